@@ -1,0 +1,34 @@
+"""Multiple imputation of missing data, as Prefect flows with an audit trail.
+
+Names load on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOME_OF = {
+    "ImputeflowError": "errors",
+    "read_table": "data.read",
+    "little_test": "missingness.little",
+    "impute": "api",
+    "analyse": "analysis.analyse",
+    "pool": "pooling.pool",
+    "fill": "evaluation.fill",
+    "ampute": "evaluation.ampute",
+    "run": "flows.launch",
+    "load_run": "record.load",
+}
+
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'imputeflow' has no attribute {name!r}")
+    return getattr(import_module(f"imputeflow.{_HOME_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Readers, column types and hashes."""

@@ -1,0 +1,45 @@
+"""A table together with what is known about its columns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from imputeflow.events import Event
+from imputeflow.plan.data import ColumnType, Level
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column's type and constraints, declared or inferred.
+
+    `levels` lists a binary, nominal or ordinal column's values in order, as the frame holds them.
+    A `text` column (free text or an identifier) is carried along: never imputed, never a predictor.
+    A bound is a number or an expression.
+    """
+
+    name: str
+    type: ColumnType
+    levels: tuple[Any, ...] = ()
+    min: float | str | None = None
+    max: float | str | None = None
+    only_if: str | None = None
+    otherwise: Level | None = None
+    derived: str | None = None
+    label: str | None = None
+    value_labels: dict[Any, str] = field(default_factory=dict)
+
+    @property
+    def is_categorical(self) -> bool:
+        return self.type in ("binary", "nominal", "ordinal")
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """The frame is never modified, and its rows are addressed by position: its index may repeat."""
+
+    frame: pd.DataFrame
+    columns: dict[str, Column]
+    id: str | None = None
+    events: tuple[Event, ...] = ()
+    file_sha256: str | None = None

@@ -1,0 +1,81 @@
+"""Errors that the user can mend. Their texts name keys, columns and row numbers, never cell values."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+
+
+class ImputeflowError(Exception):
+    """The base of every error that names its cause and its remedy."""
+
+    exit_status = 1
+
+
+class PlanError(ImputeflowError):
+    """A plan key, or the argument that stands for it, is wrong. `key` is its path in the plan."""
+
+    exit_status = 2
+
+    def __init__(self, message: str, key: Sequence[str | int] = ()) -> None:
+        super().__init__(message, tuple(key))
+        self.message = message
+        self.key = tuple(key)
+
+    def __str__(self) -> str:
+        return f"{'.'.join(map(str, self.key))}: {self.message}" if self.key else self.message
+
+
+class DataError(ImputeflowError):
+    """A table cannot be read, or cannot support what the plan asks of it."""
+
+    exit_status = 2
+
+
+class ImputationError(ImputeflowError):
+    """A chain failed or diverged."""
+
+
+class AnalysisError(ImputeflowError):
+    """A model cannot be fitted, or its fits cannot be pooled."""
+
+
+class ExpectationsError(ImputeflowError):
+    """The data failed its expectations."""
+
+    exit_status = 3
+
+
+class RecordError(ImputeflowError):
+    """A record failed `verify` or `reproduce`."""
+
+    exit_status = 4
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or lists the choices."""
+    names = [str(each) for each in known]
+    by_lower_case = {each.lower(): each for each in names}
+    close = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    if close:
+        return f"Did you mean '{by_lower_case[close[0]]}'?"
+    return f"Choose from: {name_some(names, most=30)}." if names else "None is allowed here."
+
+
+def name_some(names: Iterable[object], most: int = 8) -> str:
+    """The first few names, and how many more there are."""
+    listed = list(names)
+    shown = ", ".join(str(name) for name in listed[:most])
+    return shown if len(listed) <= most else f"{shown} and {len(listed) - most} more"
+
+
+def name_rows(positions: Iterable[int]) -> str:
+    """Rows as a user counts them: from 1, without the header."""
+    numbers = [int(position) + 1 for position in positions]
+    return f"row{'s' if len(numbers) > 1 else ''} {name_some(numbers)}"
+
+
+def require_columns(names: Iterable[str], known: Iterable[str], key: Sequence[str | int] = ()) -> None:
+    """Refuse a plan key that names a column which the table lacks."""
+    available = list(known)
+    for name in names:
+        if name not in available:
+            raise PlanError(f"The table has no column '{name}'. {suggest(name, available)}", key)

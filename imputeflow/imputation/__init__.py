@@ -1,0 +1,1 @@
+"""Engines that draw the missing cells, and the sets that they make."""

@@ -1,0 +1,96 @@
+"""The engine seam: a table, settings and a generator give one set's filled cells."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from imputeflow.data.dataset import Dataset
+from imputeflow.events import Event
+from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.section import Section
+from imputeflow.plan.trial import TrialPlan
+from imputeflow.registry import Registry
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What an engine is asked to impute, and the analyses that the sets must serve."""
+
+    dataset: Dataset
+    exclude: tuple[str, ...] = ()
+    analyses: Mapping[str, AnalysisPlan] = field(default_factory=dict)
+    trial: TrialPlan | None = None
+
+    @property
+    def usable_columns(self) -> list[str]:
+        """The columns that may be imputed or serve as predictors."""
+        return [
+            name
+            for name, column in self.dataset.columns.items()
+            if column.type != "text" and name != self.dataset.id and name not in self.exclude
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """One imputed set.
+
+    `fills[column]` holds a float for each row in `Engine.cells[column]`, coded as in `coding.py`.
+    NaN stands only where a skip pattern leaves a cell empty.
+    `traces[column][statistic]` holds a value per sweep, such as the "mean" and "sd" of the fills.
+    """
+
+    fills: dict[str, np.ndarray]
+    events: tuple[Event, ...] = ()
+    traces: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+
+
+class Engine(ABC):
+    """Built once from a problem and its options, then pickled to each worker.
+
+    The constructor refuses a bad plan or table, and draws nothing. It sets:
+
+    - `dataset`: the table that the cells refer to (a trial's gains a row for each missed visit);
+    - `cells`: for each column to be filled, the rising positions of its rows;
+    - `events`: what was decided before any draw;
+    - `model`: a JSON description for the record, with `methods` ({column: name}) and `text`
+      (sentences for the report's methods paragraph).
+    """
+
+    Options: ClassVar[type[Section]] = Section
+    # An engine that reads `problem.trial` itself says so; any other gets a trial as a wide table.
+    reads_trials: ClassVar[bool] = False
+
+    dataset: Dataset
+    cells: dict[str, np.ndarray]
+    events: Sequence[Event] = ()
+    model: dict[str, Any]
+
+    @abstractmethod
+    def __init__(self, problem: Problem, options: Any) -> None: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Draw:
+        """One set. It depends on `rng` alone, and leaves the engine unchanged."""
+
+    def draw_batch(self, rngs: Sequence[np.random.Generator]) -> list[Draw]:
+        """Several sets. An override may share work, but no set may depend on its batch."""
+        return [self.draw(rng) for rng in rngs]
+
+
+ENGINES: Registry[type[Engine]] = Registry(
+    "engine",
+    "imputeflow.engines",
+    {
+        "srmi": "imputeflow.imputation.srmi.engine:Srmi",
+        "block_srmi": "imputeflow.imputation.srmi.blocks:BlockSrmi",
+        "ante_dependence": "imputeflow.imputation.joint.ante_dependence:AnteDependence",
+        "joint_normal": "imputeflow.imputation.joint.normal:JointNormal",
+        "predictive_model": "imputeflow.imputation.joint.predictive:PredictiveModel",
+        "propensity_score": "imputeflow.imputation.joint.propensity:PropensityScore",
+        "multilevel": "imputeflow.imputation.joint.multilevel:Multilevel",
+    },
+)

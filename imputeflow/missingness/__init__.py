@@ -1,0 +1,1 @@
+"""Descriptions and tests of what is missing."""

@@ -1,0 +1,1 @@
+"""Checks of a table with Great Expectations."""

@@ -1,0 +1,1 @@
+"""Prefect tasks, usable in a flow of your own."""
