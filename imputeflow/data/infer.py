@@ -1,39 +1,228 @@
 """Column types, from the plan where it declares them and from the values where it does not."""
 
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from imputeflow.data.dataset import Column, Dataset
-from imputeflow.errors import require_columns
-from imputeflow.plan.data import ColumnPlan, ColumnType
+from imputeflow.data.kinds import Kind, kind_of
+from imputeflow.data.numbers import refuse_numbers_as_text
+from imputeflow.errors import DataError, PlanError, name_rows, name_some, require_columns
+from imputeflow.events import Event
+from imputeflow.plan import limits
+from imputeflow.plan.data import CATEGORICAL, NUMERIC, ColumnPlan, ColumnType, Level
+
+_MOST_INFERRED_LEVELS = 100
+_IDENTIFIER_NAME = re.compile(r"(?i:(.*[^a-z])?(u?subj(ect)?|pat(ient)?|record|row|case)?id)|.*[a-z]I[dD]")
+_TRUTH_OF = {"yes": True, "y": True, "true": True, "no": False, "n": False, "false": False}
 
 
 def describe_frame(
     frame: pd.DataFrame, columns: Mapping[str, ColumnPlan] | None = None, id: str | None = None
 ) -> Dataset:
-    """Type the columns of a frame that is already in memory."""
-    declared = columns or {}
-    require_columns(declared, frame.columns, ("data", "columns"))
-    require_columns([id] if id else [], frame.columns, ("data", "id"))
-    typed = {name: _column(name, frame[name], declared.get(name, ColumnPlan()), name == id) for name in frame}
-    return Dataset(frame, typed, id)
+    """Type the columns of a frame, which is left as it is.
+
+    `Dataset.columns` is keyed by the frame's own names, text or not. Labels come from
+    `frame.attrs["labels"]` and `frame.attrs["value_labels"]`, where the readers put them.
+    """
+    _require_table(frame)
+    declared = {str(name): plan for name, plan in (columns or {}).items()}
+    own_name = {str(name): name for name in frame.columns}
+    for name in declared:
+        require_columns([name], own_name, ("data", "columns", name))
+    require_columns([] if id is None else [str(id)], own_name, ("data", "id"))
+    id = None if id is None else own_name[str(id)]
+    labels, value_labels = frame.attrs.get("labels", {}), frame.attrs.get("value_labels", {})
+    typed, events = {}, list[Event]()
+    for name, values in frame.items():
+        plan = declared.get(str(name), ColumnPlan())
+        if name == id:
+            plan = plan.model_copy(update={"type": "text", "levels": None})
+        column = _column(name, values, plan, value_labels.get(name, {}))
+        typed[name] = replace(column, label=plan.label or labels.get(name))
+        events += _notes(column, values, plan)
+    return Dataset(frame, typed, id, tuple(events))
 
 
-def _column(name: str, values: pd.Series, plan: ColumnPlan, is_id: bool) -> Column:
-    kind = "text" if is_id else plan.type or _infer_type(values)
-    levels = plan.levels or ()
-    if kind in ("binary", "nominal", "ordinal") and not levels:
-        levels = tuple(values.dropna().drop_duplicates().sort_values().tolist())
-    return Column(name, kind, levels, plan.min, plan.max, plan.only_if, plan.otherwise, plan.derived)
+def _require_table(frame: object) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(f"The table must be a pandas DataFrame, not {type(frame).__name__}.")
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise DataError("The table has several rows of column names. Give each column one name.")
+    if frame.empty:
+        raise DataError(f"The table has no {'rows' if len(frame.columns) else 'columns'}.")
+    limits.COLUMNS.check_data(frame.shape[1], "The table")
+    repeated = [name for name, count in Counter(map(str, frame.columns)).items() if count > 1]
+    if repeated:
+        raise DataError(f"More than one column is named {name_some(map(repr, repeated))}. Rename them.")
 
 
-def _infer_type(values: pd.Series) -> ColumnType:
-    if types.is_datetime64_any_dtype(values):
+def _column(name: str, values: pd.Series, plan: ColumnPlan, value_labels: dict[Any, str]) -> Column:
+    kind = kind_of(values)
+    if plan.type is None and plan.levels is not None:
+        column_type: ColumnType = "binary" if len(plan.levels) == 2 else "nominal"
+    else:
+        column_type = plan.type or _infer_type(name, values, kind, plan, value_labels)
+    _require_fit(name, values, kind, column_type)
+    levels = _levels(name, values, kind, column_type, plan) if column_type in CATEGORICAL else ()
+    otherwise = plan.otherwise
+    if levels and otherwise is not None:
+        otherwise = _as_held(otherwise, levels, kind)
+    return Column(
+        name, column_type, levels, plan.min, plan.max, plan.only_if, otherwise, plan.derived,
+        value_labels=dict(value_labels),
+    )  # fmt: skip
+
+
+def _infer_type(
+    name: str, values: pd.Series, kind: Kind, plan: ColumnPlan, value_labels: dict[Any, str]
+) -> ColumnType:
+    if kind == "other":
+        return "text"
+    if kind == "date":
         return "date"
-    if values.nunique() == 2:
+    if kind == "number":
+        if plan.derived is None and (plan.min is not None or plan.max is not None):
+            return "continuous"
+        return _number_type(name, values.to_numpy(dtype=float, na_value=np.nan), value_labels)
+    observed = int(values.count())
+    if not observed:
+        return "nominal" if kind in ("category", "boolean") else "continuous"
+    if kind in ("string", "mixed"):
+        refuse_numbers_as_text(values, str(name))
+    distinct = values.nunique()
+    if distinct == 2:
         return "binary"
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return "ordinal" if values.cat.ordered else "nominal"
-    return "continuous" if types.is_numeric_dtype(values) else "nominal"
+    if kind == "category" and values.cat.ordered:
+        return "ordinal"
+    is_unique = kind != "category" and distinct == observed > 4
+    if is_unique or distinct > _MOST_INFERRED_LEVELS or distinct > max(20, observed / 2):
+        return "text"
+    return "nominal"
+
+
+def _number_type(name: str, numbers: np.ndarray, value_labels: dict[Any, str]) -> ColumnType:
+    # Most columns show themselves continuous in their first rows, which saves sorting them.
+    head = numbers[:1000]
+    is_named_as_id = _IDENTIFIER_NAME.fullmatch(str(name)) is not None
+    if len(np.unique(head[~np.isnan(head)])) > max(2, len(value_labels)) and not is_named_as_id:
+        return "continuous"
+    observed = numbers[~np.isnan(numbers)]
+    distinct = pd.unique(observed)
+    is_whole = bool((distinct == np.rint(distinct)).all())
+    if len(distinct) == 2 and (len(observed) > 4 or set(distinct) == {0, 1}):
+        return "binary"
+    if is_named_as_id and is_whole and len(distinct) == len(numbers) > 4:
+        return "text"
+    if len(distinct) > 2 and all(value in value_labels for value in distinct):
+        return "nominal"
+    return "continuous"
+
+
+def _require_fit(name: str, values: pd.Series, kind: Kind, column_type: ColumnType) -> None:
+    """Refuse a type that the cells cannot have."""
+    key = ("data", "columns", str(name), "type")
+    if column_type == "text" or (kind != "number" and not values.count()):
+        return
+    needed = "number" if column_type in NUMERIC else "date" if column_type == "date" else None
+    if kind == "other" or needed not in (None, kind):
+        raise PlanError(
+            f"Column '{name}' is stored as {values.dtype}, which cannot be {column_type}. "
+            "Convert the column, or change its type.",
+            key,
+        )
+    if kind != "number":
+        return
+    numbers = values.to_numpy(dtype=float, na_value=np.nan)
+    if np.isinf(numbers).any():
+        raise DataError(
+            f"Column '{name}' is infinite in {name_rows(np.flatnonzero(np.isinf(numbers)))}. Correct those "
+            "cells, or make them missing (for a file, with data.na_values: [inf, -inf])."
+        )
+    if column_type == "count":
+        wrong = np.flatnonzero((numbers < 0) | (np.abs(numbers - np.rint(numbers)) > 0))
+        if len(wrong):
+            raise DataError(
+                f"Column '{name}' is a count, but is negative or fractional in {name_rows(wrong)}. "
+                f"Correct those cells, or change {'.'.join(key)}."
+            )
+
+
+def _levels(
+    name: str, values: pd.Series, kind: Kind, column_type: ColumnType, plan: ColumnPlan
+) -> tuple[Any, ...]:
+    key = ("data", "columns", str(name))
+    seen = values.dropna().drop_duplicates()
+    limits.LEVELS.check_data(max(len(seen), len(plan.levels or ())), f"Column '{name}'")
+    held = sorted(seen.tolist(), key=str) if kind == "mixed" else seen.sort_values().tolist()
+    if plan.levels is not None:
+        known = values.cat.categories.tolist() if kind == "category" else held
+        levels = tuple(_as_held(level, known, kind) for level in plan.levels)
+        if len(set(levels)) < len(levels):
+            raise PlanError("Two of these levels are the same value. List each once.", (*key, "levels"))
+        if not all(_can_hold(level, known, kind) for level in levels):
+            raise PlanError(
+                f"Column '{name}' is stored as {values.dtype}, which cannot hold all these levels. "
+                "List the values as the table has them.",
+                (*key, "levels"),
+            )
+        return levels
+    if column_type == "binary" and len(held) > 2:
+        raise PlanError(
+            f"Column '{name}' has {len(held)} distinct values, so it is not binary. "
+            "Make it nominal or ordinal, or correct the table.",
+            (*key, "type"),
+        )
+    if column_type == "ordinal" and kind in ("string", "mixed") and len(held) > 2:
+        raise PlanError("Words have no order of their own. List them under `levels`, lowest first.", key)
+    return tuple(held)
+
+
+def _as_held(level: Level, held: Any, kind: Kind) -> Any:
+    """A declared level as the frame spells it: 1 for "1", "Yes" for yes, True for yes."""
+    for same in (lambda value: value == level, lambda value: _spelling(value) == _spelling(level)):
+        for value in held:
+            if same(value):
+                return value
+    if kind == "boolean":
+        return _TRUTH_OF.get(_spelling(level), level)
+    return str(level) if kind == "string" else level
+
+
+def _spelling(value: object) -> str:
+    return " ".join(str(value).casefold().split()).removesuffix(".0")
+
+
+def _can_hold(level: Any, known: list[Any], kind: Kind) -> bool:
+    return (
+        level in known
+        if kind == "category"
+        else kind not in ("number", "boolean") or not isinstance(level, str)
+    )
+
+
+def _notes(column: Column, values: pd.Series, plan: ColumnPlan) -> Iterator[Event]:
+    name = str(column.name)
+    if column.type == "text" and plan.type is None:
+        yield Event(
+            "carried_along",
+            name,
+            "Taken as free text or an identifier: carried along, not imputed and not a predictor. "
+            f"To use it, set data.columns.{name}.type.",
+        )
+    low, high = (bound if isinstance(bound, float) else np.nan for bound in (column.min, column.max))
+    if column.type in NUMERIC and not (np.isnan(low) and np.isnan(high)):
+        numbers = values.to_numpy(dtype=float, na_value=np.nan)
+        outside = (numbers < low) | (numbers > high)
+        if isinstance(column.otherwise, int | float):
+            outside &= numbers != column.otherwise
+        if outside.any():
+            message = (
+                f"Observed values lie outside the declared bounds in {name_rows(np.flatnonzero(outside))}."
+            )
+            yield Event("observed_outside_bounds", name, message, int(outside.sum()))

@@ -1,11 +1,24 @@
 """The plan's `data` section."""
 
-from typing import Literal
+import codecs
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from imputeflow.plan.section import Section
 
 ColumnType = Literal["continuous", "binary", "nominal", "ordinal", "count", "semicontinuous", "date", "text"]
 Level = bool | int | float | str
+CATEGORICAL = ("binary", "nominal", "ordinal")
+NUMERIC = ("continuous", "count", "semicontinuous")
+
+
+def _listed(given: Any) -> Any:
+    return (given,) if isinstance(given, str | int | float | dict) else given
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Codes = Annotated[tuple[Level, ...], BeforeValidator(_listed)]
 
 
 class ColumnPlan(Section):
@@ -18,11 +31,72 @@ class ColumnPlan(Section):
     only_if: str | None = None
     otherwise: Level | None = None
     derived: str | None = None
+    label: str | None = None
+    # Replaces, for this column, both the usual spellings of "missing" and `data.na_values`.
+    na_values: Codes | None = None
+    date_format: str | None = None
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if self.levels is not None:
+            if self.type not in (None, *CATEGORICAL):
+                raise ValueError(f"A {self.type} column has no levels. Remove them, or change the type.")
+            if not self.levels or len(set(self.levels)) < len(self.levels):
+                raise ValueError("List each level once.")
+            if self.type == "binary" and len(self.levels) != 2:
+                raise ValueError("A binary column has two levels. For more, use nominal or ordinal.")
+        if isinstance(self.min, float) and isinstance(self.max, float) and self.min > self.max:
+            raise ValueError("min is above max. Swap them.")
+        if self.otherwise is not None and self.only_if is None:
+            raise ValueError("`otherwise` is the value where `only_if` is false, so add `only_if`.")
+        return self
 
 
-class DataPlan(Section):
-    path: str
+class SourcePlan(Section):
+    """One table, and how to read it where that cannot be told from the file."""
+
+    path: str = Field(min_length=1)
+    query: str | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header_row: int | None = Field(default=None, ge=1)
+    date_order: Literal["dmy", "mdy"] | None = None
+    na_values: Codes = ()
+
+    @property
+    def is_database_address(self) -> bool:
+        return "://" in self.path or self.path.startswith("env:")
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, given: str | None) -> str | None:
+        try:
+            if given is not None:
+                "".encode(codecs.lookup(given).name)
+        except LookupError:
+            raise ValueError("This encoding is unknown. Try utf-8, utf-16, cp1252 or cp1251.") from None
+        return given
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, given: str | None) -> str | None:
+        given = "\t" if given in ("tab", "\\t") else given
+        if given is not None and (len(given.encode()) != 1 or given in '"\r\n'):
+            raise ValueError("The delimiter is one character, such as ',' or ';', or the word tab.")
+        return given
+
+
+class JoinPlan(SourcePlan):
+    """A table with one row for each key, whose columns are added to the main table's rows."""
+
+    on: Names = Field(min_length=1)
+    columns: Names | None = None
+
+
+class DataPlan(SourcePlan):
     id: str | None = None
     where: str | None = None
-    na_values: tuple[Level, ...] = ()
+    join: Annotated[tuple[JoinPlan, ...], BeforeValidator(_listed)] = ()
     columns: dict[str, ColumnPlan] = {}

@@ -1,0 +1,59 @@
+"""A plan from its file."""
+
+import os
+from pathlib import Path
+from typing import TypeVar
+
+from imputeflow.errors import PlanError
+from imputeflow.plan import limits
+from imputeflow.plan.data import SourcePlan
+from imputeflow.plan.document import PlanFileError, read_document
+from imputeflow.plan.schema import Plan
+from imputeflow.plan.section import parse_section
+
+S = TypeVar("S", bound=SourcePlan)
+
+
+def load_plan(path: str | os.PathLike[str]) -> Plan:
+    """Read and check a plan. Its paths, which are relative to it, come back absolute."""
+    document = read_document(Path(path))
+    try:
+        if not isinstance(document.value, dict):
+            raise PlanError("A plan holds keys with values, at least `data: {path: FILE}`.")
+        plan = parse_section(Plan, document.value)
+        if isinstance(plan.imputation.m, int):
+            limits.SETS.check_plan(plan.imputation.m, "m", ("imputation", "m"))
+    except PlanError as error:
+        raise document.locate(error) from None
+    folder = Path(path).absolute().parent
+    joins = tuple(_anchored(join, folder) for join in plan.data.join)
+    return plan.model_copy(
+        update={
+            "data": _anchored(plan.data, folder).model_copy(update={"join": joins}),
+            "expectations": plan.expectations and resolve_path(plan.expectations, folder),
+        }
+    )
+
+
+def locate(error: PlanError, path: str | os.PathLike[str]) -> PlanError:
+    """The same error, with the line of the plan on which its key stands."""
+    if isinstance(error, PlanFileError) or not error.key:
+        return error
+    try:
+        return read_document(Path(path)).locate(error)
+    except PlanError:
+        return error
+
+
+def resolve_path(written: str, folder: Path) -> str:
+    """An absolute path from one that may be relative, start with ~, or have Windows' separators."""
+    path = folder / os.path.expanduser(written)  # noqa: PTH111  Path.expanduser raises on an unknown user.
+    if "\\" in written and not os.path.exists(path):  # noqa: PTH110  Path.exists raises on a long name.
+        path = folder / written.replace("\\", "/")
+    return os.path.realpath(path.parent) + os.sep + path.name
+
+
+def _anchored(source: S, folder: Path) -> S:
+    if source.is_database_address:
+        return source
+    return source.model_copy(update={"path": resolve_path(source.path, folder)})
