@@ -1,0 +1,84 @@
+"""What commands print. Results go to standard output, progress to standard error."""
+
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def printable(text: object) -> str:
+    """Users' text, without the control characters that would drive a terminal."""
+    return _CONTROL_CHARACTERS.sub("?", str(text))
+
+
+def say(text: object = "") -> None:
+    print(printable(text), flush=True)
+
+
+def print_json(value: Any) -> None:
+    from imputeflow.record.files import to_json
+
+    print(to_json(value), end="")
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def print_table(
+    title: str | None, headers: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1
+) -> None:
+    """A table that is never cut to fit. The first `text_columns` columns are aligned left."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    console = Console(width=10_000)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for position, header in enumerate(headers):
+        table.add_column(Text(printable(header)), justify="left" if position < text_columns else "right")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    if title:
+        console.print(Text(printable(title), style="bold"))
+    console.print(table)
+    console.print()
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[..., None]]:
+    """Yields `report(step, done=0, total=None)`: bars in a terminal, and a line for each step in a log."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
+
+    bars = Progress(
+        SpinnerColumn(finished_text="✓"),
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TextColumn("{task.fields[count]}"),
+        TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        disable=not sys.stderr.isatty(),
+    )
+    current: dict[str, TaskID] = {}
+
+    def report(step: str, done: int = 0, total: int | None = None) -> None:
+        if step not in current:
+            for finished in current.values():
+                bars.update(finished, total=1, completed=1)
+            current.clear()
+            current[step] = bars.add_task(printable(step), total=total, count="")
+            if bars.disable:
+                print(printable(step), file=sys.stderr, flush=True)
+        bars.update(current[step], completed=done, total=total, count=f"{done}/{total}" if total else "")
+
+    with bars:
+        yield report

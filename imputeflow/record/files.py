@@ -1,0 +1,106 @@
+"""Stored files: strict JSON with a format number, and writes that happen whole or not at all."""
+
+import hashlib
+import json
+import math
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from imputeflow.errors import ImputeflowError
+
+FORMAT = 1
+
+
+class UsageError(ImputeflowError):
+    """A command was given a run, key or folder that it cannot use."""
+
+    exit_status = 2
+
+
+class NewerFormatError(UsageError):
+    """A later release wrote this file."""
+
+
+def require_known_format(stored: Mapping[str, Any], what: object) -> None:
+    found = stored.get("format")
+    if isinstance(found, int) and found > FORMAT:
+        raise NewerFormatError(
+            f"{what} has format {found}, which is newer than this release reads ({FORMAT}). Upgrade imputeflow."
+        )
+
+
+def plain(value: Any) -> Any:
+    """JSON's own types, with None for a number that does not exist."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(plain(value), indent=1, allow_nan=False) + "\n"
+
+
+def canonical(value: Any) -> bytes:
+    """The one spelling of a value that is hashed and signed."""
+    return json.dumps(plain(value), sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(canonical(value)).hexdigest()
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def utc_now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Yields a temporary path, which replaces `path` once it is whole and on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
+    try:
+        yield partial
+        _sync(partial)
+        partial.replace(path)
+        _sync(path.parent)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_text(path: Path, text: str) -> None:
+    with writing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, value: Mapping[str, Any]) -> None:
+    write_text(path, to_json({"format": FORMAT, **value}))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    stored: dict[str, Any] = json.loads(path.read_bytes())
+    require_known_format(stored, path.name)
+    return stored
