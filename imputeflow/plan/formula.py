@@ -1,0 +1,301 @@
+"""Model formulas, in Wilkinson's notation and with formulaic's term names.
+
+    Surv(time, death) ~ arm * C(stage, reference=2) + log(alk.phos) + I(age ** 2) + strata(site)
+    score ~ week * arm + (1 + week | subject)
+
+Each factor is an expression of `plan.expression`, so nothing in a formula is run as Python.
+"""
+
+import ast
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import product
+
+from imputeflow.errors import PlanError
+from imputeflow.plan.data import Level
+from imputeflow.plan.expression import Expression, parse_expression
+from imputeflow.plan.section import Key
+
+_QUOTED = r"""'[^']*'|"[^"]*"|`[^`]+`"""
+_NAME = r"[^\W\d][\w.]*"
+_CLOSER_OF = {"(": ")", "[": "]", "{": "}"}
+_WORDS = {"and", "or", "not", "in", "True", "False"}
+_MOST_TERMS = 2000
+_DEEPEST = 40
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column or an expression. `categorical` is set by C(); text is categorical without it."""
+
+    name: str
+    expression: Expression = field(compare=False)
+    categorical: bool = False
+    reference: Level | None = None
+
+    @property
+    def column(self) -> str | None:
+        """The column's name, where the expression is nothing more."""
+        return self.expression.columns[0] if isinstance(self.expression.tree, ast.Name) else None
+
+
+Term = tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class RandomEffects:
+    """`(1 + week | subject)`."""
+
+    group: str
+    terms: tuple[Term, ...]
+    intercept: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`terms` leaves out the intercept; `response` holds the time and the event for Surv()."""
+
+    text: str
+    response: tuple[Expression, ...]
+    terms: tuple[Term, ...]
+    intercept: bool = True
+    offsets: tuple[Expression, ...] = ()
+    strata: tuple[Expression, ...] = ()
+    random: RandomEffects | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        terms = (*self.terms, *(self.random.terms if self.random else ()))
+        factors = (factor.expression for term in terms for factor in term)
+        expressions = (*self.response, *factors, *self.offsets, *self.strata)
+        names = [name for expression in expressions for name in expression.columns]
+        return tuple(dict.fromkeys([*names, *([self.random.group] if self.random else [])]))
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.name for factor in term)
+
+
+def parse_formula(text: str, key: Key = ()) -> Formula:
+    """Read `response ~ terms`. A response alone stands for `response ~ 1`."""
+    try:
+        return _Parser(tuple(key)).formula(text)
+    except PlanError as error:
+        raise PlanError(f"The formula '{text}' is wrong. {error.message}", key) from None
+
+
+def parse_formula_expression(text: str, key: Key = ()) -> Expression:
+    """An expression as a formula spells it: `alk.phos` is a name, `^` a power and `np.log` is `log`."""
+
+    def quote(match: re.Match[str]) -> str:
+        word, call = match["name"], match["call"]
+        if word is None:
+            return "**" if match[0] == "^" else match[0]
+        if word in _WORDS:
+            return match[0]
+        return match[0].removeprefix("np.") if call else f"`{word}`"
+
+    quoted = re.sub(rf"{_QUOTED}|\^|(?<![\w.])(?P<name>{_NAME})(?P<call>\s*\()?", quote, text)
+    try:
+        parsed = parse_expression(quoted, key)
+    except PlanError as error:
+        raise PlanError(error.message.replace(quoted, text), key) from None
+    return Expression(_tidy(text), parsed.columns, parsed.tree, parsed.key)
+
+
+class _Parser:
+    """Splits the text at its loosest operator, outside brackets and quotes, and recurses."""
+
+    def __init__(self, key: tuple[str | int, ...]) -> None:
+        self.key = key
+
+    def formula(self, text: str) -> Formula:
+        sides = _pieces(text, "~")
+        if len(sides) > 2 or not all(sides):
+            raise PlanError("Write one response, then ~, then the terms, as in 'y ~ x + z'.")
+        fixed, offsets, strata, random = [], [], [], []
+        for sign, piece in _split(sides[1] if len(sides) == 2 else "1", r"[+-]"):
+            bars = _pieces(_inside(piece) or "", r"\|")
+            if sign != "-" and (arguments := _arguments(piece, "offset")):
+                offsets += [self.expression(each) for each in arguments]
+            elif sign != "-" and (arguments := _arguments(piece, "strata")):
+                strata += [self.expression(each) for each in arguments]
+            elif sign != "-" and len(bars) > 1:
+                random.append(self.random_effects(bars))
+            else:
+                fixed.append(sign + piece)
+        if len(random) > 1:
+            raise PlanError("One grouping is supported. Put its effects together, as in (1 + x | group).")
+        terms, intercept = self.side("".join(fixed) or "1")
+        response = self.response(sides[0])
+        return Formula(text, response, terms, intercept, tuple(offsets), tuple(strata), *random)
+
+    def response(self, text: str) -> tuple[Expression, ...]:
+        arguments = _arguments(text, "Surv")
+        if arguments is not None and len(arguments) != 2:
+            raise PlanError("Surv() takes a time and an event, as in Surv(time, status == 2).")
+        return tuple(self.expression(each) for each in arguments or [text])
+
+    def random_effects(self, sides: list[str]) -> RandomEffects:
+        if len(sides) != 2 or not all(sides) or not re.fullmatch(rf"{_NAME}|`[^`]+`", sides[1]):
+            raise PlanError("Random effects take one | and one grouping column, as in (1 + x | group).")
+        return RandomEffects(sides[1].strip("`"), *self.side(sides[0]))
+
+    def side(self, text: str) -> tuple[tuple[Term, ...], bool]:
+        """The terms in order of degree, and whether there is an intercept."""
+        terms = self.sum(text, start=[()])
+        return tuple(sorted(filter(None, terms), key=len)), () in terms
+
+    def sum(self, text: str, start: Iterable[Term] = ()) -> list[Term]:
+        terms = list(start)
+        for position, (sign, piece) in enumerate(_split(text, r"[+-]")):
+            if position == 0 and not piece and text.strip():
+                continue
+            if piece == "0":
+                sign, piece = "+" if sign == "-" else "-", "1"
+            operand = self.product(piece)
+            if sign == "-":
+                removed = set(map(frozenset, operand))
+                terms = [term for term in terms if frozenset(term) not in removed]
+            else:
+                terms = _distinct([*terms, *operand])
+        return terms
+
+    def product(self, text: str) -> list[Term]:
+        (_, first), *others = _split(text, r"(?<!\*)\*(?!\*)|/")
+        terms = self.interaction(first)
+        for sign, piece in others:
+            operand = self.interaction(piece)
+            if sign == "*":
+                terms = _distinct([*terms, *operand, *_cross(terms, operand)])
+            else:
+                terms = _distinct([*terms, *_cross([sum(terms, ())], operand)])
+        return terms
+
+    def interaction(self, text: str) -> list[Term]:
+        terms: list[Term] = [()]
+        for piece in _pieces(text, ":"):
+            terms = _cross(terms, self.power(piece))
+        return terms
+
+    def power(self, text: str) -> list[Term]:
+        base, *exponents = _pieces(text, r"\*\*|\^")
+        terms = crossed = self.atom(base)
+        if exponents and (len(terms) == 1 or not re.fullmatch(r"[1-9]", "^".join(exponents))):
+            raise PlanError(f"For a power write I({text}). (a + b)**2 means a + b + a:b.")
+        for _ in range(int(exponents[0]) - 1 if exponents else 0):
+            crossed = _distinct([*crossed, *_cross(crossed, terms)])
+        return crossed
+
+    def atom(self, text: str) -> list[Term]:
+        if not text:
+            raise PlanError("An operator lacks a term on one side.")
+        if text == "1":
+            return [()]
+        if text == ".":
+            raise PlanError("List the terms by name in place of '.'.")
+        if (inner := _inside(text)) is not None:
+            return self.sum(inner)
+        if arguments := _arguments(text, "C"):
+            return [(self.categorical(text, arguments),)]
+        if not re.fullmatch(rf"{_NAME}|`[^`]+`|{_NAME}\s*\(.*\)|\{{.*\}}", text, re.DOTALL):
+            raise PlanError(
+                f"'{text}' is not a term. Put a calculation in I(), and a name with spaces or "
+                "punctuation in `backticks`."
+            )
+        expression = self.expression(text)
+        return [(Factor(_tidy(_inside(text, "{") or text), expression),)]
+
+    def categorical(self, text: str, arguments: list[str]) -> Factor:
+        setting = r"(?:reference\s*=|(?:Treatment|contr\.treatment)\((?:\s*(?:reference|base)\s*=)?)"
+        level = r"""'(?P<single>[^']*)'|"(?P<double>[^"]*)"|(?P<number>-?\d+(?:\.\d*)?)"""
+        match = re.fullmatch(rf"{setting}\s*(?:{level})\s*\)?", ",".join(arguments[1:]))
+        if len(arguments) > 1 and match is None:
+            raise PlanError("C() takes a column and a reference level, as in C(arm, reference='placebo').")
+        reference: Level | None = None
+        if match:
+            reference = float(match["number"]) if match["number"] else match["single"] or match["double"]
+        return Factor(_tidy(text), self.expression(arguments[0]), True, reference)
+
+    def expression(self, text: str) -> Expression:
+        wrapped = _arguments(text, "I")
+        expression = parse_formula_expression(",".join(wrapped or [_inside(text, "{") or text]), self.key)
+        if not expression.columns:
+            raise PlanError(f"'{text}' names no column.")
+        return expression
+
+
+def _split(text: str, operator: str) -> list[tuple[str, str]]:
+    """(operator before, piece) for each piece between operators that no bracket or quote encloses."""
+    pieces, closers, start, sign = [], [], 0, ""
+    for match in re.finditer(rf"{_QUOTED}|[(\[{{)\]}}]|(?P<operator>{operator})", text):
+        if match[0] in _CLOSER_OF:
+            closers.append(_CLOSER_OF[match[0]])
+            if len(closers) > _DEEPEST:
+                raise PlanError(f"Its brackets nest more than {_DEEPEST} deep.")
+        elif match[0] in _CLOSER_OF.values():
+            if not closers or closers.pop() != match[0]:
+                raise PlanError("Its brackets do not match.")
+        elif match["operator"] and not closers:
+            pieces.append((sign, text[start : match.start()].strip()))
+            start, sign = match.end(), match[0]
+    if closers:
+        raise PlanError("Its brackets do not match.")
+    return [*pieces, (sign, text[start:].strip())]
+
+
+def _pieces(text: str, operator: str) -> list[str]:
+    return [piece for _, piece in _split(text, operator)]
+
+
+def _inside(text: str, opener: str = "(") -> str | None:
+    """What one pair of brackets around the whole text holds."""
+    if not (text.startswith(opener) and text.endswith(_CLOSER_OF[opener])):
+        return None
+    try:
+        _split(text[1:-1], ",")
+    except PlanError:
+        return None
+    return text[1:-1]
+
+
+def _arguments(text: str, function: str) -> list[str] | None:
+    inner = _inside(text.removeprefix(function).lstrip()) if text.startswith(function) else None
+    return None if inner is None else _pieces(inner, ",")
+
+
+def _cross(left: list[Term], right: list[Term]) -> list[Term]:
+    _require_few(len(left) * len(right) // 50)
+    return _distinct(tuple(dict.fromkeys((*one, *other))) for one, other in product(left, right))
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    first_spelling: dict[frozenset[Factor], Term] = {}
+    for term in terms:
+        first_spelling.setdefault(frozenset(term), term)
+    _require_few(len(first_spelling))
+    return list(first_spelling.values())
+
+
+def _require_few(terms: int) -> None:
+    if terms > _MOST_TERMS:
+        raise PlanError(f"It expands to more than {_MOST_TERMS} terms. Cross fewer factors.")
+
+
+def _tidy(text: str) -> str:
+    """One spelling for a factor, whatever its spacing, since fits are pooled by name."""
+    text = text.strip()
+    if re.fullmatch(rf"{_NAME}|`[^`]+`", text):
+        return text.strip("`")
+    names: list[str] = []
+
+    def hide(match: re.Match[str]) -> str:
+        names.append(match[0])
+        return f"__name_{len(names) - 1}__"
+
+    try:
+        spaced = ast.unparse(ast.parse(re.sub(r"`[^`]+`", hide, text), mode="eval"))
+    except (SyntaxError, ValueError, RecursionError):
+        return text
+    return re.sub(r"__name_(\d+)__", lambda match: names[int(match[1])], spaced) if names else spaced
