@@ -1,0 +1,66 @@
+"""Plots in the report's style, as images that a page holds within itself."""
+
+import base64
+import io
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import matplotlib
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+IMPUTED = "#c2410c"
+OBSERVED = "#1d5c96"
+MUTED = "#6b7280"
+INK = "#1f2933"
+FAINT = "#e3e7ec"
+
+_STYLE = {
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Arial", "Helvetica"],
+    "font.size": 8.5,
+    "text.color": INK,
+    "text.parse_math": False,  # A $ in a column's name is not mathematics.
+    "axes.edgecolor": MUTED,
+    "axes.labelcolor": INK,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 8.5,
+    "axes.titlelocation": "left",
+    "axes.axisbelow": True,
+    "grid.color": FAINT,
+    "legend.frameon": False,
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    "svg.fonttype": "none",  # The browser draws the text, so every script shows.
+    "svg.hashsalt": "imputeflow",
+}
+# Matplotlib's settings are global, and reports may be drawn in several threads.
+_DRAWING = threading.RLock()
+
+
+@contextmanager
+def figure(width: float, height: float, layout: str | None = "constrained") -> Iterator[Figure]:
+    """A figure of this size in inches. Call `svg` on it inside the block."""
+    with _DRAWING, matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", message="Glyph .* missing from font")
+        yield Figure(figsize=(width, height), layout=layout)  # type: ignore[arg-type]
+
+
+def svg(drawn: Figure, alt: str) -> Markup:
+    """An <img>: unlike inline SVG, nothing in it can run or clash with another plot's ids."""
+    buffer = io.BytesIO()
+    drawn.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    source = base64.b64encode(buffer.getvalue()).decode()
+    return Markup('<img alt="{}" src="data:image/svg+xml;base64,{}">').format(alt, source)
+
+
+def short(text: object, most: int = 28) -> str:
+    """A label that fits a plot, without the control characters that SVG cannot hold."""
+    printable = "".join(each if each.isprintable() else " " for each in str(text))
+    return printable if len(printable) <= most else f"{printable[: most - 1]}…"

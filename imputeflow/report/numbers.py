@@ -1,0 +1,37 @@
+"""Numbers as a reader wants them."""
+
+import math
+
+ABSENT = "–"
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """At least `digits` significant digits, with a true minus sign."""
+    if value is None or math.isnan(value):
+        return ABSENT
+    if isinstance(value, int):
+        text = f"{value:,}"
+    elif math.isinf(value):
+        text = "∞" if value > 0 else "-∞"
+    elif value == 0:
+        text = "0"
+    elif 1e-4 <= abs(value) < 1e9:
+        text = f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+    else:
+        text = f"{value:.{digits - 1}e}"
+    return text.replace("-", "−")
+
+
+def p_value(value: float | None) -> str:
+    """Never 0, and never rounded across 0.05."""
+    if value is None or math.isnan(value):
+        return ABSENT
+    if value < 1e-300:
+        return "<1e−300"
+    if value < 0.001:
+        return f"{value:.1e}".replace("e-0", "e-").replace("-", "−")
+    return f"{math.floor(value * 1e5) / 1e5:.5f}" if 0.0495 <= value < 0.05 else f"{value:.3f}"
+
+
+def percent(share: float | None, decimals: int = 1) -> str:
+    return ABSENT if share is None or math.isnan(share) else f"{share:.{decimals}%}".replace("-", "−")
