@@ -1,0 +1,150 @@
+"""An analysis bound to a table, and its fits to the imputed sets."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputeflow.analysis.model import MODELS, AnalysisModel, Fit, Request
+from imputeflow.analysis.table import Table, table_of, tables_of
+from imputeflow.data.dataset import Dataset
+from imputeflow.errors import AnalysisError, DataError, require_columns
+from imputeflow.events import Event, merge_events
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.formula import parse_formula_expression
+from imputeflow.plan.section import Key
+from imputeflow.plan.trial import TrialPlan
+from imputeflow.pooling.inference import single_fit_table
+
+
+class Analysis:
+    """A plan's analysis, checked against a table: its model, row filter and contrasts."""
+
+    def __init__(
+        self,
+        plan: AnalysisPlan,
+        dataset: Dataset,
+        trial: TrialPlan | None = None,
+        key: Key = (),
+        model: AnalysisModel | None = None,
+    ) -> None:
+        self.plan, self.dataset, self.key = plan, dataset, tuple(key)
+        if model is None:
+            model_class = MODELS.load(plan.model, (*key, "model"))
+            options = plan.parse_options(model_class.Options, key)
+            model = model_class(Request(plan.formula, dataset, trial, self.key), options)
+        self.model = model
+        self.where = None if plan.where is None else parse_formula_expression(plan.where, (*key, "where"))
+        filtered = self.where.columns if self.where else ()
+        require_columns(filtered, dataset.frame.columns, (*key, "where"))
+        self.columns = tuple(dict.fromkeys([*model.columns, *filtered]))
+
+    @property
+    def label(self) -> str:
+        return f"Analysis '{self.key[-1]}'" if self.key else "The analysis"
+
+    def observed(self) -> Table:
+        return table_of(self.dataset, self.columns).select(self.where)
+
+    def tables(self, sets: Sequence[pd.DataFrame]) -> Iterator[Table]:
+        return tables_of(sets, self.columns, self.where)
+
+    def finish(self, fit: Fit) -> Fit:
+        wrong = ~(np.isfinite(fit.estimates) & np.isfinite(fit.variances))
+        if wrong.any():
+            raise AnalysisError(
+                f"The term '{fit.terms[np.argmax(wrong)]}' has no finite estimate or standard error. "
+                "Take it out of the model, or rescale its columns."
+            )
+        return fit.with_contrasts(self.plan.contrasts, (*self.key, "contrasts"))
+
+    def fit(self, table: Table, number: int) -> Fit:
+        try:
+            fit = self.finish(self.model.fit(table))
+        except (AnalysisError, DataError) as error:
+            raise type(error)(f"{self.label} failed in set {number}. {error}") from None
+        if self.where and table.undecided:
+            message = (
+                f"{table.undecided} rows were left out, because `where` reads cells that were not imputed."
+            )
+            return replace(fit, events=(*fit.events, Event("rows_dropped", self.where.columns[0], message)))
+        return fit
+
+    def fit_all(self, sets: Sequence[pd.DataFrame]) -> "Fits":
+        return Fits(
+            [self.fit(table, number) for number, table in enumerate(self.tables(sets), 1)], self, sets
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fits(Sequence[Fit]):
+    """One fit for each imputed set. Pass them to `pool`."""
+
+    each: list[Fit]
+    analysis: Analysis
+    sets: Sequence[pd.DataFrame]
+    later_events: list[Event] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.each[index]
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} fits of {self.analysis.model.text}>"
+
+    @property
+    def events(self) -> list[Event]:
+        """Each count is a number of sets."""
+        events = merge_events([*(event for fit in self.each for event in fit.events), *self.later_events])
+        if not self.analysis.key:
+            return events
+        return [replace(event, message=f"{self.analysis.label}: {event.message}") for event in events]
+
+    @cached_property
+    def comparators(self) -> dict[str, Any]:
+        if not isinstance(self.sets, ImputedSets):
+            return {}
+        return self.analysis.model.comparators(self.analysis.observed(), self.sets)
+
+    def comparator(self, name: str) -> Fit:
+        if name not in self.comparators:
+            raise AnalysisError(
+                f"There is no {name} fit here. It needs the sets from `impute`, and a model that offers it."
+            )
+        return self.analysis.finish(self.comparators[name]())
+
+    def table_of(self, fit: Fit) -> pd.DataFrame:
+        return single_fit_table(fit, self.analysis.model, self.analysis.plan)
+
+    @property
+    def complete_case(self) -> pd.DataFrame:
+        """The same model, fitted to the cases that lack nothing which it needs."""
+        return self.table_of(self.comparator("complete_case"))
+
+    @property
+    def direct_likelihood(self) -> pd.DataFrame:
+        """An MMRM or mixed model, fitted to every observed outcome."""
+        return self.table_of(self.comparator("direct_likelihood"))
+
+    @property
+    def conditional_mean(self) -> pd.DataFrame:
+        """An ANCOVA of the conditional means, with jackknife standard errors."""
+        return self.table_of(self.comparator("conditional_mean"))
+
+    def to_records(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "n": fit.n,
+                "terms": {
+                    term: {"estimate": float(estimate), "std_error": float(np.sqrt(variance))}
+                    for term, estimate, variance in zip(fit.terms, fit.estimates, fit.variances, strict=True)
+                },
+            }
+            for fit in self.each
+        ]

@@ -1,0 +1,64 @@
+"""A user's own Python function as the analysis. It is offered by the API alone: a plan holds no code."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputeflow.analysis.model import AnalysisModel, Fit
+from imputeflow.analysis.table import Table
+from imputeflow.errors import AnalysisError
+from imputeflow.imputation.sets import ImputedSets
+
+_FIELDS = ("estimate", "std_error", "df")
+
+
+class Function(AnalysisModel):
+    columns = ()
+
+    def __init__(self, function: Callable[[pd.DataFrame], Any]) -> None:
+        self.function = function
+        self.text = f"the function {getattr(function, '__name__', 'given')}"
+
+    def fit(self, table: Table) -> Fit:
+        frame = table.frame()[table.selected]
+        return as_fit(self.function(frame), len(frame))
+
+    def comparators(self, observed: Table, sets: ImputedSets) -> dict[str, Any]:
+        """Which columns the function reads is unknown, and so are its complete cases."""
+        return {}
+
+
+def as_fit(result: Any, n: int = 0) -> Fit:
+    """A statsmodels result, {term: (estimate, std_error[, df])}, or a frame with those columns."""
+    if isinstance(result, Fit):
+        return result
+    if hasattr(result, "params") and hasattr(result, "cov_params"):
+        estimates = pd.Series(result.params)
+        df = np.full(len(estimates), float(getattr(result, "df_resid", np.inf)))
+        covariance = np.asarray(result.cov_params(), dtype=float)
+        terms = tuple(map(str, estimates.index))
+        rows = int(getattr(result, "nobs", n))
+        return Fit(terms, estimates.to_numpy(dtype=float), covariance, df, rows, nuisance=("Intercept",))
+    by_term = result.to_dict("index") if isinstance(result, pd.DataFrame) else result
+    try:
+        numbers = np.array([_numbers(each) for each in by_term.values()], dtype=float).reshape(
+            len(by_term), 3
+        )
+    except (AttributeError, KeyError, TypeError, ValueError):
+        numbers = np.empty((0, 3))
+    if not len(numbers) or (numbers[:, 1] < 0).any() or not (numbers[:, 2] > 0).all():
+        raise AnalysisError(
+            "An analysis must give a statsmodels result, or {term: (estimate, std_error, df)} with "
+            "std_error >= 0 and df > 0. The df may be left out."
+        )
+    covariance = np.full((len(numbers), len(numbers)), np.nan)
+    np.fill_diagonal(covariance, numbers[:, 1] ** 2)
+    return Fit(tuple(map(str, by_term)), numbers[:, 0], covariance, numbers[:, 2], n)
+
+
+def _numbers(given: Any) -> tuple[Any, ...]:
+    if isinstance(given, Mapping):
+        return tuple({"df": np.inf, **given}[name] for name in _FIELDS)
+    return (*given, np.inf) if len(given) == 2 else tuple(given)

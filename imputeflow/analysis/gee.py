@@ -1,0 +1,114 @@
+"""Generalised estimating equations (Liang and Zeger 1986), solved by statsmodels."""
+
+import warnings
+from typing import Literal
+
+import numpy as np
+
+from imputeflow.analysis.design import INTERCEPT, Design, Matrix
+from imputeflow.analysis.glm import LogisticLikelihood, PoissonLikelihood
+from imputeflow.analysis.model import Fit, Request
+from imputeflow.analysis.regression import FormulaModel
+from imputeflow.analysis.solve import Basis
+from imputeflow.errors import AnalysisError, DataError, PlanError, name_rows
+from imputeflow.plan.section import Section
+
+
+class GeeOptions(Section):
+    cluster: str
+    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
+    correlation: Literal["independence", "exchangeable", "ar1"] = "exchangeable"
+    time: str | None = None
+    weights: str | None = None
+
+
+class Gee(FormulaModel):
+    """Sandwich errors, on one df fewer than there are clusters."""
+
+    Options = GeeOptions
+    title = "generalised estimating equations"
+
+    def __init__(self, request: Request, options: GeeOptions) -> None:
+        super().__init__(request, options)
+        self.ratio = {"binomial": "odds ratio", "poisson": "rate ratio"}.get(options.family)
+        self.text += f" ({options.family} family, {options.correlation} working correlation)"
+        self.time = self.option_column(request, "time", categorical=True)
+        if (self.time is None) == (options.correlation == "ar1"):
+            raise PlanError(
+                "`correlation: ar1` and `time` go together. Give both or neither.", (*self.key, "time")
+            )
+        self.others += [self.time] if self.time else []
+
+    def outcome(self, design: Design) -> np.ndarray:
+        if self.options.family == "binomial":
+            return self.indicator(design, self.response[0])
+        y = self.numbers(design, self.response[0])
+        if self.options.family == "poisson" and (y < 0).any():
+            raise DataError(
+                f"'{self.response[0].name}' is negative in {name_rows(design.rows[y < 0])}. Declare it as "
+                "`type: count`, or choose another family."
+            )
+        return y
+
+    def fit_design(self, design: Design, x: Matrix) -> Fit:
+        from statsmodels.genmod import cov_struct, families
+        from statsmodels.genmod.generalized_estimating_equations import GEE
+
+        y, weights, clusters = self.outcome(design), self.row_weights(design), self.clusters(design)
+        offset = np.zeros(len(y)) + self.offset(design)
+        z, back = Basis(x.values, x.names).standardised()
+        df = self.residual_df(design, np.inf)
+        if df < 1:
+            raise AnalysisError("GEE needs two clusters or more. Check the `cluster` column.")
+        scale = 1.0
+        if self.options.family == "gaussian":
+            # statsmodels' convergence test depends on the units of the response.
+            scale = float(np.std(y - offset)) or 1.0
+            y, offset = (y - offset) / scale, np.zeros(len(y))
+            start = y @ z / len(y)
+        else:
+            # The independence fit finds separation, and is the start.
+            family = LogisticLikelihood if self.options.family == "binomial" else PoissonLikelihood
+            start = family(x, y, np.ones(len(y)) if weights is None else weights, offset).maximise()[0]
+        structure = {
+            "independence": cov_struct.Independence,
+            "exchangeable": cov_struct.Exchangeable,
+            "ar1": lambda: cov_struct.Autoregressive(grid=True),
+        }[self.options.correlation]()
+        order = self._time_order(design)
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            solved = GEE(
+                y[order],
+                z[order],
+                np.asarray(clusters)[order],
+                family=getattr(families, self.options.family.title())(),
+                cov_struct=structure,
+                offset=offset[order],
+                weights=None if weights is None else weights[order],
+            ).fit(start_params=start, ctol=1e-8 * np.sqrt(len(y)), maxiter=200)
+        if solved is None or not solved.converged or not np.isfinite(solved.cov_params()).all():
+            raise AnalysisError("The estimating equations did not converge. Try `correlation: independence`.")
+        return Fit(
+            x.names,
+            scale * back @ solved.params,
+            scale**2 * back @ solved.cov_params() @ back.T,
+            np.full(len(x.names), float(df)),
+            len(y),
+            self.indicator_events(design, self.response[0]),
+            (INTERCEPT,),
+            x.groups,
+        )
+
+    def _time_order(self, design: Design) -> np.ndarray:
+        if self.time is None:
+            return np.arange(len(design.rows))
+        clusters, time = np.asarray(self.clusters(design)), design.values[self.time]
+        order = np.lexsort((time, clusters))
+        uneven = (np.diff(clusters[order]) == 0) & (np.diff(time[order]) != 1)
+        if uneven.any():
+            raise AnalysisError(
+                f"`ar1` needs each cluster's times to follow one another, but '{self.time.name}' skips or "
+                f"repeats at {name_rows(design.rows[order[1:][uneven]])}. Use `correlation: exchangeable`."
+            )
+        return order

@@ -1,0 +1,202 @@
+"""Logistic, Poisson and negative binomial regression."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import expit
+
+from imputeflow.analysis.design import Design, Matrix
+from imputeflow.analysis.model import Fit, Request
+from imputeflow.analysis.regression import LikelihoodModel, RegressionOptions
+from imputeflow.analysis.solve import Basis, Likelihood
+from imputeflow.errors import DataError, name_rows
+from imputeflow.events import Event
+
+_LARGEST_COUNT = 10_000_000
+
+
+class _Canonical(Likelihood):
+    """sum w (y eta - b(eta)), for a family with cumulant function b and its canonical link."""
+
+    def __init__(self, x: Matrix, y: np.ndarray, weights: np.ndarray, offset: Any = 0) -> None:
+        self.z, self.back = Basis(x.values, x.names).standardised()
+        self.names, self.y, self.weights, self.offset = x.names, y, weights, offset
+        self.start = (self.first_guess() - offset) @ self.z / len(y)
+
+    def first_guess(self) -> np.ndarray:
+        return np.zeros(len(self.y))
+
+    def cumulants(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """b and its first two derivatives: the mean and the variance."""
+        mean = expit(eta)
+        return np.logaddexp(0, eta), mean, mean * expit(-eta)
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        eta = self.z @ theta + self.offset
+        cumulant, mean, variance = self.cumulants(eta)
+        rooted = self.z * np.sqrt(self.weights * variance)[:, None]
+        gradient = (self.weights * (self.y - mean)) @ self.z
+        return self.weights @ (self.y * eta - cumulant), gradient, rooted.T @ rooted
+
+    def scores(self, theta: np.ndarray) -> np.ndarray:
+        mean = self.cumulants(self.z @ theta + self.offset)[1]
+        return self.z * (self.weights * (self.y - mean))[:, None]
+
+
+class LogisticLikelihood(_Canonical):
+    """b(eta) = log(1 + exp(eta))."""
+
+
+class FirthLikelihood(LogisticLikelihood):
+    """Adds half the log determinant of the information, which keeps estimates finite (Firth 1993)."""
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        value, gradient, information = super().evaluate(theta)
+        sign, log_determinant = np.linalg.slogdet(information)
+        if sign <= 0:
+            return -np.inf, gradient, information
+        _, mean, variance = self.cumulants(self.z @ theta + self.offset)
+        leverage = self.weights * variance * np.sum(self.z @ np.linalg.inv(information) * self.z, axis=1)
+        return value + log_determinant / 2, gradient + (leverage * (0.5 - mean)) @ self.z, information
+
+
+class PoissonLikelihood(_Canonical):
+    """b(eta) = exp(eta)."""
+
+    def first_guess(self) -> np.ndarray:
+        return np.log((self.y + self.y.mean()) / 2 + 1e-3)
+
+    def cumulants(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        mean = np.exp(eta)
+        return mean, mean, mean
+
+
+class _NegativeBinomialLikelihood(Likelihood):
+    """Variance mu + a mu^2 (NB2; Cameron and Trivedi 2013, 3.3). The last parameter is log a.
+
+    Each row adds sum_{j<y} log(1 + a j) + y eta - (y + 1/a) log(1 + a mu), which stays accurate as a falls.
+    """
+
+    def __init__(self, poisson: PoissonLikelihood, start: np.ndarray) -> None:
+        self.poisson, self.start = poisson, start
+        self.names, self.back = [*poisson.names, "the dispersion"], block_diag(poisson.back, 1)
+        self.counts = poisson.y.astype(np.intp)
+
+    def _rows(self, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+        y, a = self.poisson.y, np.exp(theta[-1])
+        eta = self.poisson.z @ theta[:-1] + self.poisson.offset
+        mean, steps = np.exp(eta), a * np.arange(self.counts.max())
+        sums = [
+            np.append(0, np.cumsum(terms))[self.counts]
+            for terms in (np.log1p(steps), steps / (1 + steps), steps / (1 + steps) ** 2)
+        ]
+        log_spread, share, damped = np.log1p(a * mean), a * mean / (1 + a * mean), mean / (1 + a * mean)
+        value = sums[0] + y * eta - (y + 1 / a) * log_spread
+        by_eta = (y - mean) / (1 + a * mean)
+        by_a = sums[1] + log_spread / a - y * share - damped
+        a_curvature = log_spread / a - damped - damped * share + y * share * (1 - share) - sums[2]
+        return value, by_eta, by_a, damped * (1 + a * y) * (1 - share), by_eta * share, a_curvature
+
+    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        z = self.poisson.z
+        value, by_eta, by_a, eta_eta, eta_a, a_a = (self.poisson.weights * row for row in self._rows(theta))
+        information = block_diag(z.T @ (z * eta_eta[:, None]), a_a.sum())
+        information[-1, :-1] = information[:-1, -1] = eta_a @ z
+        return value.sum(), np.append(by_eta @ z, by_a.sum()), information
+
+    def scores(self, theta: np.ndarray) -> np.ndarray:
+        _, by_eta, by_a, *_ = self._rows(theta)
+        return np.column_stack([self.poisson.z * by_eta[:, None], by_a]) * self.poisson.weights[:, None]
+
+
+class LogisticOptions(RegressionOptions):
+    firth: bool = False
+
+
+class Logistic(LikelihoodModel):
+    Options = LogisticOptions
+    title = "logistic regression"
+    ratio = "odds ratio"
+
+    def __init__(self, request: Request, options: LogisticOptions) -> None:
+        super().__init__(request, options)
+        if options.firth:
+            self.text += ", with Firth's penalty"
+
+    def outcome(self, design: Design) -> np.ndarray:
+        return self.indicator(design, self.response[0])
+
+    def likelihood(self, design: Design, x: Matrix) -> Likelihood:
+        family = FirthLikelihood if self.options.firth else LogisticLikelihood
+        return family(x, self.outcome(design), self.weights_or_ones(design), self.offset(design))
+
+    def fit_design(self, design: Design, x: Matrix) -> Fit:
+        return replace(super().fit_design(design, x), events=self.indicator_events(design, self.response[0]))
+
+
+class Poisson(LikelihoodModel):
+    title = "Poisson regression"
+    ratio = "rate ratio"
+    example = "events ~ x + offset(log(years))"
+
+    def outcome(self, design: Design) -> np.ndarray:
+        counts = self.numbers(design, self.response[0])
+        wrong = counts < 0 if self.robust else (counts < 0) | (counts != np.rint(counts))
+        if wrong.any():
+            raise DataError(
+                f"'{self.response[0].name}' is not a count in {name_rows(design.rows[wrong])}. Declare it as "
+                "`type: count` so that fills are whole; for rates that are not whole, set `robust: true`."
+            )
+        return counts
+
+    def likelihood(self, design: Design, x: Matrix) -> Likelihood:
+        return self._poisson(design, x)
+
+    def _poisson(self, design: Design, x: Matrix) -> PoissonLikelihood:
+        return PoissonLikelihood(x, self.outcome(design), self.weights_or_ones(design), self.offset(design))
+
+
+class NegativeBinomial(Poisson):
+    title = "negative binomial regression"
+    # Stands for "no overdispersion" where the log of the dispersion is needed.
+    _LEAST_DISPERSION = 1e-10
+
+    def outcome(self, design: Design) -> np.ndarray:
+        counts = self.numbers(design, self.response[0])
+        if (wrong := (counts < 0) | (counts != np.rint(counts)) | (counts > _LARGEST_COUNT)).any():
+            raise DataError(
+                f"'{self.response[0].name}' is not a count from 0 to {_LARGEST_COUNT} in "
+                f"{name_rows(design.rows[wrong])}. Declare it as `type: count`, or use a robust Poisson model."
+            )
+        return counts
+
+    def likelihood(self, design: Design, x: Matrix) -> Likelihood:
+        """The Poisson likelihood where the counts are not overdispersed, since the maximum is then at a = 0."""
+        poisson = self._poisson(design, x)
+        theta = poisson.maximise()[0]
+        mean = np.exp(poisson.z @ theta + poisson.offset)
+        excess = poisson.weights @ ((poisson.y - mean) ** 2 - poisson.y) / (poisson.weights @ mean**2)
+        if excess * mean.mean() < 1e-5:
+            return poisson
+        return _NegativeBinomialLikelihood(poisson, np.append(theta, np.log(excess)))
+
+    def fit_design(self, design: Design, x: Matrix) -> Fit:
+        likelihood = self.likelihood(design, x)
+        theta, inverse = likelihood.maximise()
+        fit = self.summarise(design, likelihood, theta, inverse)
+        if len(theta) > len(x.names):
+            return replace(fit, variance_components={"dispersion": float(np.exp(theta[-1]))})
+        message = "The counts are not overdispersed, so the negative binomial fit is the Poisson fit."
+        event = Event("no_overdispersion", self.response[0].column, message)
+        return replace(fit, variance_components={"dispersion": 0.0}, events=(event,))
+
+    def parameters(self, design: Design, x: Matrix) -> np.ndarray:
+        found, p = super().parameters(design, x), len(x.names)
+        return np.append(found[:p], np.exp(found[p]) if len(found) > p else self._LEAST_DISPERSION)
+
+    def log_likelihood(self, design: Design, x: Matrix, parameters: np.ndarray) -> float:
+        poisson = self._poisson(design, x)
+        theta = np.append(np.linalg.solve(poisson.back, parameters[:-1]), np.log(parameters[-1]))
+        return _NegativeBinomialLikelihood(poisson, theta).evaluate(theta)[0]

@@ -1,0 +1,71 @@
+"""Linear regression."""
+
+import numpy as np
+
+from imputeflow.analysis.design import INTERCEPT, Design, Matrix
+from imputeflow.analysis.model import Fit
+from imputeflow.analysis.regression import NestedModel
+from imputeflow.analysis.solve import Basis, sandwich
+from imputeflow.events import Event
+
+
+class Linear(NestedModel):
+    """b = (X'WX)^-1 X'Wy, with covariance s^2 (X'WX)^-1 on n - p df.
+
+    Robust errors are HC1 (MacKinnon and White 1985); clustered ones carry (n - 1) / (n - p), as in Stata.
+    """
+
+    title = "linear regression"
+
+    def outcome(self, design: Design) -> np.ndarray:
+        return self.numbers(design, self.response[0])
+
+    def fit_design(self, design: Design, x: Matrix) -> Fit:
+        basis, coefficients, residuals, weights = self._solve(design, x)
+        y, (n, p) = self.outcome(design) - self.offset(design), x.values.shape
+        weighted = residuals if weights is None else residuals * weights
+        residual_squares = weighted @ residuals
+        if self.robust:
+            scores = (basis.centred @ basis.whitener) * weighted[:, None]
+            inner = sandwich(np.eye(p), scores, self.clusters(design)) * (n - bool(self.cluster)) / (n - p)
+        else:
+            inner = np.eye(p) * residual_squares / (n - p)
+        spread = y - np.average(y, weights=weights) if self.formula.intercept else y
+        total_squares = spread @ (spread if weights is None else spread * weights)
+        events = []
+        if residual_squares <= 1e-24 * total_squares or total_squares == 0:
+            message = "The model fits every row exactly, so its standard errors mean nothing."
+            events.append(Event("exact_fit", self.response[0].column, message))
+        return Fit(
+            x.names,
+            basis.back @ coefficients,
+            basis.back @ inner @ basis.back.T,
+            np.full(p, float(self.residual_df(design, n - p))),
+            n,
+            tuple(events),
+            (INTERCEPT,),
+            x.groups,
+            max(1 - residual_squares / total_squares, 0) if self.formula.terms and not events else None,
+        )
+
+    def _solve(self, design: Design, x: Matrix) -> tuple[Basis, np.ndarray, np.ndarray, np.ndarray | None]:
+        """The semi-normal equations with one correction, which is as accurate as QR (Bjorck 1987)."""
+        weights = self.row_weights(design)
+        basis = Basis(x.values, x.names, weights)
+        residuals, coefficients = self.outcome(design) - self.offset(design), np.zeros(len(x.names))
+        for _ in range(2):
+            step = ((residuals if weights is None else residuals * weights) @ basis.centred) @ basis.whitener
+            coefficients += step
+            residuals = residuals - basis.centred @ (basis.whitener @ step)
+        return basis, coefficients, residuals, weights
+
+    def parameters(self, design: Design, x: Matrix) -> np.ndarray:
+        basis, coefficients, residuals, weights = self._solve(design, x)
+        variance = np.mean(residuals**2 * (1 if weights is None else weights))
+        return np.append(basis.back @ coefficients, variance)
+
+    def log_likelihood(self, design: Design, x: Matrix, parameters: np.ndarray) -> float:
+        weights = self.row_weights(design)
+        variances = parameters[-1] / (1 if weights is None else weights)
+        residuals = self.outcome(design) - self.offset(design) - x.values @ parameters[:-1]
+        return float(-0.5 * np.sum(np.log(2 * np.pi * variances) + residuals**2 / variances))

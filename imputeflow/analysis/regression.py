@@ -1,0 +1,270 @@
+"""What the models with a formula share: their design, weights, robust errors and likelihood fits."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from imputeflow.analysis.design import INTERCEPT, Design, Matrix, design_for
+from imputeflow.analysis.model import AnalysisModel, Fit, Request
+from imputeflow.analysis.solve import Basis, Likelihood, sandwich
+from imputeflow.analysis.table import Table
+from imputeflow.errors import AnalysisError, DataError, ImputeflowError, PlanError, name_rows, require_columns
+from imputeflow.events import Event
+from imputeflow.plan.expression import Expression
+from imputeflow.plan.formula import Factor, Term, parse_formula, parse_formula_expression
+from imputeflow.plan.section import Section
+
+
+class RegressionOptions(Section):
+    """Weights are taken as sampling weights, with robust errors, unless `robust` is false."""
+
+    weights: str | None = None
+    robust: bool | None = None
+    cluster: str | None = None
+
+
+class FormulaModel(AnalysisModel):
+    Options: ClassVar[type[Section]] = RegressionOptions
+    title: ClassVar[str]
+    example: ClassVar[str] = "y ~ x + z"
+    # Which of "Surv", "offset", "strata" and "random" the formula may hold.
+    allows: ClassVar[tuple[str, ...]] = ("offset",)
+    # Thresholds or a baseline hazard stand in for the intercept, so the formula cannot remove it.
+    absorbs_intercept: ClassVar[bool] = False
+
+    def __init__(self, request: Request, options: Any) -> None:
+        self.options, self.key = options, request.key
+        formula_key = (*request.key, "formula")
+        if request.formula is None:
+            raise PlanError(f"This model needs a formula, such as '{self.example}'.", formula_key)
+        self.formula = formula = parse_formula(request.formula, formula_key)
+        require_columns(formula.columns, request.dataset.frame.columns, formula_key)
+        self._check_forms(formula_key)
+        self.response = [self.factor_of(expression) for expression in formula.response]
+        self.offsets = [self.factor_of(expression) for expression in formula.offsets]
+        self.weights = self.option_column(request, "weights")
+        self.cluster = self.option_column(request, "cluster", categorical=True)
+        robust = getattr(options, "robust", None)
+        if self.cluster and robust is False:
+            raise PlanError("`cluster` asks for robust errors. Remove one of the two.", (*self.key, "robust"))
+        self.robust = bool(self.weights or self.cluster) if robust is None else robust
+        has_intercept = formula.intercept or self.absorbs_intercept
+        self.sides: dict[str, Sequence[Term]] = {"fixed": [()] * has_intercept + list(formula.terms)}
+        if not formula.terms and (not has_intercept or "Surv" in self.allows):
+            raise PlanError(
+                f"The formula has no term to estimate. Write it as '{self.example}'.", formula_key
+            )
+        self.others = [*self.response, *self.offsets, *filter(None, [self.weights, self.cluster])]
+        self.text = self.title + "".join(
+            [
+                f", weighted by {self.weights.name}" if self.weights else "",
+                ", with robust standard errors" if self.robust else "",
+                f" clustered by {self.cluster.name}" if self.cluster else "",
+            ]
+        )
+
+    @property
+    def columns(self) -> Sequence[str]:  # type: ignore[override]
+        named = (name for factor in self.others for name in factor.expression.columns)
+        return tuple(dict.fromkeys([*self.formula.columns, *named]))
+
+    def _check_forms(self, key: tuple[str | int, ...]) -> None:
+        formula = self.formula
+        for form, used, remedy in (
+            ("Surv", len(formula.response) == 2, "Surv() needs `model: cox`."),
+            ("strata", formula.strata, "strata() needs `model: cox`."),
+            ("random", formula.random, "Random effects need `model: mixed`."),
+            ("offset", formula.offsets, "This model takes no offset()."),
+        ):
+            if used and form not in self.allows:
+                raise PlanError(remedy, key)
+            if not used and form in self.allows and form in ("Surv", "random"):
+                raise PlanError(f"This model needs a formula of the form '{self.example}'.", key)
+        if any(len(term) == 1 and term[0].name == formula.response[0].text for term in formula.terms):
+            raise PlanError(f"'{formula.response[0].text}' is on both sides. Take it off the right.", key)
+
+    @staticmethod
+    def factor_of(expression: Expression, categorical: bool = False) -> Factor:
+        return Factor(expression.text, expression, categorical)
+
+    def option_column(self, request: Request, option: str, categorical: bool = False) -> Factor | None:
+        text, key = getattr(self.options, option, None), (*request.key, option)
+        if text is None:
+            return None
+        known = request.dataset.frame.columns
+        expression = parse_formula_expression(f"`{text}`" if text in known else text, key)
+        require_columns(expression.columns or [text], known, key)
+        return self.factor_of(expression, categorical)
+
+    def design(self, table: Table) -> Design:
+        design = design_for(table, self.sides, self.others)
+        if not len(design.rows):
+            raise AnalysisError(
+                "No row has a value for every column of the model. Check `where` and `exclude`."
+            )
+        return design
+
+    def fit(self, table: Table) -> Fit:
+        design = self.design(table)
+        fit = self.fit_design(design, design.matrices["fixed"])
+        return replace(fit, events=(*design.events, *fit.events))
+
+    @abstractmethod
+    def fit_design(self, design: Design, x: Matrix) -> Fit: ...
+
+    @abstractmethod
+    def outcome(self, design: Design) -> Any:
+        """The response as this model needs it, or a DataError."""
+
+    def term_names(self, design: Design) -> Sequence[str]:
+        return design.matrices["fixed"].names
+
+    def check(self, observed: Table) -> Sequence[str] | None:
+        """Observed cells are checked as they are; terms are foreseen with the gaps filled by copies."""
+        gaps = {name: pd.isna(values) for name, values in observed.values.items()}
+        for factor in (*self.others, *(factor for term in self.formula.terms for factor in term)):
+            alone = Design(observed, {}, [factor])
+            if factor == self.weights:
+                self.row_weights(alone)
+            if factor in self.offsets:
+                self.numbers(alone, factor)
+        if len((responses := Design(observed, {}, self.response)).rows):
+            self.outcome(responses)
+        copied = {name: values.copy() for name, values in observed.values.items()}
+        for name, values in copied.items():
+            if not gaps[name].all():
+                values[gaps[name]] = np.resize(values[~gaps[name]], gaps[name].sum())
+        selected = observed.selected | (observed.undecided > 0)
+        try:
+            design = self.design(replace(observed, values=copied, selected=selected, cache={}))
+        except ImputeflowError:
+            if observed.undecided or any(each.any() for each in gaps.values()):
+                return None
+            raise
+        x = design.matrices["fixed"]
+        incomplete = [
+            name
+            for term, names in zip(self.sides["fixed"], x.groups.values(), strict=True)
+            if any(gaps[column].any() for factor in term for column in factor.expression.columns)
+            for name in names
+        ]
+        Basis((complete := x.without(incomplete)).values, complete.names)
+        return None if observed.undecided else self.term_names(design)
+
+    def numbers(self, design: Design, factor: Factor) -> np.ndarray:
+        if factor in design.levels:
+            raise DataError(
+                f"'{factor.name}' holds categories where {self.title} needs numbers. Choose another "
+                "model (logistic, ordinal, multinomial, proportion), or another column."
+            )
+        return design.values[factor]
+
+    def indicator(self, design: Design, factor: Factor) -> np.ndarray:
+        """0 and 1 as they are, or the second of two levels as 1."""
+        values = design.values[factor]
+        if ((values != 0) & (values != 1)).any():
+            raise DataError(
+                f"'{factor.name}' must hold 0 and 1, or two levels. Say which value is the event, "
+                f"as in {factor.name} == 2."
+            )
+        if len(design.levels.get(factor, "no")) == 1:
+            raise AnalysisError(
+                f"'{factor.name}' has one level in the rows analysed. Say which level is the event, "
+                f"as in {factor.name} == 'yes'."
+            )
+        return values.astype(float)
+
+    def indicator_events(self, design: Design, factor: Factor) -> tuple[Event, ...]:
+        if factor not in design.levels:
+            return ()
+        message = (
+            f"The second of the two levels of '{factor.name}' counts as the event. "
+            f"To choose, write {factor.name} == 'level' in the formula."
+        )
+        return (Event("event_level", factor.column, message),)
+
+    def offset(self, design: Design) -> Any:
+        return sum(self.numbers(design, factor) for factor in self.offsets)
+
+    def row_weights(self, design: Design) -> np.ndarray | None:
+        if self.weights is None:
+            return None
+        weights = self.numbers(design, self.weights)
+        if (weights <= 0).any():
+            raise DataError(
+                f"The weight '{self.weights.name}' is not above 0 in {name_rows(design.rows[weights <= 0])}. "
+                "Correct it, or leave those rows out with `where`."
+            )
+        # Robust errors do not depend on the weights' scale, and the solver's tolerances then do not either.
+        return weights / weights.mean() if self.robust and len(weights) else weights
+
+    def clusters(self, design: Design) -> np.ndarray | None:
+        return None if self.cluster is None else design.values[self.cluster]
+
+    def residual_df(self, design: Design, df: float) -> float:
+        """Cluster-robust errors rest on the clusters, not on the rows."""
+        return df if self.cluster is None else min(df, len(design.levels[self.cluster]) - 1)
+
+
+class NestedModel(FormulaModel):
+    """A model whose likelihood can be evaluated at any parameters, as the D3 test needs."""
+
+    @abstractmethod
+    def parameters(self, design: Design, x: Matrix) -> np.ndarray:
+        """Every parameter at the maximum of the likelihood."""
+
+    @abstractmethod
+    def log_likelihood(self, design: Design, x: Matrix, parameters: np.ndarray) -> float: ...
+
+    def design_columns(self, design: Design, terms: Sequence[str]) -> Sequence[str]:
+        """The design columns whose removal sets exactly these terms to zero, if there are such."""
+        return [term for term in terms if term in design.matrices["fixed"].names]
+
+
+class LikelihoodModel(NestedModel):
+    """A model fitted by Newton's method. Parameters after the named terms are not reported."""
+
+    @abstractmethod
+    def likelihood(self, design: Design, x: Matrix) -> Likelihood: ...
+
+    def weights_or_ones(self, design: Design) -> np.ndarray:
+        weights = self.row_weights(design)
+        return np.ones(len(design.rows)) if weights is None else weights
+
+    def information_count(self, design: Design) -> int:
+        """What the complete-data df are counted from."""
+        return len(design.rows)
+
+    def fit_design(self, design: Design, x: Matrix) -> Fit:
+        likelihood = self.likelihood(design, x)
+        return self.summarise(design, likelihood, *likelihood.maximise())
+
+    def summarise(
+        self, design: Design, likelihood: Likelihood, theta: np.ndarray, inverse: np.ndarray
+    ) -> Fit:
+        if self.robust:
+            inverse = sandwich(inverse, likelihood.scores(theta), self.clusters(design))
+        terms = tuple(self.term_names(design))
+        back = likelihood.back[: len(terms)]
+        df = self.residual_df(design, max(self.information_count(design) - len(terms), 1))
+        return Fit(
+            terms,
+            back @ theta,
+            back @ inverse @ back.T,
+            np.full(len(terms), float(df)),
+            len(design.rows),
+            nuisance=(INTERCEPT,),
+            groups=design.matrices["fixed"].groups,
+        )
+
+    def parameters(self, design: Design, x: Matrix) -> np.ndarray:
+        likelihood = self.likelihood(design, x)
+        return likelihood.back @ likelihood.maximise()[0]
+
+    def log_likelihood(self, design: Design, x: Matrix, parameters: np.ndarray) -> float:
+        likelihood = self.likelihood(design, x)
+        return likelihood.evaluate(np.linalg.solve(likelihood.back, parameters))[0]

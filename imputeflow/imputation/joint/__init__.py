@@ -1,0 +1,1 @@
+"""Engines that draw from one joint model of the incomplete columns."""

@@ -1,0 +1,1 @@
+"""Longitudinal trials: their layout, analyses and sensitivity analyses."""
