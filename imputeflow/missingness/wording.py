@@ -16,3 +16,36 @@ def little_meaning(little: dict[str, Any]) -> str:
         "The test found no departure from missing completely at random. That is not evidence that the data "
         "are missing at random: the test has little power, and is blind to the unseen values."
     )
+
+
+def differing_columns(missingness: dict[str, Any], name: str) -> str:
+    """The columns that differ, beyond chance, where this one is missing."""
+    found = missingness["predictors"].get(name, [])
+    return ", ".join(
+        f"{each['column']} ({max(-99, min(99, each['difference'])):+.2f})".replace("(-", "(−")
+        for each in found[:3]
+        if each["p_value"] < 0.05
+    )
+
+
+def mcar_tests(missingness: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each test's name, question, result in words, and p-value."""
+    tests = {
+        "little": ("Little", "means differ between patterns", "χ² = {statistic:,.2f}, df {df:,}"),
+        "frane": ("Frane", "any mean differs with one column's gaps", "split on {column}; Holm's least p"),
+        "kim_curry": ("Kim-Curry", "columns go missing together", "X² = {statistic:,.2f}; p by permutation"),
+        "determinant_ratio": (
+            "Determinant ratio",
+            "complete rows vary as all rows do",
+            "{ratio:.3g}; near 1 if they do",
+        ),
+    }
+    return [
+        {
+            "name": name,
+            "question": question,
+            "result": missingness[key].get("reason") or result.format(**missingness[key]),
+            "p_value": missingness[key].get("p_value"),
+        }
+        for key, (name, question, result) in tests.items()
+    ]

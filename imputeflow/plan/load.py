@@ -27,12 +27,14 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         raise document.locate(error) from None
     folder = Path(path).absolute().parent
     joins = tuple(_anchored(join, folder) for join in plan.data.join)
-    return plan.model_copy(
-        update={
-            "data": _anchored(plan.data, folder).model_copy(update={"join": joins}),
-            "expectations": plan.expectations and resolve_path(plan.expectations, folder),
-        }
-    )
+    data = _anchored(plan.data, folder)
+    anchored: dict[str, object] = {"data": data.model_copy(update={"join": joins}) if joins else data}
+    if plan.expectations:
+        anchored["expectations"] = resolve_path(plan.expectations, folder)
+    if plan.trial and plan.trial.events_path:
+        events = resolve_path(plan.trial.events_path, folder)
+        anchored["trial"] = plan.trial.model_copy(update={"intercurrent_events": events})
+    return plan.model_copy(update=anchored)
 
 
 def locate(error: PlanError, path: str | os.PathLike[str]) -> PlanError:

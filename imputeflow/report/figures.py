@@ -6,11 +6,13 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import matplotlib
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+WIDTH = 9.6  # Inches: the width of the page's text.
 IMPUTED = "#c2410c"
 OBSERVED = "#1d5c96"
 MUTED = "#6b7280"
@@ -42,6 +44,12 @@ _STYLE = {
 }
 # Matplotlib's settings are global, and reports may be drawn in several threads.
 _DRAWING = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Plot:
+    image: Markup
+    caption: str
 
 
 @contextmanager

@@ -35,3 +35,10 @@ def p_value(value: float | None) -> str:
 
 def percent(share: float | None, decimals: int = 1) -> str:
     return ABSENT if share is None or math.isnan(share) else f"{share:.{decimals}%}".replace("-", "−")
+
+
+def ratio(value: float | None) -> str:
+    """With two digits of its distance from 1 where that is small, so that 1.0004 is not shown as 1.00."""
+    if value is None or not 0 < abs(value - 1) < 0.1:
+        return number(value)
+    return f"{value:.{min(8, 1 - math.floor(math.log10(abs(value - 1))))}f}"

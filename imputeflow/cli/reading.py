@@ -1,0 +1,34 @@
+"""Options that say how to read a table which is given without a plan."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+if TYPE_CHECKING:
+    from imputeflow.plan.data import DataPlan
+
+
+@Parameter(name="*", group="Reading the table (the plan's data keys)")
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    sheet: Annotated[str | None, Parameter(help="The workbook's sheet.")] = None
+    encoding: Annotated[str | None, Parameter(help="Such as cp1252.")] = None
+    delimiter: Annotated[str | None, Parameter(help="One character, or tab.")] = None
+    decimal: Annotated[Literal[".", ","] | None, Parameter(help="The decimal mark.")] = None
+    header_row: Annotated[int | None, Parameter(help="The line with the column names.")] = None
+    date_order: Annotated[Literal["dmy", "mdy"] | None, Parameter(help="Day or month first.")] = None
+    na_values: Annotated[
+        list[str] | None, Parameter(help="A code for missing; may be repeated.", allow_leading_hyphen=True)
+    ] = None
+    query: Annotated[str | None, Parameter(help="The SQL query, for a database.")] = None
+
+    def keys(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def plan(self, path: Path) -> "DataPlan":
+        from imputeflow.plan.data import DataPlan
+        from imputeflow.plan.section import parse_section
+
+        return parse_section(DataPlan, {"path": str(path), **self.keys()}, ("data",))

@@ -1,0 +1,90 @@
+"""The forest plot of pooled against complete-case estimates."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from imputeflow.report.figures import IMPUTED, MUTED, OBSERVED, WIDTH, Plot, figure, short, svg
+
+_MOST_TERMS = 24
+# Past this ratio of the whole axis to the shortest interval, that interval would be a dot.
+_MOST_SHARED_SPREAD = 25
+_SERIES = (("Multiple imputation", IMPUTED, "s", -0.15), ("Complete cases", OBSERVED, "o", 0.15))
+
+Interval = tuple[float, float, float]
+
+
+def forest_plot(name: str, analysis: dict[str, Any]) -> Plot | None:
+    cases = (analysis.get("complete_case") or {}).get("terms", {})
+    wanted = [t for t in analysis.get("headline") or analysis["terms"] if _interval(analysis["terms"][t])]
+    rows = {t: (_interval(analysis["terms"][t]), _interval(cases.get(t))) for t in wanted[:_MOST_TERMS]}
+    if not rows:
+        return None
+    is_ratio = all("ratio" in analysis["terms"][term] for term in rows)
+    intervals = np.array([each for pair in rows.values() for each in pair if each])
+    shared = np.ptp(np.r_[intervals.ravel(), 0]) <= _MOST_SHARED_SPREAD * np.ptp(intervals, axis=1).min()
+    panels = [rows] if shared else [{term: pair} for term, pair in rows.items()]
+    height = 0.75 + len(rows) * (0.36 if shared else 0.5) - (0 if shared else 0.2)
+    with figure(WIDTH, height, layout=None) as drawn:
+        grid = drawn.add_gridspec(
+            len(panels), left=0.25, right=0.88, top=1 - 0.3 / height, bottom=0.45 / height, hspace=0.75
+        )
+        for position, panel in enumerate(panels):
+            axes = drawn.add_subplot(grid[position])
+            _draw(axes, panel, is_ratio)
+        axes.set_xlabel(f"{analysis['ratio'].capitalize()} (log scale)" if is_ratio else "Estimate")
+        handles = [Line2D([], [], color=c, marker=m, markersize=4.5, label=n) for n, c, m, _ in _SERIES]
+        drawn.legend(handles=handles[: 2 if cases else 1], loc="upper center", ncols=2, borderaxespad=0)
+        image = svg(drawn, f"Forest plot of the analysis {name}")
+    caption = f"Estimates with {100 * analysis.get('confidence', 0.95):g}% confidence intervals."
+    if not shared:
+        caption += " Each term has its own axis, because their units differ; the dashed line marks no effect."
+    if len(wanted) > len(rows):
+        caption += f" The first {len(rows)} of {len(wanted)} terms are shown."
+    return Plot(image, caption)
+
+
+def _interval(row: dict[str, Any] | None) -> Interval | None:
+    if row is None or not all(
+        row.get(key) is not None and math.isfinite(row[key]) for key in ("ci_low", "estimate", "ci_high")
+    ):
+        return None
+    return row["ci_low"], row["estimate"], row["ci_high"]
+
+
+def _draw(axes: Axes, rows: dict[str, tuple[Interval | None, Interval | None]], is_ratio: bool) -> None:
+    """Ratios are drawn as their coefficients, and only the ticks are exponentiated."""
+    for position, pair in enumerate(rows.values()):
+        for interval, (_, colour, marker, offset) in zip(pair, _SERIES, strict=True):
+            if interval:
+                heights = [position + offset * (1 if len(rows) > 1 else 1.5)] * 3
+                axes.plot(interval, heights, color=colour, marker=marker, markevery=[1], ms=4.5, lw=1.4)
+    axes.axvline(0, color=MUTED, linewidth=0.8, linestyle=(0, (3, 2)))
+    axes.set_yticks(range(len(rows)), [short(term, 34) for term in rows])
+    axes.set_ylim(len(rows) - 0.45, -0.55)
+    axes.spines["left"].set_visible(False)
+    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="x", labelsize=7.5, length=2.5, pad=1.5)
+    low, high = axes.get_xlim()
+    if is_ratio:
+        ticks = _ratio_ticks(low, high)
+        axes.set_xticks(np.log(ticks), [f"{tick:.8g}" for tick in ticks])
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(6))
+    axes.set_xlim(low, high)
+
+
+def _ratio_ticks(low: float, high: float) -> np.ndarray:
+    low, high = max(low, -600), min(high, 600)
+    if high - low < 1.6:
+        ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(math.exp(low), math.exp(high)))
+    elif high - low < 8:
+        ticks = np.outer(10.0 ** np.arange(-4, 4), [1, 2, 5]).ravel()
+    else:
+        powers = MaxNLocator(6, integer=True).tick_values(low / math.log(10), high / math.log(10))
+        ticks = 10.0 ** np.clip(powers, -300, 300)
+    return ticks[(ticks >= math.exp(low)) & (ticks <= math.exp(high))]

@@ -1,0 +1,50 @@
+"""The plot of the commonest patterns of gaps."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+
+from imputeflow.report.figures import IMPUTED, MUTED, WIDTH, Plot, figure, short, svg
+
+_MOST_PATTERNS = 15
+_MOST_COLUMNS = 36
+
+
+def pattern_plot(missingness: dict[str, Any]) -> Plot:
+    gaps = {name: column["missing"] for name, column in missingness["columns"].items() if column["missing"]}
+    names = sorted(gaps, key=gaps.__getitem__)[-_MOST_COLUMNS:]
+    patterns = missingness["patterns"][:_MOST_PATTERNS]
+    cells = np.array([[name in pattern["missing"] for name in names] for pattern in patterns], dtype=float)
+    counts = [pattern["count"] for pattern in patterns]
+    labels = [short(name, 20) for name in names]
+    top = 0.25 + 0.055 * max(map(len, labels))
+    height = top + 0.21 * len(patterns) + 0.1
+    share = min(0.66, 0.045 * len(names))
+    left = (1 - share - 0.28) / 2
+    with figure(WIDTH, height, layout=None) as drawn:
+        band = (0.1 / height, 1 - (top + 0.1) / height)
+        grid = drawn.add_axes((left, band[0], share, band[1]))
+        colours = ListedColormap(["#d3e1ee", IMPUTED])
+        grid.pcolormesh(cells, cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=1.5)
+        grid.xaxis.tick_top()
+        grid.set_xticks(np.arange(len(names)) + 0.5, labels, rotation=45, ha="left", rotation_mode="anchor")
+        grid.set(yticks=[], ylim=(len(patterns), 0), frame_on=False)
+        grid.tick_params(length=0)
+        bars = drawn.add_axes((left + share + 0.015, band[0], 0.26, band[1]))
+        drawn_bars = bars.barh(np.arange(len(patterns)) + 0.5, counts, height=0.62, color=MUTED)
+        bars.bar_label(drawn_bars, [f"{n:,} ({n / missingness['rows']:.1%})" for n in counts], padding=4)
+        bars.set(ylim=(len(patterns), 0), xlim=(0, 1.6 * max(counts)))
+        bars.set_axis_off()
+        image = svg(drawn, "Patterns of missing cells")
+    caption = (
+        "A line for each pattern, with its number of rows. Orange is missing; complete columns are left out."
+    )
+    if missingness["pattern_count"] > len(patterns):
+        caption += (
+            f" These {len(patterns)} of {missingness['pattern_count']:,} patterns hold "
+            f"{sum(counts) / missingness['rows']:.1%} of the rows."
+        )
+    if len(gaps) > len(names):
+        caption += f" The {len(names)} columns with the most gaps are shown."
+    return Plot(image, caption)
