@@ -23,6 +23,7 @@ class Problem:
     exclude: tuple[str, ...] = ()
     analyses: Mapping[str, AnalysisPlan] = field(default_factory=dict)
     trial: TrialPlan | None = None
+    by: tuple[str, ...] = ()
 
     @property
     def usable_columns(self) -> list[str]:
@@ -79,6 +80,10 @@ class Engine(ABC):
     def draw_batch(self, rngs: Sequence[np.random.Generator]) -> list[Draw]:
         """Several sets. An override may share work, but no set may depend on its batch."""
         return [self.draw(rng) for rng in rngs]
+
+    def diagnose(self, draws: Sequence[Draw]) -> dict[str, Any]:
+        """The engine's own checks of its models, from the first few sets; `findings` reach the verdict."""
+        return {}
 
 
 ENGINES: Registry[type[Engine]] = Registry(

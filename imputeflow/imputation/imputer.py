@@ -2,16 +2,16 @@
 
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from imputeflow.data.dataset import Dataset
-from imputeflow.errors import ImputationError, require_columns
+from imputeflow.errors import ImputationError, PlanError, require_columns
 from imputeflow.imputation.engine import ENGINES, Draw, Engine, Problem
+from imputeflow.imputation.groups import ByGroups
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.trial import TrialPlan
@@ -28,7 +28,7 @@ class Imputer:
     def draw(self, indices: Iterable[int]) -> list[Draw]:
         """The sets with these numbers, counted from 0. Each depends on the seed and its number alone."""
         rngs = [np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(i,))) for i in indices]
-        with _thread_pools().limit(limits=1):
+        with one_blas_thread():
             draws = self.engine.draw_batch(rngs)
         for draw in draws:
             self._require_complete(draw)
@@ -37,7 +37,7 @@ class Imputer:
     def sets(self, draws: Sequence[Draw]) -> ImputedSets:
         engine = self.engine
         return ImputedSets(
-            engine.dataset, engine.cells, draws, self.seed, engine.model, engine.events, self.trial
+            engine.dataset, engine.cells, draws, self.seed, engine.model, engine.events, self.trial, engine
         )
 
     def _require_complete(self, draw: Draw) -> None:
@@ -51,13 +51,6 @@ class Imputer:
                 )
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  SciPy brings its own BLAS, which must be loaded to be limited.
-
-    return ThreadpoolController()
-
-
 def prepare(
     dataset: Dataset,
     plan: ImputationPlan,
@@ -68,6 +61,23 @@ def prepare(
     require_columns(plan.exclude, dataset.columns, ("imputation", "exclude"))
     engine_class = ENGINES.load(plan.engine, ("imputation", "engine"))
     options = plan.parse_options(engine_class.Options, ("imputation",))
-    with _thread_pools().limit(limits=1):
-        engine = engine_class(Problem(dataset, plan.exclude, analyses or {}, trial), options)
+    require_columns(plan.by, dataset.columns, ("imputation", "by"))
+    problem = Problem(dataset, plan.exclude, analyses or {}, trial, plan.by)
+
+    def build(problem: Problem) -> Engine:
+        if problem.by:
+            return ByGroups(problem, lambda group: engine_class(group, options))
+        return engine_class(problem, options)
+
+    with one_blas_thread():
+        if trial is None:
+            engine = build(problem)
+        elif not engine_class.reads_trials:
+            from imputeflow.trial.engine import trial_engine
+
+            engine = trial_engine(problem, lambda wide: build(replace(wide, by=plan.by)))
+        elif plan.by:
+            raise PlanError("This engine fits a trial's arms itself. Remove 'by'.", ("imputation", "by"))
+        else:
+            engine = build(problem)
     return Imputer(engine, secrets.randbits(31) if plan.seed is None else plan.seed, trial)

@@ -11,7 +11,7 @@ import pandas as pd
 from imputeflow.data.dataset import Dataset
 from imputeflow.events import Event, merge_events
 from imputeflow.imputation.coding import with_fills
-from imputeflow.imputation.engine import Draw
+from imputeflow.imputation.engine import Draw, Engine
 from imputeflow.plan.trial import TrialPlan
 
 
@@ -26,6 +26,7 @@ class ImputedSets(Sequence[pd.DataFrame]):
     model: dict[str, Any] = field(default_factory=dict)
     setup_events: Sequence[Event] = ()
     trial: TrialPlan | None = None
+    engine: Engine | None = None
 
     def __len__(self) -> int:
         return len(self.draws)

@@ -1,0 +1,1 @@
+"""Conditional models: each draws one column, given the others, inside chained imputation."""

@@ -1,0 +1,82 @@
+"""Linear regression with a random intercept for each cluster."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from imputeflow.imputation.conditional.model import ConditionalModel
+from imputeflow.imputation.conditional.posterior import draw_on_interval
+from imputeflow.imputation.conditional.predictive import NormalCells, Predictive
+from imputeflow.imputation.conditional.regression import Clusters, Predictors, Regression
+from imputeflow.plan.section import Section
+
+
+class RandomInterceptOptions(Section):
+    cluster_means: bool = True
+
+
+class RandomIntercept(ConditionalModel):
+    """y = x'b + u_g + e, with u_g ~ N(0, r s^2) and e ~ N(0, s^2); the priors are flat in b, log s and the
+    intraclass correlation r / (1 + r).
+
+    With V^-1 = I - r / (1 + n_g r) 11' in each cluster, every draw is direct, so no inner chain is needed:
+
+    1. r from |V|^-1/2 |X'V^-1 X|^-1/2 RSS^-(n-p)/2, the restricted likelihood;
+    2. s*^2 = RSS / chi2(n - p), and b* ~ N(GLS, s*^2 (X'V^-1 X)^-1);
+    3. u_g ~ N(w_g sum_g(y - x'b*), w_g s*^2), with w_g = r / (1 + n_g r).
+
+    The predictors' cluster means join X, as a joint two-level model implies (Resche-Rigon and White 2018).
+    """
+
+    Options = RandomInterceptOptions
+    title = "a linear model with random intercepts"
+
+    def fit(self, regression: Regression, rng: np.random.Generator) -> Predictive:
+        clusters = regression.clusters
+        assert clusters is not None, "the engine requires imputation.cluster for this method"
+        if self.options.cluster_means:
+            regression = _with_cluster_means(regression, clusters)
+        both = np.column_stack([regression.x_fit, (regression.y - regression.centre) / regression.scale])
+        products, sums = both.T @ both, _cluster_sums(both, clusters.fit, clusters.count)
+        sizes = sums[:, 0]
+
+        def factor_at(ratio: float) -> np.ndarray:
+            within = products - (sums.T * (ratio / (1 + sizes * ratio))) @ sums
+            return np.linalg.cholesky(within + 1e-12 * np.diag(products.diagonal()))
+
+        def log_density(log_ratio: float) -> float:
+            ratio = math.exp(log_ratio)
+            pivots = np.log(factor_at(ratio).diagonal())
+            log_prior = log_ratio - 2 * math.log1p(ratio)
+            return (
+                log_prior - np.log1p(sizes * ratio).sum() / 2 - pivots[:-1].sum() - regression.df * pivots[-1]
+            )
+
+        ratio = math.exp(draw_on_interval(rng, log_density, -12.0, 12.0))
+        regression.log.trace("intraclass_correlation", ratio / (1 + ratio))
+        factor = factor_at(ratio)
+        sd = factor[-1, -1] / math.sqrt(rng.chisquare(regression.df))
+        shaken = factor[-1, :-1] + rng.normal(0.0, sd, regression.size)
+        coefficients = lapack.dtrtrs(factor[:-1, :-1], shaken, lower=True, trans=1)[0]
+        weights = ratio / (1 + sizes * ratio)
+        intercepts = rng.normal(weights * (sums[:, -1] - sums[:, :-1] @ coefficients), sd * np.sqrt(weights))
+        mean = regression.predict(coefficients) + intercepts[clusters.new]
+        return NormalCells(regression.centre + regression.scale * mean, sd * regression.scale)
+
+
+def _cluster_sums(values: np.ndarray, cluster: np.ndarray, count: int) -> np.ndarray:
+    return np.column_stack([np.bincount(cluster, column, count) for column in values.T])
+
+
+def _with_cluster_means(regression: Regression, clusters: Clusters) -> Regression:
+    x, cluster = np.vstack([regression.x_fit, regression.x_new]), np.r_[clusters.fit, clusters.new]
+    sums = _cluster_sums(x, cluster, clusters.count)
+    means = (sums / np.maximum(sums[:, :1], 1))[cluster]
+    informative = np.flatnonzero((np.abs(x - means).max(axis=0) > 1e-9) & (np.ptp(means, axis=0) > 1e-9))
+    # Each mean costs one of the clusters' degrees of freedom.
+    informative = informative[: len(np.unique(clusters.fit)) // 4]
+    x, rows, kept = np.column_stack([x, means[:, informative]]), len(regression.y), regression.kept_predictors
+    names = [*kept.names, *(f"cluster mean of {kept.names[i]}" for i in informative.tolist())]
+    predictors = Predictors(names, np.r_[kept.units, kept.units[informative]])
+    return Regression(x[:rows], regression.y, x[rows:], predictors, regression.log)

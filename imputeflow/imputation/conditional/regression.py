@@ -1,0 +1,157 @@
+"""What a conditional model is given: a response, its predictors, and the rows to be drawn."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from imputeflow.imputation.conditional.log import ColumnLog
+
+# A predictor is dropped when the earlier ones leave it less than this share of its sum of squares.
+# The cross-products then keep about seven of their sixteen digits.
+COLLINEAR = 1e-9
+
+
+class FitFailure(Exception):
+    """A model cannot be fitted in this sweep. The chain adds the column and the sweep to the reason."""
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """Standardised predictor columns, the intercept first.
+
+    `units` is the size of a natural change in each, one SD or one switch of level, inverted.
+    """
+
+    names: Sequence[str]
+    units: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """The cluster number of each fitted row and each new row."""
+
+    fit: np.ndarray
+    new: np.ndarray
+    count: int
+
+
+class Regression:
+    """`y` and `x_fit` are the rows to learn from; `x_new` the rows to draw.
+
+    Both matrices have full column rank on the fitted rows and start with a column of ones.
+    Least squares works on (y - centre) / scale.
+    """
+
+    def __init__(
+        self,
+        candidates_fit: np.ndarray,
+        y: np.ndarray,
+        candidates_new: np.ndarray,
+        predictors: Predictors,
+        log: ColumnLog,
+        clusters: Clusters | None = None,
+        whole_numbers: bool = False,
+        is_categorical: bool = False,
+    ) -> None:
+        self._candidates = candidates_fit, candidates_new
+        self.y = y
+        self.centre = float(y.mean())
+        self.scale = float(y.std()) or 1.0
+        self.cell_count = len(candidates_new)
+        self.predictors = predictors
+        self.log = log
+        self.clusters = clusters
+        self.whole_numbers = whole_numbers
+        self.is_categorical = is_categorical
+        self._factorise(*self._cross_products())
+
+    def _cross_products(self) -> tuple[np.ndarray, np.ndarray]:
+        both = np.column_stack([self._candidates[0], (self.y - self.centre) / self.scale])
+        products = both.T @ both
+        return products, products.diagonal()
+
+    def _factorise(self, products: np.ndarray, sizes: np.ndarray) -> None:
+        """One Cholesky factor of [X y]'[X y] holds chol(X'X), the rotated response and the residual norm."""
+        count = len(products) - 1
+        self.kept: np.ndarray | None = None
+        factor, failed = lapack.dpotrf(products, lower=True)
+        pivots = factor.diagonal()
+        if failed or count + 2 > len(self.y) or np.count_nonzero(pivots * pivots <= COLLINEAR * sizes):
+            self.kept = self._independent_columns(products[:count, :count], sizes)
+            lower = np.linalg.cholesky(products[np.ix_(self.kept, self.kept)])
+            rotated = lapack.dtrtrs(lower, products[self.kept, count], lower=True)[0]
+            self.lower, self._rotated = lower, rotated
+            self.residual_squares = max(products[count, count] - rotated @ rotated, 0.0)
+        else:
+            self.lower, self._rotated = factor[:count, :count], factor[count, :count]
+            self.residual_squares = pivots[count] ** 2
+        self.size = len(self._rotated)
+        self.df = max(len(self.y) - self.size, 1)
+
+    def _independent_columns(self, products: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Drop each predictor that the earlier ones explain, then any beyond what the rows can bear."""
+        kept = np.arange(len(products))
+        room = max(len(self.y) - 2, 1)
+        while True:
+            factor, failed = lapack.dpotrf(products[np.ix_(kept[:room], kept[:room])], lower=True)
+            sound = failed - 1 if failed else len(factor)
+            small = np.flatnonzero(factor.diagonal()[:sound] ** 2 <= COLLINEAR * sizes[kept[:sound]])
+            if not failed and not len(small):
+                break
+            first = small[0] if len(small) else sound
+            if first == 0:
+                raise FitFailure("its predictors have grown beyond what can be computed")
+            self._note_dropped(
+                "collinear_predictor", kept[first], "it is constant, or the others determine it"
+            )
+            kept = np.delete(kept, first)
+        for column in kept[room:]:
+            self._note_dropped("too_few_rows", column, "there are too few observed rows")
+        return kept[:room]
+
+    def _note_dropped(self, code: str, column: int, reason: str) -> None:
+        self.log.note(code, f"The predictor '{self.predictors.names[column]}' was left out: {reason}.")
+
+    def _only_kept(self, values: np.ndarray) -> np.ndarray:
+        return values if self.kept is None else values[..., self.kept]
+
+    @cached_property
+    def x_fit(self) -> np.ndarray:
+        return self._only_kept(self._candidates[0])
+
+    @cached_property
+    def x_new(self) -> np.ndarray:
+        return self._only_kept(self._candidates[1])
+
+    @property
+    def kept_predictors(self) -> Predictors:
+        if self.kept is None:
+            return self.predictors
+        return Predictors([self.predictors.names[i] for i in self.kept], self.predictors.units[self.kept])
+
+    def fitted(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.x_fit @ coefficients
+
+    def predict(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.x_new @ coefficients
+
+    def least_squares(self) -> np.ndarray:
+        """b = (X'X)^-1 X'y, for the standardised response."""
+        return lapack.dtrtrs(self.lower, self._rotated, lower=True, trans=1)[0]
+
+    def draw_least_squares(self, rng: np.random.Generator) -> tuple[np.ndarray, float]:
+        """s*^2 = RSS / chi2(n - p), then b* ~ N(b, s*^2 (X'X)^-1): Rubin (1987), section 5.3."""
+        sd = math.sqrt(self.residual_squares / rng.chisquare(self.df))
+        shaken = self._rotated + rng.normal(0.0, sd, self.size)
+        return lapack.dtrtrs(self.lower, shaken, lower=True, trans=1)[0], sd
+
+    def with_response(self, y: np.ndarray, rows: np.ndarray | slice = slice(None)) -> "Regression":
+        """The same predictors and new rows, for another response on some of the fitted rows."""
+        clusters = self.clusters and Clusters(self.clusters.fit[rows], self.clusters.new, self.clusters.count)
+        return Regression(
+            self.x_fit[rows], y, self.x_new, self.kept_predictors, self.log, clusters, self.whole_numbers
+        )

@@ -1,0 +1,122 @@
+"""`by`: a separate imputation within each group of rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from imputeflow.errors import DataError, ImputeflowError, PlanError, name_rows, name_some
+from imputeflow.events import Event
+from imputeflow.imputation.engine import Draw, Engine, Problem
+
+
+class ByGroups(Engine):
+    """Groups are numbered in order of first appearance, and named by their first row, never by a value."""
+
+    def __init__(self, problem: Problem, options: Callable[[Problem], Engine]) -> None:
+        self.dataset, frame = problem.dataset, problem.dataset.frame
+        for name in problem.by:
+            if frame[name].isna().any():
+                gaps = name_rows(np.flatnonzero(frame[name].isna()))
+                raise DataError(
+                    f"The 'by' column '{name}' is missing in {gaps}. Drop those rows with data.where."
+                )
+        numbers = frame.groupby(list(problem.by), sort=False, observed=True).ngroup().to_numpy()
+        self._rows = [np.flatnonzero(numbers == number) for number in range(numbers.max() + 1)]
+        self._engines: list[Engine] = []
+        for number, rows in enumerate(self._rows):
+            part = replace(problem.dataset, frame=frame.iloc[rows], events=())
+            with self._naming(number):
+                self._engines.append(
+                    options(replace(problem, dataset=part, exclude=(*problem.exclude, *problem.by)))
+                )
+        self._places = [
+            {name: rows[cells] for name, cells in engine.cells.items()}
+            for rows, engine in zip(self._rows, self._engines, strict=True)
+        ]
+        filled = [name for name in frame.columns if any(name in places for places in self._places)]
+        self.cells = {
+            name: np.sort(np.concatenate([p[name] for p in self._places if name in p])) for name in filled
+        }
+        self._places = [
+            {name: self.cells[name].searchsorted(rows) for name, rows in p.items()} for p in self._places
+        ]
+        self.events = [
+            _in_group(event, number)
+            for number, engine in enumerate(self._engines)
+            for event in engine.events
+            if event.code != "nothing_to_impute"
+        ]
+        models = [engine.model for engine in self._engines]
+        fullest = max(models, key=lambda model: len(model["methods"]))
+        self.model = {
+            "methods": {name: method for model in models for name, method in model["methods"].items()},
+            "text": f"{fullest['text']} Each of the {len(models)} groups by {name_some(problem.by)} was imputed alone.",
+            "groups": [
+                {"rows": len(rows), "first_row": int(rows[0]) + 1, **model}
+                for rows, model in zip(self._rows, models, strict=True)
+            ],
+        }
+
+    @contextmanager
+    def _naming(self, number: int) -> Iterator[None]:
+        try:
+            yield
+        except ImputeflowError as error:
+            where = f"(In group {number + 1}, which starts at {name_rows(self._rows[number][:1])}"
+            if isinstance(error, PlanError):
+                raise PlanError(f"{error.message} {where}.)", error.key) from None
+            raise type(error)(f"{error} {where}; rows are counted within it.)") from None
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        fills = {name: np.empty(len(rows)) for name, rows in self.cells.items()}
+        events: list[Event] = []
+        parts = []
+        for number, (engine, own_rng) in enumerate(
+            zip(self._engines, rng.spawn(len(self._engines)), strict=True)
+        ):
+            with self._naming(number):
+                parts.append(engine.draw(own_rng))
+            events += [_in_group(event, number) for event in parts[-1].events]
+            for name, places in self._places[number].items():
+                fills[name][places] = parts[-1].fills[name]
+        return Draw(fills, tuple(events), _combined_traces(parts))
+
+    def diagnose(self, draws: Sequence[Draw]) -> dict[str, Any]:
+        combined: dict[str, Any] = {}
+        for number, (engine, places) in enumerate(zip(self._engines, self._places, strict=True), start=1):
+            parts = [Draw({name: draw.fills[name][at] for name, at in places.items()}) for draw in draws]
+            for key, found in engine.diagnose(parts).items():
+                if key == "findings":
+                    found = [each | {"problem": f"Group {number}: {each['problem']}"} for each in found]
+                    combined.setdefault(key, []).extend(found)
+                else:
+                    combined[f"{key}_in_group_{number}"] = found
+        return combined
+
+
+def _in_group(event: Event, number: int) -> Event:
+    return replace(event, message=f"Group {number + 1}: {event.message}")
+
+
+def _combined_traces(parts: Sequence[Draw]) -> dict[str, dict[str, np.ndarray]]:
+    """The mean and SD of all groups' fills together; any other statistic group by group."""
+    traces: dict[str, dict[str, np.ndarray]] = {}
+    for name in dict.fromkeys(name for part in parts for name in part.traces):
+        having = [
+            part for part in parts if {"mean", "sd"} <= set(part.traces.get(name, ())) and name in part.fills
+        ]
+        traces[name] = {}
+        if having:
+            counts = np.array([len(part.fills[name]) for part in having])
+            means, sds = (np.array([part.traces[name][key] for part in having]) for key in ("mean", "sd"))
+            mean = counts @ means / counts.sum()
+            squares = (counts - 1) @ sds**2 + counts @ (means - mean) ** 2
+            traces[name] = {"mean": mean, "sd": np.sqrt(squares / max(counts.sum() - 1, 1))}
+        for number, part in enumerate(parts, start=1):
+            for statistic, values in part.traces.get(name, {}).items():
+                if not having or statistic not in ("mean", "sd"):
+                    traces[name][f"{statistic} in group {number}"] = values
+    return traces

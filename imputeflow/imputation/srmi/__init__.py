@@ -1,0 +1,1 @@
+"""Sequential regression multiple imputation: each incomplete column in turn, given the others."""

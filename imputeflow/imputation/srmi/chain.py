@@ -1,0 +1,178 @@
+"""One chain: the sweeps that end in one imputed set."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from imputeflow.errors import ImputationError
+from imputeflow.events import merge_events
+from imputeflow.imputation.conditional.log import ColumnLog
+from imputeflow.imputation.conditional.model import ConditionalModel
+from imputeflow.imputation.conditional.predictive import Categories, Predictive
+from imputeflow.imputation.conditional.regression import Clusters, FitFailure, Regression
+from imputeflow.imputation.engine import Draw
+from imputeflow.imputation.srmi.compatible import OutcomeFit, OutcomeModel
+from imputeflow.imputation.srmi.design import Design
+from imputeflow.imputation.srmi.drawing import CellDrawer
+from imputeflow.imputation.srmi.matrix import SharedRegression, WorkingMatrix
+from imputeflow.imputation.srmi.steps import Case, Step
+from imputeflow.imputation.srmi.variables import Values
+
+_REBUILD_EVERY = 5
+# A chain has diverged when its fills' mean lies this many observed ranges outside the observed range.
+_DIVERGED = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """All that the chains of one engine share."""
+
+    design: Design
+    steps: Sequence[Step]
+    sweeps: int
+    keeps_products: bool
+    outcome: OutcomeModel | None = None
+    cluster: np.ndarray | None = None
+
+
+class Chain:
+    """Raghunathan et al. (2001). The first sweep regresses each column on the complete and the already
+    filled ones; later sweeps on all the others. Each visit draws parameters, then cells."""
+
+    def __init__(self, schedule: Schedule, rng: np.random.Generator) -> None:
+        self.schedule, self.rng = schedule, rng
+        self.values = Values(schedule.design.table)
+        self.matrix = WorkingMatrix(schedule.design.matrix, schedule.keeps_products)
+        self.logs = {step: ColumnLog(step.variable.name, schedule.sweeps) for step in schedule.steps}
+        self._models: dict[object, ConditionalModel] = {}
+        self._outcome = OutcomeFit(schedule.outcome) if schedule.outcome else None
+        self._asked: dict[Step, np.ndarray] = {}
+
+    def run(self) -> Draw:
+        schedule = self.schedule
+        # Overflow in a runaway chain is caught by the divergence guard, which can name the column.
+        with np.errstate(all="ignore"):
+            for sweep in range(schedule.sweeps):
+                if sweep % _REBUILD_EVERY == 0:
+                    self.matrix.rebuild()
+                for step in schedule.steps:
+                    try:
+                        self._visit(step, sweep)
+                    except (FitFailure, np.linalg.LinAlgError) as failure:
+                        reason = (
+                            failure if isinstance(failure, FitFailure) else "its fit met a singular matrix"
+                        )
+                        raise ImputationError(
+                            f"Column '{step.variable.name}' failed in sweep {sweep + 1}: {reason}. Check its data and "
+                            "rules, or give it another method, a bound, or fewer predictors."
+                        ) from None
+            fills = dict(self.values.fills)
+            for name, variable in schedule.design.table.variables.items():
+                if variable.derived and len(variable.missing):
+                    fills[name] = self.values.at(variable.missing).coded(name)
+        events = merge_events(event for log in self.logs.values() for event in log.events)
+        return Draw(
+            fills, tuple(events), {log.column: log.traces for log in self.logs.values() if log.traces}
+        )
+
+    def _visit(self, step: Step, sweep: int) -> None:
+        matrix, variable, log = self.matrix, step.variable, self.logs[step]
+        log.sweep, log.is_start = sweep, sweep == 0 and self.schedule.sweeps > 1
+        matrix.open(step)
+        cases = step.cases if sweep else (step.first,)
+        if variable.condition is None and cases[0].cells is None:
+            fills = drawn = self._draw(step, cases[0], step.every_cell, None)
+        else:
+            fills, drawn = self._draw_in_parts(step, cases)
+        self.values.set(variable.name, fills)
+        if len(drawn):
+            self._trace(step, drawn)
+        if step.shares_products and step.scale.power is None:
+            matrix.write(step.own.place.start, (fills - step.centre) / step.spread)
+        else:
+            matrix.write(step.own.place, step.own.features(self.values.at(variable.missing)))
+        if step.dependents:
+            view = self.values.at(variable.missing)
+            for term in step.dependents:
+                matrix.write(term.place, term.features(view))
+        matrix.close()
+
+    def _draw_in_parts(self, step: Step, cases: Sequence[Case]) -> tuple[np.ndarray, np.ndarray]:
+        """Block by block, and only where the skip pattern asks. Returns all fills, and the drawn ones."""
+        variable = step.variable
+        fills = np.full(len(variable.missing), variable.otherwise)
+        asked = None if variable.condition is None else self.values.at().number(variable.condition) == 1
+        is_drawn = np.ones(len(fills), dtype=bool) if asked is None else asked[variable.missing]
+        for case in cases:
+            cells = step.every_cell if case.cells is None else case.cells
+            cells = cells[is_drawn[cells]]
+            if len(cells):
+                fills[cells] = self._draw(step, case, cells, asked)
+        if asked is not None:
+            self._asked[step] = asked
+        return fills, fills[is_drawn]
+
+    def _draw(self, step: Step, case: Case, cells: np.ndarray, asked: np.ndarray | None) -> np.ndarray:
+        log = self.logs[step]
+        predictive = self._fit(step, case, cells, asked)
+        if step.is_plain:
+            return predictive.sample(self.rng, step.every_cell[: len(cells)])
+        weight = None
+        if step.follows_outcome and log.sweep and self._outcome:
+            weight = self._outcome.draw_weight(step, self.matrix.z, self.values, log, self.rng)
+        drawer = CellDrawer(step, case, step.variable.missing[cells], self.values, log, self.rng)
+        return drawer.draw(predictive, weight, log.sweep == self.schedule.sweeps - 1)
+
+    def _fit(self, step: Step, case: Case, cells: np.ndarray, asked: np.ndarray | None) -> Predictive:
+        log, variable = self.logs[step], step.variable
+        # The first sweep's model hands its state on to the one that fits the same rows.
+        identity = case if case.without or case.method is not step.method else step
+        if identity not in self._models:
+            self._models[identity] = case.method.new()
+        y = step.scale.forward(self.values.completed(variable.name)) if case.fits_all_rows else step.y
+        if step.shares_products and self.matrix.keeps_products:
+            return self._models[identity].fit(SharedRegression(self.matrix, step, case, y, log), self.rng)
+        rows = np.arange(len(y)) if case.fits_all_rows else variable.observed
+        if asked is not None:
+            usable = asked[rows]
+            if case.fits_all_rows:
+                usable &= self._asked[step] | ~np.isnan(variable.values)
+            rows, y = rows[usable], y[usable]
+        if not len(y):
+            raise FitFailure("no observed row meets its only_if")
+        if y.min() == y.max():
+            log.note("constant_column", "All its observed values are equal, so every fill is that value.")
+            return Categories(y[:1], np.ones((len(cells), 1)))
+        cluster, z = self.schedule.cluster, self.matrix.z
+        regression = Regression(
+            z.take(rows, axis=0)[:, case.columns]
+            if self.matrix.keeps_products
+            else z[np.ix_(rows, case.columns)],
+            y,
+            self.matrix.opened[np.ix_(cells, case.columns)],
+            case.predictors,
+            log,
+            None
+            if cluster is None
+            else Clusters(cluster[rows], cluster[variable.missing[cells]], cluster.max() + 1),
+            step.whole_numbers,
+            not step.is_number,
+        )
+        return self._models[identity].fit(regression, self.rng)
+
+    def _trace(self, step: Step, fills: np.ndarray) -> None:
+        log = self.logs[step]
+        mean = float(np.add.reduce(fills)) / len(fills)
+        deviations = fills - mean
+        log.trace("mean", mean)
+        log.trace("sd", math.sqrt(deviations.dot(deviations) / max(len(fills) - 1, 1)))
+        reach = _DIVERGED * (step.most - step.least) if step.most > step.least else math.inf
+        reach += (
+            sum(abs(each.shift) + each.scale * abs(mean) for each, _ in step.adjustments)
+            if step.adjustments
+            else 0
+        )
+        if not step.least - reach <= mean <= step.most + reach or math.isinf(mean):
+            raise FitFailure("the chain diverged, and its fills' mean is far outside the observed range")

@@ -1,0 +1,86 @@
+"""A schedule as the record keeps it, and in words for the report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from imputeflow.errors import name_some
+from imputeflow.imputation.srmi.chain import Schedule
+from imputeflow.imputation.srmi.steps import Step
+from imputeflow.imputation.srmi.survival import Endpoint
+
+
+def describe_schedule(schedule: Schedule, title: str, endpoints: Sequence[Endpoint]) -> dict[str, Any]:
+    steps, variables = schedule.steps, schedule.design.table.variables
+    derived = [name for name, variable in variables.items() if variable.derived and len(variable.missing)]
+    model: dict[str, Any] = {
+        "methods": {step.variable.name: step.method.plan.name for step in steps}
+        | dict.fromkeys(derived, "derived"),
+        "iterations": schedule.sweeps,
+        "visit_order": [step.variable.name for step in steps],
+        "predictors": {step.variable.name: [term.name for term in step.terms] for step in steps},
+        "text": " ".join(_sentences(schedule, title, endpoints, derived)),
+    }
+    if powers := {name: scale.power for name, scale in schedule.design.scales.items()}:
+        model["box_cox_powers"] = powers
+    if any(case.without for step in steps for case in step.cases):
+        model["blocks"] = [
+            {
+                "column": step.variable.name,
+                "formula": f"{step.variable.name} ~ {' + '.join(term.name for term in case.terms) or 1}",
+                "method": case.method.plan.name,
+                "cells": len(step.every_cell if case.cells is None else case.cells),
+                "fitted_to": "all rows" if case.fits_all_rows else "observed rows",
+            }
+            for step in steps
+            for case in step.cases
+        ]
+    return model
+
+
+def _sentences(
+    schedule: Schedule, title: str, endpoints: Sequence[Endpoint], derived: Sequence[str]
+) -> list[str]:
+    if not schedule.steps:
+        return ["No value had to be drawn."]
+    columns_by_method: dict[str, list[str]] = {}
+    for step in schedule.steps:
+        columns_by_method.setdefault(_method_in_words(step), []).append(step.variable.name)
+    methods = "; ".join(f"{words} for {name_some(names, 20)}" for words, names in columns_by_method.items())
+    sentences = [
+        f"Missing values were imputed by {title}, with an independent chain of {schedule.sweeps} sweeps for each set.",
+        f"The conditional models were {methods}.",
+    ]
+    if schedule.outcome is not None:
+        formula = schedule.outcome.analysis.formula.text
+        sentences.append(f"Covariates were drawn compatibly with the model {formula} (Bartlett et al. 2015).")
+    else:
+        sentences += [
+            f"The event indicator and the Nelson-Aalen cumulative hazard stood in for {endpoint.time.text} as "
+            "predictors (White and Royston 2009)."
+            for endpoint in endpoints
+        ]
+    if derived:
+        sentences.append(f"{name_some(derived)} followed from the imputed values by formula.")
+    for step in schedule.steps:
+        for adjustment, condition in step.adjustments:
+            what = "log odds" if not step.is_number else "imputed values"
+            scaled = f"multiplied by {adjustment.scale:g} and " if adjustment.scale != 1 else ""
+            where = f" where {condition.text}" if condition else ""
+            sentences.append(
+                f"Departing from missing at random, the {what} of {step.variable.name} were {scaled}"
+                f"shifted by {adjustment.shift:g}{where}."
+            )
+    return sentences
+
+
+def _method_in_words(step: Step) -> str:
+    words, donors = step.method.model_class.title, getattr(step.method.options, "donors", None)
+    if donors:
+        words += f" ({donors:g} donors)" if donors >= 1 else f" (the nearest {donors:.0%} as donors)"
+    if step.scale.power is not None:
+        words += (
+            f" on the Box-Cox scale with power {step.scale.power:g}"
+            if step.scale.power
+            else " on the log scale"
+        )
+    return words

@@ -1,0 +1,163 @@
+"""From a model's distribution to a column's fills: scale, MNAR adjustment, bounds, rounding and rules."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from imputeflow.errors import name_rows
+from imputeflow.imputation.conditional.log import ColumnLog
+from imputeflow.imputation.conditional.predictive import (
+    Categories,
+    Predictive,
+    choose_columns,
+    first_accepted,
+)
+from imputeflow.imputation.conditional.regression import FitFailure
+from imputeflow.imputation.srmi.steps import Case, Step
+from imputeflow.imputation.srmi.variables import Values, View
+
+# The log of the chance, at most 1, that a view's proposed values are accepted.
+LogWeight = Callable[[View], np.ndarray]
+_RESAMPLED_PROPOSALS = 200
+_MOST_OBSERVED_CANDIDATES = 500
+
+
+class CellDrawer:
+    """Draws the fills of `rows`, whose positions are the predictive's cells."""
+
+    def __init__(
+        self,
+        step: Step,
+        case: Case,
+        rows: np.ndarray,
+        values: Values,
+        log: ColumnLog,
+        rng: np.random.Generator,
+    ) -> None:
+        self.step, self.case, self.rows, self.values, self.log, self.rng = step, case, rows, values, log, rng
+        view = values.at(rows)
+        self.factor, self.shift = np.ones(len(rows)), np.zeros(len(rows))
+        for adjustment, condition in step.adjustments:
+            applies = slice(None) if condition is None else view.number(condition) == 1
+            self.factor[applies] *= adjustment.scale
+            self.shift[applies] = self.shift[applies] * adjustment.scale + adjustment.shift
+        self.low, self.high = view.bounds(step.variable)
+        if step.variable.whole_numbers:
+            least, most = step.variable.integer_range or (-np.inf, np.inf)
+            least = max(least, 0) if step.variable.column.type == "count" else least
+            self.low, self.high = np.ceil(self.low).clip(min=least), np.floor(self.high).clip(max=most)
+        self.clipped = np.zeros(len(rows), dtype=bool)
+        self._was_rounded = False
+
+    def draw(self, predictive: Predictive, outcome: LogWeight | None, is_last_sweep: bool) -> np.ndarray:
+        self._outcome = outcome
+        if isinstance(predictive, Categories) and self.step.adjustments:
+            predictive = predictive.shifted(self.shift)
+        self._predictive = predictive
+        if not self.step.rules and outcome is None:
+            fills, unmet = self._propose(np.arange(len(self.rows))), np.empty(0, dtype=np.intp)
+        elif isinstance(predictive, Categories):
+            fills, unmet = self._enumerate(predictive)
+        else:
+            fills, unmet = self._reject()
+        unmet = np.union1d(unmet, np.flatnonzero(self.low > self.high))
+        if len(unmet) and is_last_sweep:
+            view = self.values.at(self.rows[unmet], {self.step.variable.name: fills[unmet]})
+            broken = [rule.description for rule in self.step.rules if rule.is_broken(view).any()]
+            raise FitFailure(
+                f"no value in {name_rows(self.rows[unmet])} meets {' and '.join(broken) or 'its bounds'}"
+            )
+        at_a_bound = self.clipped & ((fills == self.low) | (fills == self.high))
+        self.log.note(
+            "clipped_draw", "No draw fell within the bounds, so the nearer bound was used.", at_a_bound.sum()
+        )
+        message = "Draws were rounded, since the column holds whole numbers."
+        self.log.note("rounded_draw", message, len(fills) * (self._was_rounded and is_last_sweep))
+        return fills
+
+    def _propose(self, at: np.ndarray) -> np.ndarray:
+        step = self.step
+        if not step.is_number:
+            return self._predictive.sample(self.rng, at)
+        low, high, factor, shift = self.low[at], self.high[at], self.factor[at], self.shift[at]
+        if step.is_bounded:
+            # Whatever rounds to a bound is within it.
+            margin = 0.499999 if step.variable.whole_numbers else 0.0
+            limits = step.scale.forward_bounds(
+                (low - margin - shift) / factor, (high + margin - shift) / factor
+            )
+            drawn = self._predictive.sample_within(self.rng, at, *limits)
+            self.clipped[at[(drawn < limits[0]) | (drawn > limits[1])]] = True
+            drawn = drawn.clip(*limits)
+        else:
+            drawn = self._predictive.sample(self.rng, at)
+        fills = step.scale.back(drawn)
+        method = self.case.method
+        if method.model_class.copies_donors and step.scale.power is not None:
+            fills = self._nearest_observed(fills)
+        fills = fills * factor + shift
+        if method.plan.round_to_observed:
+            nearest = self._nearest_observed(fills)
+            fills = np.where((nearest >= low) & (nearest <= high), nearest, fills)
+        if step.variable.whole_numbers:
+            self._was_rounded |= bool((fills % 1).any())
+            fills = np.rint(fills)
+        return fills.clip(low, high)
+
+    def _nearest_observed(self, fills: np.ndarray) -> np.ndarray:
+        seen = self.step.distinct_values
+        return seen[((seen[1:] + seen[:-1]) / 2).searchsorted(fills)]
+
+    def _log_weights(self, at: np.ndarray, proposed: np.ndarray) -> np.ndarray:
+        view = self.values.at(self.rows[at], {self.step.variable.name: proposed})
+        weights = np.zeros(len(at)) if self._outcome is None else self._outcome(view)
+        for rule in self.step.rules:
+            weights[rule.is_broken(view)] = -np.inf
+        return weights
+
+    def _grid_log_weights(self, at: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        return self._log_weights(at.repeat(candidates.shape[1]), candidates.ravel()).reshape(candidates.shape)
+
+    def _enumerate(self, predictive: Categories) -> tuple[np.ndarray, np.ndarray]:
+        at = np.arange(len(self.rows))
+        weights = self._grid_log_weights(at, np.tile(predictive.values, (len(at), 1)))
+        unmet = np.flatnonzero(np.isneginf(weights).all(axis=1))
+        weights[unmet] = 0.0
+        chances = special.softmax(weights + np.log(predictive.probabilities + 1e-300), axis=1)
+        return predictive.values[choose_columns(self.rng, chances)], unmet
+
+    def _reject(self) -> tuple[np.ndarray, np.ndarray]:
+        def accept(at: np.ndarray, proposed: np.ndarray) -> np.ndarray:
+            return self._log_weights(at, proposed) > -self.rng.standard_exponential(len(at))
+
+        fills, pending = first_accepted(self._propose, accept, len(self.rows))
+        if len(pending) and self._outcome is not None:
+            pending = self._resample(fills, pending)
+        return fills, self._take_nearest_allowed(fills, pending) if len(pending) else pending
+
+    def _resample(self, fills: np.ndarray, pending: np.ndarray) -> np.ndarray:
+        """Choose by weight among new proposals and the current fill. That step keeps the target law too."""
+        proposals = self._propose(pending.repeat(_RESAMPLED_PROPOSALS)).reshape(len(pending), -1)
+        current = self.values.completed(self.step.variable.name)[self.rows[pending]]
+        candidates = np.column_stack([proposals, current])
+        weights = self._grid_log_weights(pending, candidates)
+        weights[~((current >= self.low[pending]) & (current <= self.high[pending])), -1] = -np.inf
+        possible = np.isfinite(weights).any(axis=1)
+        chosen = choose_columns(self.rng, special.softmax(weights[possible], axis=1))
+        fills[pending[possible]] = candidates[possible, chosen]
+        message = "Rejection sampling accepted no proposal, so importance resampling drew the cell."
+        self.log.note("rejection_limit", message, possible.sum())
+        return pending[~possible]
+
+    def _take_nearest_allowed(self, fills: np.ndarray, pending: np.ndarray) -> np.ndarray:
+        seen = self.step.distinct_values
+        seen = seen[np.linspace(0, len(seen) - 1, min(len(seen), _MOST_OBSERVED_CANDIDATES)).astype(np.intp)]
+        allowed = np.isfinite(self._grid_log_weights(pending, np.tile(seen, (len(pending), 1))))
+        allowed &= (seen >= self.low[pending, None]) & (seen <= self.high[pending, None])
+        possible = allowed.any(axis=1)
+        nearest = np.where(allowed, np.abs(seen - fills[pending, None]), np.inf).argmin(axis=1)
+        fills[pending[possible]] = seen[nearest[possible]]
+        message = "No draw met the other columns' rules, so the nearest observed value that does was used."
+        self.log.note("constrained_draw", message, possible.sum())
+        return pending[~possible]

@@ -1,0 +1,68 @@
+"""The plan keys of the chained engines."""
+
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from imputeflow.imputation.conditional.model import MethodPlan
+from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.data import ColumnType
+from imputeflow.plan.section import Section
+
+
+class Adjustment(Section):
+    """Missing not at random: a number becomes `scale * draw + shift`; a category's log odds gain `shift`."""
+
+    shift: float = Field(default=0.0, allow_inf_nan=False)
+    scale: float = Field(default=1.0, gt=0, allow_inf_nan=False)
+    where: str | None = None
+
+
+class SrmiOptions(Section):
+    iterations: int = Field(default=10, ge=1, le=100_000)
+    methods: dict[str, MethodPlan] = {}
+    defaults: dict[ColumnType, MethodPlan] = {}
+    predictors: dict[str, tuple[str, ...]] = {}
+    interactions: tuple[str, ...] = ()
+    max_predictors: int | None = Field(default=None, ge=1)
+    visit_order: tuple[str, ...] = ()
+    survival: tuple[str, str] | None = None
+    cluster: str | None = None
+    compatible_with: str | AnalysisPlan | None = None
+    mnar: dict[str, tuple[Adjustment, ...]] = {}
+
+    @classmethod
+    def _listed(cls, given: Any) -> Any:
+        return given if isinstance(given, list | tuple) else [given]
+
+    @field_validator("methods", mode="before")
+    @classmethod
+    def _auto_is_for_every_column(cls, given: Any) -> Any:
+        return {EVERY_COLUMN: "auto"} if given == "auto" else given
+
+    @field_validator("interactions", "visit_order", mode="before")
+    @classmethod
+    def _one_entry_is_a_list(cls, given: Any) -> Any:
+        return cls._listed(given)
+
+    @field_validator("predictors", "mnar", mode="before")
+    @classmethod
+    def _one_entry_per_column_is_a_list(cls, given: Any) -> Any:
+        return {name: cls._listed(each) for name, each in given.items()} if isinstance(given, dict) else given
+
+
+class BlockPlan(Section):
+    """The model for a column's rows that also lack the later columns in `without`."""
+
+    without: tuple[str, ...] = ()
+    predictors: tuple[str, ...] | None = None
+    method: MethodPlan | None = None
+
+
+class BlockOptions(SrmiOptions):
+    # "printed" is the thesis's fit on the observed rows alone, which is biased under MAR.
+    block_fit: Literal["repaired", "printed"] = "repaired"
+    blocks: dict[str, tuple[BlockPlan, ...]] = {}
+
+
+EVERY_COLUMN = "*"

@@ -1,0 +1,183 @@
+"""Which terms predict each column."""
+
+import ast
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy import special
+
+from imputeflow.errors import PlanError
+from imputeflow.events import Event
+from imputeflow.imputation.engine import Problem
+from imputeflow.imputation.srmi.design import Design, Term
+from imputeflow.imputation.srmi.options import SrmiOptions
+from imputeflow.imputation.srmi.survival import Endpoint
+from imputeflow.imputation.srmi.variables import Variable
+from imputeflow.plan.formula import Formula, parse_formula, parse_formula_expression
+from imputeflow.plan.formula import Term as FormulaTerm
+from imputeflow.plan.section import Key
+
+
+def analysis_formulas(problem: Problem) -> dict[str, Formula]:
+    return {
+        name: parse_formula(plan.formula, ("analyses", name, "formula"))
+        for name, plan in problem.analyses.items()
+        if plan.formula and "~" in plan.formula and problem.trial is None
+    }
+
+
+def is_interaction_or_power(term: FormulaTerm) -> bool:
+    nodes = list(ast.walk(term[0].expression.tree))
+    names = [node for node in nodes if isinstance(node, ast.Name) and node.id in term[0].expression.columns]
+    is_product = len(names) > 1 and any(isinstance(node, ast.Mult) for node in nodes)
+    return len(term) > 1 or is_product or any(isinstance(node, ast.Pow) for node in nodes)
+
+
+class PredictorChoice:
+    """By default every other column, a survival time as its hazard, and the analyses' interactions."""
+
+    def __init__(self, design: Design, problem: Problem, options: SrmiOptions) -> None:
+        self.design, self.table = design, design.table
+        self.formulas = analysis_formulas(problem)
+        self.endpoints = self._endpoints(options)
+        self.events: list[Event] = []
+        self._most = options.max_predictors
+        self._hazards = {endpoint: endpoint.terms(design) for endpoint in self.endpoints}
+        covariates = {
+            c for f in self.formulas.values() for t in f.terms for part in t for c in part.expression.columns
+        }
+        self._times = {name for each in self.endpoints for name in each.time.columns} - covariates
+        self._times -= {name for each in self.endpoints for name in each.event.columns}
+        interactions = self.parse(options.interactions, ("imputation", "interactions"))
+        self._default = self._with_hazards([*design.own.values(), *interactions])
+        self._essential = {*interactions, *(term for terms in self._hazards.values() for term in terms)}
+        self._analysed = self.table.sources(
+            name for formula in self.formulas.values() for name in formula.columns
+        )
+        self._analysis_terms = {name: self._nonlinear_terms(name) for name in self.formulas}
+        self._declared = {
+            name: self.declared(self.table.variables[name], texts, ("imputation", "predictors", given))
+            for given, texts in options.predictors.items()
+            for name in self.table.named(given, ("imputation", "predictors", given))
+        }
+
+    def _endpoints(self, options: SrmiOptions) -> list[Endpoint]:
+        if options.survival is None:
+            found = (Endpoint(*f.response) for f in self.formulas.values() if len(f.response) == 2)
+            usable = set(self.table.variables).issuperset
+            by_text = {(each.time.text, each.event.text): each for each in found}
+            return [each for each in by_text.values() if usable((*each.time.columns, *each.event.columns))]
+        key = ("imputation", "survival")
+        parsed = [parse_formula_expression(self._quoted(text), key) for text in options.survival]
+        for name in (*parsed[0].columns, *parsed[1].columns):
+            self.table.named(name, key)
+        return [Endpoint(*parsed)]
+
+    def _quoted(self, text: str) -> str:
+        return f"`{text}`" if text in self.table.frame.columns and not text.isidentifier() else text
+
+    def _with_hazards(self, terms: Sequence[Term]) -> list[Term]:
+        replaced = [self.design.own[name] for name in self._times]
+        added = [
+            term
+            for endpoint, hazard_terms in self._hazards.items()
+            if any(self.design.own[name] in terms for name in endpoint.time.columns)
+            for term in hazard_terms
+        ]
+        return list(dict.fromkeys(term for term in (*terms, *added) if term not in replaced))
+
+    def _nonlinear_terms(self, analysis: str) -> list[Term]:
+        return [
+            term
+            for each in self.formulas[analysis].terms
+            if is_interaction_or_power(each)
+            and all(name in self.table.variables for factor in each for name in factor.expression.columns)
+            for term in self.design.formula_terms(each, ("analyses", analysis, "formula"))
+        ]
+
+    def parse(self, texts: Iterable[str], key: Key) -> list[Term]:
+        """Column names, or terms as a formula spells them."""
+        terms: list[Term] = []
+        for text in texts:
+            if text in self.table.frame.columns or text.isidentifier():
+                terms += [self.design.own[name] for name in self.table.named(text, key)]
+            else:
+                for each in parse_formula(f"y ~ {text}", key).terms:
+                    terms += self.design.formula_terms(each, key)
+        return terms
+
+    def declared(self, target: Variable, texts: Iterable[str], key: Key) -> list[Term]:
+        terms = self._with_hazards(self.parse(texts, key))
+        barred = self.barred(target)
+        for term in terms:
+            if term.sources & barred:
+                raise PlanError(
+                    f"'{term.name}' depends on '{target.name}', so it cannot predict it. Remove it.", key
+                )
+        return [term for term in terms if term.width]
+
+    def barred(self, target: Variable) -> set[str]:
+        """The column, and those that it gates: fed back, they would only repeat its last fill."""
+        barred, count = {target.name}, 0
+        while len(barred) > count:
+            count = len(barred)
+            barred |= {
+                name
+                for name, other in self.table.variables.items()
+                if other.condition and self.table.sources(other.condition.columns) & barred
+            }
+        return barred
+
+    def candidates(self, target: Variable) -> list[Term]:
+        if target.name in self._declared:
+            return self._declared[target.name]
+        terms = list(self._default)
+        for analysis, formula in self.formulas.items():
+            if target.name in self.table.sources(formula.columns):
+                terms += self._analysis_terms[analysis]
+                self._essential.update(self._analysis_terms[analysis])
+        barred = self.barred(target)
+        if target.condition:
+            # Among the rows that are asked, a two-level gate is constant.
+            gates = [name for name in target.condition.columns if name in self.table.variables]
+            if (
+                len(gates) == len(target.condition.columns) == 1
+                and self.table.variables[gates[0]].column.type == "binary"
+            ):
+                barred |= {gates[0]}
+        return [term for term in dict.fromkeys(terms) if term.width and term.sources.isdisjoint(barred)]
+
+    def screened(self, target: Variable, terms: list[Term]) -> list[Term]:
+        """Screening starts at `max_predictors`, or when the features exceed half the observed rows.
+
+        The analyses' variables stay. The rest are ranked by the z score of their correlation with the column
+        or with its missingness. Without `max_predictors`, those stay that chance would match only once, up
+        to one feature for three rows: the best of many weak ones would fit noise.
+        """
+        rows, width = len(target.observed), sum(term.width for term in terms)
+        is_crowded = width > max(rows / 2, 1)
+        if target.name in self._declared or not (is_crowded or len(terms) > (self._most or len(terms))):
+            return terms
+        score = dict(zip(terms, self._relevance(target, terms), strict=True))
+        stays = {term: term in self._essential or term.sources <= self._analysed for term in terms}
+        threshold = 0.0 if self._most or width <= rows - 3 else -special.ndtri(0.5 / width)
+        kept: list[Term] = []
+        for term in sorted(terms, key=lambda term: (not stays[term], -score[term])):
+            has_room = len(kept) < (self._most or len(terms))
+            has_room &= sum(each.width for each in (*kept, term)) <= max(rows / 3, 1)
+            if stays[term] or (has_room and score[term] >= threshold):
+                kept.append(term)
+        if len(kept) < len(terms):
+            message = "Screening left out its weakest predictors; the record lists those that stay."
+            self.events.append(Event("predictors_screened", target.name, message, len(terms) - len(kept)))
+        return kept
+
+    def _relevance(self, target: Variable, terms: Sequence[Term]) -> list[float]:
+        z = self.design.matrix
+        targets = np.column_stack([z[:, self.design.own[target.name].place], np.isnan(target.values)])
+        targets[:, -1] -= targets[:, -1].mean()
+        # Unknown cells are 0 in z, so each product runs over the rows that have both.
+        sizes = (targets**2).T @ (z != 0) * ((targets != 0).T @ z**2)
+        pairs = (targets != 0).T.astype(float) @ (z != 0)
+        scores = (np.abs(targets.T @ z) * np.sqrt(pairs / np.maximum(sizes, 1e-300))).max(axis=0)
+        return [float(scores[term.place].max()) for term in terms]

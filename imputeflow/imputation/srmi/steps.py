@@ -1,0 +1,122 @@
+"""A sweep, planned once: what each visit fits, on which rows, and under which rules."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from imputeflow.errors import PlanError
+from imputeflow.imputation.conditional.model import Method
+from imputeflow.imputation.conditional.regression import Predictors
+from imputeflow.imputation.conditional.scales import Scale
+from imputeflow.imputation.srmi.design import Design, Term
+from imputeflow.imputation.srmi.options import Adjustment
+from imputeflow.imputation.srmi.rules import Rule
+from imputeflow.imputation.srmi.variables import Table, Variable
+from imputeflow.plan.expression import Expression
+
+
+@dataclass(eq=False)
+class Case:
+    """One model for some of a column's cells. `cells` are positions among its missing rows; None is all."""
+
+    method: Method
+    terms: Sequence[Term]
+    cells: np.ndarray | None = None
+    fits_all_rows: bool = False
+    without: tuple[str, ...] = ()
+    columns: np.ndarray = field(init=False)
+    columns_and_response: np.ndarray = field(init=False)
+    predictors: Predictors = field(init=False)
+
+    def place_in(self, design: Design, response: Term) -> None:
+        self.columns, self.predictors = design.select(self.terms)
+        self.columns_and_response = np.append(self.columns, response.place.start)
+
+
+@dataclass(eq=False)
+class Step:
+    """One column's visit. `first` serves the first sweep, when later columns are still unfilled."""
+
+    variable: Variable
+    own: Term
+    scale: Scale
+    method: Method
+    terms: Sequence[Term]
+    first: Case
+    cases: Sequence[Case]
+    dependents: Sequence[Term] = ()
+    rules: Sequence[Rule] = ()
+    adjustments: Sequence[tuple[Adjustment, Expression | None]] = ()
+    follows_outcome: bool = False
+
+    def __post_init__(self) -> None:
+        variable = self.variable
+        observed = variable.values[variable.observed]
+        self.y = self.scale.forward(observed)
+        self.least, self.most = float(observed.min()), float(observed.max())
+        self.whole_numbers = variable.whole_numbers and self.scale.power is None
+        self.is_number = not variable.column.is_categorical
+        self.centre = float(self.own.centre[0]) if self.is_number else 0.0
+        self.spread = float(self.own.scale[0]) if self.is_number else 1.0
+        self.every_cell = np.arange(len(variable.missing))
+        only_copies = all(case.method.model_class.copies_donors for case in (self.first, *self.cases))
+        self.may_stray = not only_copies or bool(self.adjustments) or self.scale.power is not None
+        self.is_bounded = self.is_number and (
+            (variable.low, variable.high) != (None, None)
+            or bool(self.scale.power)
+            or (self.may_stray and variable.whole_numbers)
+        )
+        self.is_plain = not (
+            self.is_bounded or self.rules or self.adjustments or self.follows_outcome
+            or self.scale.power is not None or any(case.method.plan.round_to_observed for case in self.cases)
+        )  # fmt: skip
+        self.shares_products = (
+            self.is_number
+            and variable.condition is None
+            and self.least < self.most
+            and all(case.method.plan.name != "random_intercept" for case in self.cases)
+        )
+
+    @cached_property
+    def distinct_values(self) -> np.ndarray:
+        return np.unique(self.variable.values[self.variable.observed])
+
+
+def visit_order(table: Table, targets: Sequence[Variable], declared: Sequence[str]) -> list[Variable]:
+    """The declared columns first, then the rest by rising missing count; a column's gates always precede it.
+
+    So do the inputs of its bounds, unless the order was declared or those bounds go in a circle.
+    """
+    key = ("imputation", "visit_order")
+    by_name = {variable.name: variable for variable in targets}
+    listed = [name for each in declared for name in table.named(each, key) if name in by_name]
+    wanted = list(dict.fromkeys([*listed, *sorted(by_name, key=lambda name: len(by_name[name].missing))]))
+
+    def inputs(name: str, *expressions: object) -> set[str]:
+        columns = [column for each in expressions if isinstance(each, Expression) for column in each.columns]
+        return (set(table.sources(columns)) & set(by_name)) - {name}
+
+    gates = {name: inputs(name, by_name[name].condition) for name in wanted}
+    try:
+        TopologicalSorter(gates).prepare()
+    except CycleError as error:
+        circle = " -> ".join(error.args[1])
+        raise PlanError(
+            f"Skip patterns go in a circle ({circle}). Remove one only_if.", ("data", "columns")
+        ) from None
+    bounds = {
+        name: set() if name in listed else inputs(name, by_name[name].low, by_name[name].high)
+        for name in wanted
+    }
+    order: list[str] = []
+    while wanted:
+        waiting = set(wanted)
+        ready = [name for name in wanted if waiting.isdisjoint(gates[name])]
+        order.append(next((name for name in ready if waiting.isdisjoint(bounds[name])), ready[0]))
+        wanted.remove(order[-1])
+    if [name for name in order if name in listed] != list(dict.fromkeys(listed)):
+        raise PlanError("A column comes before one that its only_if reads. Put that one first.", key)
+    return [by_name[name] for name in order]

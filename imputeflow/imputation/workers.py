@@ -1,0 +1,72 @@
+"""Draws sets in this process or in several, and hands them over in order."""
+
+import os
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
+
+from imputeflow.errors import ImputationError, PlanError
+from imputeflow.imputation.engine import Draw
+from imputeflow.imputation.imputer import Imputer
+
+# Bounds the fills that wait in memory, and the wait for the first sets.
+_CELLS_PER_BATCH = 100_000
+_imputer: Imputer | None = None
+
+
+def draw_sets(imputer: Imputer, indices: Iterable[int], workers: int = 1) -> Iterator[Draw]:
+    """The sets with these numbers. How many workers draw them never changes a bit."""
+    if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
+        raise PlanError("This must be a whole number above 0.", ("workers",))
+    numbers = list(indices)
+    cells = sum(len(rows) for rows in imputer.engine.cells.values())
+    size = max(
+        1, min(_CELLS_PER_BATCH // max(cells, 1), 250 if workers == 1 else len(numbers) // (8 * workers))
+    )
+    batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
+    if min(workers, len(batches)) <= 1:
+        return (draw for batch in batches for draw in imputer.draw(batch))
+    return _draw_in_processes(imputer, batches, min(workers, len(batches)))
+
+
+def _draw_in_processes(imputer: Imputer, batches: list[list[int]], workers: int) -> Iterator[Draw]:
+    # Unlike the standard pool, loky neither forks a threaded process nor reruns the user's script.
+    import loky
+
+    pool = loky.ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(os.getpid(), imputer))
+    waiting: deque[Future[list[Draw]]] = deque()
+    try:
+        for batch in batches:
+            waiting.append(pool.submit(_draw_batch, batch))
+            if len(waiting) > 2 * workers:
+                yield from waiting.popleft().result()
+        while waiting:
+            yield from waiting.popleft().result()
+    except loky.BrokenProcessPool:
+        raise ImputationError(
+            "A worker process died, perhaps for lack of memory. Use fewer workers."
+        ) from None
+    finally:
+        pool.shutdown(kill_workers=bool(waiting))
+
+
+def _start_worker(parent: int, imputer: Imputer) -> None:
+    global _imputer
+    _imputer = imputer
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+
+
+def _exit_with(parent: int) -> None:
+    """A killed parent cannot stop its workers, so they watch for that themselves."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def _draw_batch(numbers: list[int]) -> list[Draw]:
+    assert _imputer is not None
+    return _imputer.draw(numbers)
