@@ -49,6 +49,10 @@ def describe_frame(
     return Dataset(frame, typed, id, tuple(events))
 
 
+def is_named_as_identifier(name: object) -> bool:
+    return _IDENTIFIER_NAME.fullmatch(str(name)) is not None
+
+
 def _require_table(frame: object) -> None:
     if not isinstance(frame, pd.DataFrame):
         raise DataError(f"The table must be a pandas DataFrame, not {type(frame).__name__}.")
@@ -109,7 +113,7 @@ def _infer_type(
 def _number_type(name: str, numbers: np.ndarray, value_labels: dict[Any, str]) -> ColumnType:
     # Most columns show themselves continuous in their first rows, which saves sorting them.
     head = numbers[:1000]
-    is_named_as_id = _IDENTIFIER_NAME.fullmatch(str(name)) is not None
+    is_named_as_id = is_named_as_identifier(name)
     if len(np.unique(head[~np.isnan(head)])) > max(2, len(value_labels)) and not is_named_as_id:
         return "continuous"
     observed = numbers[~np.isnan(numbers)]
@@ -215,6 +219,11 @@ def _notes(column: Column, values: pd.Series, plan: ColumnPlan) -> Iterator[Even
             "Taken as free text or an identifier: carried along, not imputed and not a predictor. "
             f"To use it, set data.columns.{name}.type.",
         )
+    if column.type == "nominal" and plan.type is None and plan.levels is None:
+        is_digits = [isinstance(level, str) and level.isdecimal() for level in column.levels]
+        if len(is_digits) > 2 and all(is_digits):
+            remedy = f"If it is a measurement, make it a number (for a file, set data.columns.{name}.type)."
+            yield Event("digits_as_levels", name, f"Digits held as text were taken as levels. {remedy}")
     low, high = (bound if isinstance(bound, float) else np.nan for bound in (column.min, column.max))
     if column.type in NUMERIC and not (np.isnan(low) and np.isnan(high)):
         numbers = values.to_numpy(dtype=float, na_value=np.nan)

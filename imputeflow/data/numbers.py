@@ -1,15 +1,141 @@
-"""Numbers as they are typed."""
+"""Numbers as they are typed: decimal marks, thousands, near misses and codes for "missing"."""
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from imputeflow.data.kinds import as_arrow_text
 from imputeflow.errors import DataError, name_rows
+
+_HEAD = 200
+_SIGN = "[-+−–]?"
+_EXPONENT = "([eE][-+−]?[0-9]+)?"
+
+
+def _grammar(decimal: str, thousands: str) -> str:
+    grouped = "|".join(f"[1-9][0-9]{{0,2}}([{mark}][0-9]{{3}})+" for mark in (thousands, " ", "'’"))
+    lakhs = "|[1-9][0-9]?(,[0-9]{2})+,[0-9]{3}" if decimal == "." else ""
+    body = f"([0-9]+|{grouped}{lakhs})([{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return f"^{_SIGN}(({body}){_EXPONENT}|(?i:inf|infinity))$"
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+# A number with something stuck to it: <0.5, 12 mg, 40%, $3, (1.5).
+_DECORATED = r"^[<>≤≥=~≈$€£('*\s]*[-+−]?[0-9.,]*[0-9](\s*[^0-9\s][^0-9]{0,11}[23]?)?$"
+_REPEATED = {int(digit * count) for digit in "6789" for count in range(2, 8)}
+_NEARLY_NINES = {10**count - less for count in range(2, 8) for less in (2, 3)}
+_CODES = {sign * code for sign in (1, -1) for code in (9, *_REPEATED, *_NEARLY_NINES)}
+
+
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
+    return np.asarray(pc.fill_null(pc.match_substring_regex(text, pattern), False))
+
+
+def all_match(text: pa.Array, pattern: str) -> bool:
+    """Whether every cell that is not null matches. Most columns that do not, show it at once."""
+    return all(
+        pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py() for part in (text[:_HEAD], text)
+    )
+
+
+def plain_numbers(text: pa.Array) -> np.ndarray | None:
+    """The numbers, if every cell is one as a program writes it. Nulls become NaN."""
+    try:
+        text[:_HEAD].cast(pa.float64())
+        return np.asarray(text.cast(pa.float64()).to_numpy(zero_copy_only=False))
+    except pa.ArrowInvalid:
+        return None
+
+
+def readings(text: pa.Array) -> dict[str, np.ndarray]:
+    """The column's numbers under each decimal mark that fits all its cells."""
+    found = {}
+    if (plain := plain_numbers(text)) is not None:
+        if (
+            not pc.any(pc.match_substring(text[:_HEAD], ".")).as_py()
+            and not pc.any(pc.match_substring(text, ".")).as_py()
+        ):
+            return {".": plain, ",": plain}
+        found["."] = plain
+    for decimal, grammar in _GRAMMARS.items():
+        if decimal not in found and all_match(text, grammar):
+            bare = pc.replace_substring_regex(text, f"[ '’{'.' if decimal == ',' else ','}]", "")
+            bare = pc.replace_substring_regex(pc.replace_substring(bare, ",", "."), "[−–]", "-")
+            found[decimal] = bare.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return found
+
+
+def is_identifier(text: pa.Array, numbers: np.ndarray) -> bool:
+    """Digits that a number would not keep: leading zeros, or more than a float holds."""
+    if not all_match(text[:_HEAD], "^[0-9]+$"):
+        return False
+    padded = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
+    return bool(pc.any(padded).as_py() or (numbers >= 2**53).any()) and all_match(text, "^[0-9]+$")
+
+
+def is_number(text: pa.Array, decimal: str | None = None) -> np.ndarray:
+    """Which cells are numbers, under this decimal mark or else the one that fits the most."""
+    return max((matches(text, _GRAMMARS[mark]) for mark in decimal or ".,"), key=np.count_nonzero)
+
+
+def near_misses(text: pa.Array) -> np.ndarray | None:
+    """The rows that keep a nearly numeric column from being numeric; None if it is not nearly numeric.
+
+    It is when most cells, or most distinct values, are numbers, plain or with something stuck to them.
+    A few labels with no plain number among them, such as "10 mg" and "20 mg", are levels.
+    """
+    encoded = text.dictionary_encode()
+    distinct = encoded.dictionary
+    codes = np.asarray(pc.fill_null(encoded.indices, len(distinct)))
+    counts = np.bincount(codes, minlength=len(distinct) + 1)[:-1]
+    plain = is_number(distinct)
+    numeric = plain | matches(distinct, _DECORATED)
+    is_most = counts[numeric].sum() > counts.sum() / 2 or numeric.sum() > max(2, len(distinct) / 2)
+    is_varied = numeric.sum() > min(10, max(3, counts.sum() / 2))
+    if plain.all() or not is_most or not (plain.any() or is_varied):
+        return None
+    return np.flatnonzero(np.append(~plain, False)[codes])
+
+
+def not_numeric_error(name: str, rows: np.ndarray, remedy: str) -> DataError:
+    return DataError(
+        f"Column '{name}' holds numbers, but not in {name_rows(rows)}. {remedy} If it is not a measurement, "
+        f"set data.columns.{name}.type to nominal or text."
+    )
 
 
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
-    observed = values.notna().to_numpy()
-    numeric = pd.to_numeric(values, errors="coerce").notna().to_numpy()
-    if observed.sum() / 2 < numeric.sum() < observed.sum():
+    """For a frame in memory, which is not ours to convert."""
+    text = pc.utf8_trim_whitespace(as_arrow_text(values))
+    remedy = "Correct those cells or make them missing, then convert it with pandas.to_numeric."
+    if (rows := near_misses(text)) is not None:
+        raise not_numeric_error(name, rows, remedy)
+    if not all_match(text, "^[0-9]+$") and plain_numbers(text) is not None:
         raise DataError(
-            f"Column '{name}' holds numbers, except in {name_rows(np.flatnonzero(observed & ~numeric))}."
+            f"Column '{name}' holds numbers as text. Convert it with pandas.to_numeric, or set "
+            f"data.columns.{name}.type to nominal or text."
         )
+
+
+def likely_codes(numbers: np.ndarray) -> int:
+    """How many cells hold a value such as -99 or 999 that stands well apart from the rest."""
+    rest = numbers
+    for _ in range(6):
+        extremes = (np.fmin.reduce(rest, initial=np.inf), np.fmax.reduce(rest, initial=-np.inf))
+        if not (candidates := [value for value in extremes if value in _CODES]):
+            break
+        rest = rest[~np.isin(rest, candidates) & ~np.isnan(rest)]
+    if rest is numbers or not len(rest) or (low := rest.min()) == (high := rest.max()):
+        return 0
+    for value in sorted(np.unique(numbers[(numbers < low) | (numbers > high)]), key=abs):
+        reach = high - low
+        if (low - reach if low < 0 else 0) <= value <= high + abs(high) / 4 + reach / 2:
+            low, high = min(low, value), max(high, value)
+    return int(np.sum((numbers < low) | (numbers > high)))
+
+
+def are_day_counts(numbers: np.ndarray) -> bool:
+    """Whether all lie where a spreadsheet or SAS would count the days of a recent date."""
+    observed = numbers[~np.isnan(numbers)]
+    return bool(len(observed) and observed.min() > 3_000 and observed.max() < 60_000)

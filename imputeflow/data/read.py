@@ -1,37 +1,132 @@
 """From a plan's `data` section to a typed table."""
 
 import os
-from dataclasses import replace
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
+from imputeflow.data.cells import interpret
 from imputeflow.data.dataset import Dataset
-from imputeflow.data.hashing import file_sha256
+from imputeflow.data.formats.detect import read_source
 from imputeflow.data.infer import describe_frame
-from imputeflow.errors import PlanError
+from imputeflow.data.join import join
+from imputeflow.data.raw import Source
+from imputeflow.errors import DataError, PlanError, require_columns
+from imputeflow.events import Event
 from imputeflow.plan.data import DataPlan
 from imputeflow.plan.expression import parse_expression
+from imputeflow.plan.load import anchor_data
 from imputeflow.plan.section import parse_section
 
 
+@dataclass(eq=False)
+class _Table:
+    frame: pd.DataFrame
+    labels: dict[str, str]
+    value_labels: dict[str, dict[Any, str]]
+    events: list[Event]
+    file_sha256: str | None
+
+    def labelled_frame(self) -> pd.DataFrame:
+        frame = self.frame.copy(deep=False)
+        found = {"labels": self.labels, "value_labels": self.value_labels}
+        frame.attrs = {name: labels for name, labels in found.items() if labels}
+        return frame
+
+
 def read_table(path: str | os.PathLike[str], **keys: Any) -> pd.DataFrame:
-    return load_dataset(parse_section(DataPlan, {"path": os.fspath(path), **keys}, ("data",))).frame
+    """Read a file or a database as a run would. `keys` are those of the plan's `data` section.
+
+    Labels are in `attrs["labels"]` and `attrs["value_labels"]`, and what was decided on the way is in
+    `attrs["events"]`, each only if there are any.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise PlanError(f"Give the path of a file, not {type(path).__name__}.", ("data", "path"))
+    plan = parse_section(DataPlan, {"path": os.fspath(path), **keys}, ("data",))
+    table = _read(anchor_data(plan, Path.cwd()))
+    for name in plan.columns:
+        require_columns([name], table.frame.columns, ("data", "columns", name))
+    frame = table.labelled_frame()
+    if table.events:
+        frame.attrs["events"] = [vars(event).copy() for event in table.events]
+    return frame
+
+
+def load_dataset(plan: DataPlan) -> Dataset:
+    """Read, join, keep the rows asked for, and type the columns."""
+    table = _read(plan)
+    typed = describe_frame(table.labelled_frame(), plan.columns, plan.id)
+    # The frame goes on without attrs, which pandas would copy at every step.
+    return replace(
+        typed, frame=table.frame, events=(*table.events, *typed.events), file_sha256=table.file_sha256
+    )
 
 
 def source_files(plan: DataPlan) -> list[Path]:
     return [Path(source.path) for source in (plan, *plan.join) if not source.is_database_address]
 
 
-def load_dataset(plan: DataPlan) -> Dataset:
-    path = Path(plan.path)
-    if not path.is_file():
-        raise PlanError(f"There is no file {path}. Check the path.", ("data", "path"))
-    if path.suffix == ".parquet":
-        frame = pd.read_parquet(path)
-    else:
-        frame = pd.read_csv(path, na_values=list(plan.na_values), float_precision="round_trip")
-    if plan.where:
-        frame = frame[parse_expression(plan.where, ("data", "where")).holds(frame)].reset_index(drop=True)
-    return replace(describe_frame(frame, plan.columns, plan.id), file_sha256=file_sha256(path))
+def _read(plan: DataPlan) -> _Table:
+    keys = {plan.id or "", *(name for other in plan.join for name in other.on)}
+    table = _read_one(Source(plan), plan, keys)
+    for position, other_plan in enumerate(plan.join):
+        source = Source(other_plan, ("data", "join", position))
+        other = _read_one(source, plan, keys)
+        table.frame, events = join(table.frame, other.frame, other_plan, source)
+        names = set(table.frame.columns)
+        table.labels = {n: label for n, label in (other.labels | table.labels).items() if n in names}
+        table.value_labels = other.value_labels | table.value_labels
+        table.events += [event for event in (*other.events, *events) if event.column in (None, *names)]
+    _add_derived(table.frame, plan)
+    if plan.where is not None:
+        _keep_rows(table, plan.where)
+    return table
+
+
+def _read_one(source: Source, plan: DataPlan, keys: Collection[str]) -> _Table:
+    raw, digest = read_source(source)
+    if not raw.columns or not len(raw.columns[0]):
+        raise DataError(
+            f"The table of {source.key_name('path')} has no rows. Export it again, with its data."
+        )
+    frame, events = interpret(raw, source, plan.columns, keys)
+    pa.default_memory_pool().release_unused()
+    return _Table(frame, raw.labels, raw.value_labels, events, digest)
+
+
+def _add_derived(frame: pd.DataFrame, plan: DataPlan) -> None:
+    """A derived column that the file lacks is computed."""
+    formulas = {
+        name: parse_expression(column.derived, ("data", "columns", name, "derived"))
+        for name, column in plan.columns.items()
+        if column.derived is not None and name.lower() not in map(str.lower, frame.columns)
+    }
+    try:
+        order = list(
+            TopologicalSorter({name: each.columns for name, each in formulas.items()}).static_order()
+        )
+    except CycleError as error:
+        key = ("data", "columns", error.args[1][0], "derived")
+        raise PlanError("This column is derived from itself. Break the circle.", key) from None
+    for name in order:
+        if name in formulas:
+            frame[name] = np.broadcast_to(formulas[name].evaluate(frame), len(frame)).copy()
+
+
+def _keep_rows(table: _Table, where: str) -> None:
+    key = ("data", "where")
+    truth = np.broadcast_to(parse_expression(where, key).evaluate(table.frame), len(table.frame))
+    if truth.dtype != float or not np.isin(truth[~np.isnan(truth)], (0, 1)).all():
+        raise PlanError(f"'{where}' is not a condition. Compare something, as in age >= 18.", key)
+    if not (truth == 1).any():
+        raise PlanError(f"No row meets '{where}'. Check its spelling and case against the table.", key)
+    if unknown := int(np.isnan(truth).sum()):
+        message = "Rows for which data.where is unknown, because a value in it is missing, were left out."
+        table.events.append(Event("where_unknown", None, message, unknown))
+    table.frame = table.frame[truth == 1].reset_index(drop=True)

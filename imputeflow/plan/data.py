@@ -1,6 +1,7 @@
 """The plan's `data` section."""
 
 import codecs
+import os
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -18,6 +19,7 @@ def _listed(given: Any) -> Any:
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Bound = Annotated[float | str, Field(union_mode="left_to_right")]  # "5" is the number, not an expression.
 Codes = Annotated[tuple[Level, ...], BeforeValidator(_listed)]
 
 
@@ -26,8 +28,8 @@ class ColumnPlan(Section):
 
     type: ColumnType | None = None
     levels: tuple[Level, ...] | None = None
-    min: float | str | None = None
-    max: float | str | None = None
+    min: Bound | None = None
+    max: Bound | None = None
     only_if: str | None = None
     otherwise: Level | None = None
     derived: str | None = None
@@ -68,6 +70,12 @@ class SourcePlan(Section):
     @property
     def is_database_address(self) -> bool:
         return "://" in self.path or self.path.startswith("env:")
+
+    @field_validator("path", mode="before")
+    @classmethod
+    def _sqlite_is_a_file(cls, given: Any) -> Any:
+        given = os.fspath(given) if isinstance(given, os.PathLike) else given
+        return given.removeprefix("sqlite:///") if isinstance(given, str) else given
 
     @field_validator("encoding")
     @classmethod

@@ -14,6 +14,7 @@ import yaml
 
 from imputeflow.errors import PlanError
 from imputeflow.plan import limits
+from imputeflow.plan.codepage import as_western
 
 KeyPath = tuple[str | int, ...]
 
@@ -86,15 +87,20 @@ def _read_text(path: Path) -> str:
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+        if (text := as_western(raw)) is None:
+            raise PlanFileError("This is not UTF-8 text. Save the plan as UTF-8.", place=path.name) from None
+        return text
 
 
 def _as_meant(text: str) -> str:
     """Undo what editors do to a plan, keeping its line numbers."""
+    text = text.replace("\xa0", " ").rstrip("\x1a")
+    # Among lines that are indented with spaces, a tab stands for one of their steps.
+    step = min(map(len, re.findall(r"(?m)^ +(?=[^\s#])", text)), default=2)
     lines = []
-    for line in re.split(r"\r\n|\r|\n", text.replace("\xa0", " ").rstrip("\x1a")):
+    for line in re.split(r"\r\n|\r|\n", text):
         body = line.lstrip(" \t")
-        indent = line[: len(line) - len(body)].expandtabs(4)
+        indent = line[: len(line) - len(body)].expandtabs(step)
         lines.append(indent + re.sub(r"""("[^"]*"|'[^']*')|\t""", lambda found: found[1] or " ", body))
     text = _CURLY_QUOTED.sub(lambda found: f'"{found[1] or found[2] or ""}"', "\n".join(lines))
 
@@ -115,7 +121,8 @@ def _check_nesting(text: str, path: Path) -> None:
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         if depth > most:
             raise PlanFileError(
-                limits.NESTING.refusal("The plan"), place=_place(path, event.start_mark.line + 1)
+                limits.NESTING.refusal("The plan"),
+                place=_place(path, event.start_mark and event.start_mark.line + 1),
             )
 
 

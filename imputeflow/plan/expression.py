@@ -1,7 +1,7 @@
 """Expressions in a plan: columns, arithmetic, comparisons and a fixed list of functions.
 
 The text is parsed into a tree that is walked here; nothing in it is run as Python. A name with
-spaces or punctuation goes in backticks. A missing value spreads through arithmetic and comparisons,
+spaces, or punctuation other than dots, goes in backticks. A missing value spreads through arithmetic and comparisons,
 and `and`, `or` and `not` follow SQL's three-valued logic.
 """
 
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.errors import PlanError, require_columns, suggest
+from imputeflow.plan import limits
 from imputeflow.plan.section import Key
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -55,7 +56,12 @@ _ARGUMENT_COUNTS = {name: ufunc.nin for name, ufunc in _NUMERIC_FUNCTIONS.items(
     "missing": 1,
     "ifelse": 3,
 }
-_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`""")
+# Quoted text, a name in backticks, a bare name that is not called, or a line end.
+_TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s*\()|([\r\n#])""")
+_KEYWORDS = {word: word for word in ("and", "or", "not", "in")} | {
+    spelling: word for word in ("True", "False") for spelling in (word, word.lower(), word.upper())
+}
+_MOST_QUOTED = 200
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,8 @@ class Expression:
                 return np.asarray(_evaluate(self.tree, table))
         except (TypeError, ValueError, OverflowError):
             raise PlanError(
-                f"'{self.text}' mixes text and numbers. Put text in quotes, and calculate only with numbers.",
+                f"{_quote(self.text)} mixes text, dates or numbers. Put text and dates ('2024-01-31') in "
+                "quotes, and calculate only with numbers.",
                 self.key,
             ) from None
 
@@ -83,33 +90,45 @@ class Expression:
 
 
 def parse_expression(text: str, key: Key = ()) -> Expression:
-    quoted: dict[str, str] = {}
+    names: dict[str, str] = {}
 
-    def name_backticked(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return match[0]
-        quoted[placeholder := f"__quoted_{len(quoted)}__"] = match[1]
+    def hide_name(match: re.Match[str]) -> str:
+        """Python's parser sees no column's name, so none is taken for a keyword or an attribute."""
+        backticked, bare, other = match.groups()
+        if other:
+            return "?" if other == "#" else " "
+        if bare in _KEYWORDS or not (backticked or bare):
+            return _KEYWORDS.get(bare, match[0])
+        names[placeholder := f"__column_{len(names)}__"] = backticked or bare
         return f" {placeholder} "
 
     columns: list[str] = []
     try:
-        tree = ast.parse(_QUOTED.sub(name_backticked, text).strip(), mode="eval").body
-        _check(tree, quoted, columns)
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        tree = ast.parse(_TOKEN.sub(hide_name, text).strip(), mode="eval").body
+        _check(tree, names, columns, limits.NESTING.value)
+    except (RecursionError, MemoryError):
+        raise PlanError(limits.NESTING.refusal("The expression"), key) from None
+    except (SyntaxError, ValueError):
         raise PlanError(
-            f"'{text}' cannot be read. Compare with ==, and put a name with spaces in `backticks`.", key
+            f"{_quote(text)} cannot be read. Compare with ==, and put a name with spaces in `backticks`.", key
         ) from None
     except PlanError as error:
-        raise PlanError(f"In '{text}': {error.message}", key) from None
+        raise PlanError(f"In {_quote(text)}: {error.message}", key) from None
     return Expression(text, tuple(dict.fromkeys(columns)), tree, tuple(key))
 
 
-def _check(node: ast.expr, quoted: Mapping[str, str], columns: list[str]) -> None:
-    """Refuse all but the allowed forms, restore backticked names, and collect the columns."""
+def _quote(text: str) -> str:
+    return f"'{text}'" if len(text) <= _MOST_QUOTED else f"'{text[:_MOST_QUOTED]}...'"
+
+
+def _check(node: ast.expr, names: Mapping[str, str], columns: list[str], room: int) -> None:
+    """Refuse all but the allowed forms, restore the names, and collect the columns."""
+    if room < 0:
+        raise RecursionError
     children: list[ast.expr] = []
     match node:
         case ast.Name():
-            node.id = quoted.get(node.id, node.id)
+            node.id = names.get(node.id, node.id)
             columns.append(node.id)
         case ast.Constant(value=bool() | int() | float() | str()):
             pass
@@ -131,10 +150,10 @@ def _check(node: ast.expr, quoted: Mapping[str, str], columns: list[str]) -> Non
         case _:
             raise PlanError(
                 "only columns, numbers, quoted text, + - * / ** %, comparisons, in, and, or, not and the "
-                "listed functions are allowed. Put a name with dots or spaces in `backticks`."
+                "listed functions are allowed. Put a name with spaces in `backticks`."
             )
     for child in children:
-        _check(child, quoted, columns)
+        _check(child, names, columns, room - 1)
 
 
 def _evaluate(node: ast.expr, table: Any) -> Any:

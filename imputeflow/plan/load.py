@@ -1,12 +1,13 @@
 """A plan from its file."""
 
 import os
+import re
 from pathlib import Path
 from typing import TypeVar
 
 from imputeflow.errors import PlanError
 from imputeflow.plan import limits
-from imputeflow.plan.data import SourcePlan
+from imputeflow.plan.data import DataPlan, SourcePlan
 from imputeflow.plan.document import PlanFileError, read_document
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import parse_section
@@ -23,12 +24,11 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
         plan = parse_section(Plan, document.value)
         if isinstance(plan.imputation.m, int):
             limits.SETS.check_plan(plan.imputation.m, "m", ("imputation", "m"))
+        _refuse_passwords(plan.data)
     except PlanError as error:
         raise document.locate(error) from None
     folder = Path(path).absolute().parent
-    joins = tuple(_anchored(join, folder) for join in plan.data.join)
-    data = _anchored(plan.data, folder)
-    anchored: dict[str, object] = {"data": data.model_copy(update={"join": joins}) if joins else data}
+    anchored: dict[str, object] = {"data": anchor_data(plan.data, folder)}
     if plan.expectations:
         anchored["expectations"] = resolve_path(plan.expectations, folder)
     if plan.trial and plan.trial.events_path:
@@ -47,12 +47,29 @@ def locate(error: PlanError, path: str | os.PathLike[str]) -> PlanError:
         return error
 
 
+def anchor_data(plan: DataPlan, folder: Path) -> DataPlan:
+    """The section with its files' paths made absolute."""
+    joins = tuple(_anchored(join, folder) for join in plan.join)
+    return _anchored(plan.model_copy(update={"join": joins}) if joins else plan, folder)
+
+
 def resolve_path(written: str, folder: Path) -> str:
     """An absolute path from one that may be relative, start with ~, or have Windows' separators."""
     path = folder / os.path.expanduser(written)  # noqa: PTH111  Path.expanduser raises on an unknown user.
     if "\\" in written and not os.path.exists(path):  # noqa: PTH110  Path.exists raises on a long name.
         path = folder / written.replace("\\", "/")
     return os.path.realpath(path.parent) + os.sep + path.name
+
+
+def _refuse_passwords(plan: DataPlan) -> None:
+    sources = {("data",): plan} | {("data", "join", i): join for i, join in enumerate(plan.join)}
+    for key, source in sources.items():
+        if source.is_database_address and re.search(r"(?i)://[^/@]*:.*@|password=|pwd(=|%3D)", source.path):
+            raise PlanError(
+                "A plan is kept in the record, so it may not hold a password. Put the database's URL in an "
+                "environment variable, and write `path: env:ITS_NAME`.",
+                (*key, "path"),
+            )
 
 
 def _anchored(source: S, folder: Path) -> S:

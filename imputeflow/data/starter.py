@@ -1,0 +1,137 @@
+"""A first plan and suite, fitted to a table, for the user to edit."""
+
+import json
+import math
+import re
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from imputeflow.data.dataset import Column, Dataset
+from imputeflow.data.infer import is_named_as_identifier
+from imputeflow.plan.analysis import AnalysisPlan
+
+_MOST_CODES = 7
+
+
+def starter_plan(
+    name: str, dataset: Dataset, data_keys: Mapping[str, Any], suite: str, analysis: AnalysisPlan | None
+) -> str:
+    key = _key_column(dataset)
+    incomplete = (
+        dataset.frame[[n for n, each in dataset.columns.items() if each.type != "text"]].isna().any(axis=1)
+    )
+    sets = max(20, 10 * math.ceil(10 * incomplete.mean()))
+    lines = [
+        "# Paths are relative to this file. Only data.path is required.",
+        f"name: {_yaml(name)}",
+        "",
+        "data:",
+        *(f"  {setting}: {_yaml(value)}" for setting, value in data_keys.items()),
+        _noted(
+            f"  id: {_yaml(key)}" if key else "  # id: subject",
+            "a unique key: carried along, never a predictor",
+        ),
+        _noted('  # where: "age >= 18"', "the rows to keep"),
+        *([] if "na_values" in data_keys else [_noted("  # na_values: [-99]", "codes that mean missing")]),
+        "  # The types were inferred: check them. A column may be continuous, count, semicontinuous, binary,",
+        "  # nominal, ordinal (with its levels in order), date or text. min and max bound its imputations.",
+        "  columns:",
+        *(_column_line(column, dataset.frame[n]) for n, column in dataset.columns.items() if n != key),
+        "",
+        _noted(f"expectations: {_yaml(suite)}", "a run stops if the table fails these"),
+        "",
+        "imputation:",
+        _noted(f"  m: {sets}", f"at least the percentage of incomplete rows, {100 * incomplete.mean():.0f}"),
+        "  iterations: 10",
+        f"  seed: {secrets.randbelow(10**6)}",
+        _noted("  # exclude: [site]", "neither imputed nor a predictor"),
+        _noted("  # methods: {cost: skew_t}", "the default for numbers is predictive mean matching"),
+        "",
+        "# Models include linear, logistic, poisson, cox, mean and proportion.",
+    ]
+    if analysis is None:
+        lines += ["# analyses:", '#   primary: {model: linear, formula: "outcome ~ treatment + age"}']
+    else:
+        lines += [
+            "analyses:",
+            f"  primary: {{model: {_yaml(analysis.model)}, formula: {_yaml(analysis.formula)}}}",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def starter_suite(name: str, dataset: Dataset) -> dict[str, Any]:
+    """Rules that this table meets and that a later cut should too. Ranges only warn, as they are guesses."""
+    rules = [_rule("table_columns_to_match_set", column_set=list(dataset.columns), exact_match=False)]
+    key = _key_column(dataset)
+    if key is not None:
+        rules += [_rule(f"column_values_to_{what}", column=key) for what in ("not_be_null", "be_unique")]
+    for column in dataset.columns.values():
+        values = dataset.frame[column.name]
+        if column.type == "text" or not values.count():
+            continue
+        mostly = 1.0 if not values.hasnans else math.floor(20 * values.count() / len(values) - 2) / 20
+        if mostly > 0:
+            rules.append(_rule("column_values_to_not_be_null", "warning", column=column.name, mostly=mostly))
+        if column.is_categorical:
+            rules.append(_rule("column_values_to_be_in_set", column=column.name, value_set=_levels(column)))
+        elif column.type == "continuous":
+            low, high = _wide_range(float(values.min()), float(values.max()))
+            limits = {"min_value": low, "max_value": high}
+            rules.append(_rule("column_values_to_be_between", "warning", column=column.name, **limits))
+    return {"name": name, "expectations": rules}
+
+
+def _rule(kind: str, severity: str = "critical", **arguments: Any) -> dict[str, Any]:
+    return {"type": f"expect_{kind}", "kwargs": arguments, "severity": severity}
+
+
+def _wide_range(low: float, high: float) -> tuple[float, float]:
+    """Half the observed range more on each side, in round numbers, and not below 0 if no value is."""
+    margin = (high - low) / 2 or abs(high) or 1
+    digits = -math.floor(math.log10(margin))
+    return round(max(low - margin, 0) if low >= 0 else low - margin, digits), round(high + margin, digits)
+
+
+def _key_column(dataset: Dataset) -> str | None:
+    for name, column in dataset.columns.items():
+        values = dataset.frame[name]
+        if column.type == "text" and is_named_as_identifier(name) and values.is_unique and not values.hasnans:
+            return name
+    return None
+
+
+def _levels(column: Column) -> list[Any]:
+    return [_plain(level) for level in column.levels]
+
+
+def _plain(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _column_line(column: Column, values: pd.Series) -> str:
+    keys = f"type: {column.type}"
+    if column.is_categorical and column.levels:
+        keys += f", levels: {_yaml(_levels(column))}"
+    notes = [column.label, f"{values.isna().sum():,} missing" if values.hasnans else None]
+    if column.type == "continuous" and 2 < values.nunique() <= min(_MOST_CODES, values.count() / 3):
+        codes = [_plain(code) for code in sorted(values.dropna().unique().tolist())]
+        notes.append(f"only {_yaml(codes)}: ordinal or nominal?")
+    return _noted(f"    {_yaml(column.name)}: {{{keys}}}", "; ".join(filter(None, notes)))
+
+
+def _noted(line: str, note: str) -> str:
+    return f"{line:<52} # {''.join(each if each.isprintable() else ' ' for each in note)}" if note else line
+
+
+def _yaml(value: Any) -> str:
+    """Plain where that cannot be misread, and otherwise as JSON, which YAML also reads."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_yaml, value))}]"
+    is_plain = isinstance(value, str) and re.fullmatch(r"([^\W\d]|\.\./)[\w./-]*", value)
+    if is_plain and value.lower() not in ("true", "false", "null", "yes", "no", "on", "off", "y", "n"):
+        return str(value)
+    text = json.dumps(value, ensure_ascii=False, default=str)
+    return "".join(each if each.isprintable() and each not in "“”„" else ascii(each)[1:-1] for each in text)

@@ -1,0 +1,94 @@
+import pickle
+
+import pytest
+
+from imputeflow.data.read import load_dataset
+from imputeflow.errors import PlanError
+from imputeflow.plan.load import load_plan, locate
+
+PLAN = """name: Étude
+data:
+  path: trial/new.csv
+  where: "age > 18"
+  columns:
+    smoker: {levels: ["no", "yes"]}
+    site: {levels: ["01", "02"]}
+imputation:
+  m: 1000
+"""
+
+
+def written(folder, content):
+    (folder / "plan.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / "plan.yaml"
+
+
+FORMS = {
+    "mark": PLAN.encode("utf-8-sig"),
+    "utf-16": PLAN.encode("utf-16"),
+    "windows-1252": PLAN.replace("\n", "\r\n").encode("cp1252"),
+    "tabs": PLAN.replace("  ", "\t").replace("m: ", "m:\t"),
+    "some tabs": PLAN.replace("  where", "\twhere").replace("    site", "\t\tsite"),
+    "non-breaking spaces": PLAN.replace("  ", "\xa0 "),
+    "curly quotes": PLAN.replace('"age > 18"', "“age > 18”").replace('"no"', "“no”"),
+    "windows path": PLAN.replace("trial/new", "trial\\new"),
+    "quoted windows path": PLAN.replace("trial/new.csv", '".\\trial\\new.csv"'),
+    "escaped windows path": PLAN.replace("trial/new.csv", '"trial\\\\new.csv"'),
+    "bare levels": PLAN.replace('"no", "yes"', "no, yes").replace('"01", "02"', "01, 02"),
+    "exponent": PLAN.replace("1000", "1e3"),
+    "empty sections": PLAN + "analyses:\n",
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_plan_as_it_is_typed_is_the_clean_plan(tmp_path, form):
+    clean = load_plan(written(tmp_path, PLAN))
+    assert (clean.data.path, clean.imputation.m) == (str(tmp_path / "trial/new.csv"), 1000)
+    assert load_plan(written(tmp_path, FORMS[form])) == clean
+
+
+def test_every_path_is_relative_to_the_plan(tmp_path):
+    content = "data: {path: a.csv, join: {path: ../b.csv, on: id}}\nexpectations: s.json\n"
+    plan = load_plan(written(tmp_path, content))
+    assert (plan.data.join[0].path, plan.data.join[0].on) == (str(tmp_path.parent / "b.csv"), ("id",))
+    assert plan.expectations == str(tmp_path / "s.json")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (PLAN + "  m: 5\n", "line 10: imputation.m: This key is also on line 9"),
+        (PLAN.replace("where", "were"), "line 4: data.were: .* Did you mean 'where'"),
+        (PLAN.replace("1000", "many"), "line 9: imputation.m"),
+        (PLAN.replace('["01", "02"]', "[a, a]"), "line 7: data.columns.site: List each level once"),
+        (PLAN.replace("  path: trial/new.csv\n", ""), "line 2: data.path: This key is required"),
+        (PLAN.replace("  where", "   where"), "line 4: This is not valid YAML"),
+        (PLAN.replace('18"', "18"), "line [46]: This is not valid YAML"),
+        ("data: !!python/object/apply:os.getcwd []", "line 1: data: A plan holds no YAML tags"),
+        ("data: {path: 'postgresql://ann:secret@localhost/db'}", "line 1: .* may not hold a password"),
+        ("name: Москва".encode("cp1251"), "Save the plan as UTF-8"),
+        ("", "at least `data"),
+        ("a,b\n1,2\n", "at least `data"),
+        (b"PAR1\0\1\2", "not a plan"),
+    ],
+)
+def test_a_mistake_is_given_with_its_line(tmp_path, content, message):
+    with pytest.raises(PlanError, match=message) as refusal:
+        load_plan(written(tmp_path, content))
+    assert "secret" not in str(refusal.value)
+    assert str(pickle.loads(pickle.dumps(refusal.value))) == str(refusal.value)
+
+
+def test_a_column_in_the_wrong_case_is_found_later_and_still_gets_its_line(tmp_path):
+    (tmp_path / "t.csv").write_text("age,Smoker,site\n20,no,01\n")
+    path = written(tmp_path, PLAN.replace("trial/new", "t"))
+    with pytest.raises(PlanError) as refusal:
+        load_dataset(load_plan(path).data)
+    assert str(locate(refusal.value, path)) == (
+        "plan.yaml, line 6: data.columns.smoker: The table has no column 'smoker'. Did you mean 'Smoker'?"
+    )
+
+
+def test_a_missing_plan_says_how_to_make_one(tmp_path):
+    with pytest.raises(PlanError, match="imputeflow init"):
+        load_plan(tmp_path / "none.yaml")
