@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.util import find_spec
 from types import FrameType
 
@@ -17,7 +18,7 @@ from imputeflow import __version__
 from imputeflow.errors import ImputeflowError
 
 _COMMANDS = {
-    "Analyse": ("demo", "inspect", "init", "run:run", "compare"),
+    "Analyse": ("demo", "inspect", "init", "run", "compare"),
     "Audit": (
         *(f"audit:{name}" for name in ("history", "verify", "reproduce", "diff", "export")),
         *(f"sign:{name}" for name in ("lock", "approve", "keygen")),
@@ -41,8 +42,8 @@ def _build_app() -> App:
         for order, command in enumerate(commands):
             module, _, name = command.partition(":")
             if find_spec(f"{__name__}.{module}"):
-                target = f"{__name__}.{module}:{name or module}"
-                app.command(target, name=name or module, group=group, sort_key=order)
+                function = getattr(import_module(f"{__name__}.{module}"), name or module)
+                app.command(function, name=name or module, group=group, sort_key=order)
     return app
 
 
@@ -65,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except CycloptsError as error:
         return _fail(f"{error} See --help.", 2)
     except ImputeflowError as error:
-        return _fail(str(error), error.exit_status)
+        return _fail("\n".join([str(error), *getattr(error, "__notes__", ())]), error.exit_status)
     except KeyboardInterrupt as stop:
         print("Stopped.", file=sys.stderr)
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)

@@ -11,3 +11,9 @@ Home = Annotated[
 ]
 Workers = Annotated[int, Parameter(help="Processes that draw sets.", validator=validators.Number(gte=1))]
 Reason = Annotated[str | None, Parameter(help="Why this is done; kept in the ledger.")]
+Out = Annotated[Path | None, Parameter(help="A folder for results.json, report.html and the completed sets.")]
+Force = Annotated[
+    bool, Parameter(help="Run, and draw every set, even if nothing has changed.", show_default=False)
+]
+Runner = Annotated[str, Parameter(help="Where sets are drawn: local, dask, or a Dask scheduler's address.")]
+RunName = Annotated[str, Parameter(help="A run's id, a unique prefix, latest, or an exported zip.")]

@@ -14,8 +14,9 @@ def printable(text: object) -> str:
     return _CONTROL_CHARACTERS.sub("?", str(text))
 
 
-def say(text: object = "") -> None:
-    print(printable(text), flush=True)
+def say(text: object = "", aside: bool = False) -> None:
+    """An aside goes to standard error."""
+    print(printable(text), file=sys.stderr if aside else sys.stdout, flush=True)
 
 
 def print_json(value: Any) -> None:
@@ -71,6 +72,9 @@ def progress_bars() -> Iterator[Callable[..., None]]:
     current: dict[str, TaskID] = {}
 
     def report(step: str, done: int = 0, total: int | None = None) -> None:
+        if step.startswith("Warning: "):
+            bars.console.print(printable(step), markup=False, highlight=False, soft_wrap=True)
+            return
         if step not in current:
             for finished in current.values():
                 bars.update(finished, total=1, completed=1)

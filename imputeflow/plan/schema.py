@@ -2,6 +2,7 @@
 
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.data import DataPlan
+from imputeflow.plan.gates import GatesPlan, NotifyPlan
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.section import Section
 from imputeflow.plan.trial import SensitivityPlan, TrialPlan
@@ -15,3 +16,5 @@ class Plan(Section):
     imputation: ImputationPlan = ImputationPlan()
     analyses: dict[str, AnalysisPlan] = {}
     sensitivity: SensitivityPlan | None = None
+    gates: GatesPlan | None = None
+    notify: NotifyPlan | None = None

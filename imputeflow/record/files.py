@@ -30,7 +30,7 @@ def require_known_format(stored: Mapping[str, Any], what: object) -> None:
     found = stored.get("format")
     if isinstance(found, int) and found > FORMAT:
         raise NewerFormatError(
-            f"{what} has format {found}, which is newer than this release reads ({FORMAT}). Upgrade imputeflow."
+            f"{what} has format {found}, newer than this release reads ({FORMAT}). Upgrade imputeflow."
         )
 
 

@@ -1,0 +1,248 @@
+"""Commands that read the record."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from imputeflow.cli.options import Home, Json, RunName, Workers
+from imputeflow.cli.terminal import number, print_json, print_table, progress_bars, say
+from imputeflow.errors import RecordError, name_some
+
+_HISTORY_KEYS = (
+    "run_id",
+    "name",
+    "status",
+    "time",
+    "user",
+    "cut",
+    "table_sha256",
+    "seed",
+    "m",
+    "reason",
+    "problem",
+)
+
+
+def history(
+    plan: Annotated[str | None, Parameter(help="Only the plan with this name.")] = None,
+    /,
+    *,
+    home: Home = None,
+    json: Json = False,
+) -> None:
+    """List the runs, oldest first."""
+    from imputeflow.record.ledger import Ledger, runs_in
+    from imputeflow.record.workspace import Workspace
+
+    workspace = Workspace.at(home)
+    entries = Ledger(workspace).entries()
+    runs = [run for run in runs_in(entries) if plan in (None, run["name"])]
+    if json:
+        print_json([{key: run.get(key) for key in (*_HISTORY_KEYS, "approvals")} for run in runs])
+    elif not runs:
+        say(f"No run{f' of {plan}' if plan else ''} is recorded in {workspace.home}.")
+    else:
+        rows = [
+            [
+                *(run.get(key) or "-" for key in ("run_id", "time", "name", "cut", "status", "user")),
+                "; ".join(filter(None, [run.get("reason"), *map(_signature, run["approvals"])])),
+            ]
+            for run in runs
+        ]
+        print_table(None, ["Run", "Started", "Plan", "Cut", "Status", "User", "Notes"], rows, text_columns=7)
+        say(f"Head: {entries[-1]['hash']}")
+
+
+def _signature(approval: Mapping[str, Any]) -> str:
+    return f"{approval['meaning']} by {approval['signer']}, {approval['time']}"
+
+
+def verify(
+    run: Annotated[
+        str | None, Parameter(help="An id, a prefix, latest, or an exported zip. Default: all.")
+    ] = None,
+    /,
+    *,
+    key: Annotated[
+        list[str] | None, Parameter(help="A trusted public key, or its file. Entries must be signed by one.")
+    ] = None,
+    head: Annotated[
+        str | None, Parameter(help="A head kept elsewhere, which the ledger must contain.")
+    ] = None,
+    offline: Annotated[
+        bool, Parameter(help="Leave out the comparison with MLflow.", show_default=False)
+    ] = False,
+    home: Home = None,
+    json: Json = False,
+) -> int:
+    """Rehash the record, and compare MLflow with it."""
+    from imputeflow.record import verify as checks
+    from imputeflow.record.load import locate_record
+    from imputeflow.record.signing import read_public_key
+
+    keys = [read_public_key(each) for each in key or ()]
+    found = checks.verify(*locate_record(run, home), keys=keys, head=head, offline=offline)
+    if json:
+        print_json(found)
+    if not found["ok"]:
+        raise RecordError(checks.describe_problems(found["problems"]))
+    if not json:
+        _print_verified(found, bool(keys))
+    return 0
+
+
+def _print_verified(found: Mapping[str, Any], keys_given: bool) -> None:
+    runs = found["runs"]
+    subject = f"run {runs[0]['run_id']} ({runs[0]['status']})" if len(runs) == 1 else f"{len(runs)} runs"
+    mlflow = ", and MLflow agrees" if found["mlflow_checked"] and runs else ""
+    say(f"Verified {subject}: {found['files']} files and the ledger are unchanged{mlflow}.")
+    for run in runs:
+        for approval in run["approvals"]:
+            say(f"{run['run_id'][:8]}: {_signature(approval)}, with the key {approval['key']}")
+    if found["unfinished"]:
+        say(f"Not verified, because they never finished: {name_some(found['unfinished'])}")
+    if found["unsigned_entries"]:
+        say(
+            f"{found['unsigned_entries']} ledger entries are unsigned. "
+            "Only a head that you keep elsewhere would show a rewritten chain."
+        )
+    if found["keys"] and not keys_given:
+        say(f"Signed with {name_some(found['keys'])}. Pass --key to demand a key that you trust.")
+    say(f"Head: {found['head']}")
+
+
+def reproduce(run: RunName, /, *, workers: Workers = 1, home: Home = None, json: Json = False) -> int:
+    """Run again from the record alone, and compare every bit."""
+    from imputeflow.record import reproduce as again
+    from imputeflow.record.load import load_run
+
+    with progress_bars() as progress:
+        found = again.reproduce(load_run(run, home), workers, progress)
+    if json:
+        print_json(found)
+    elif found["identical"]:
+        say(f"Run {found['run_id']} is reproduced: all {found['m']} sets and every result are bit-identical.")
+    else:
+        say(
+            "\n".join(
+                [
+                    f"Run {found['run_id']} came out differently:",
+                    *(f"- {x}" for x in found["differences"]),
+                    "",
+                ]
+            )
+        )
+        _print_shifts(found["estimates"])
+        _print_changes("Versions", found["versions"])
+    return 0 if found["identical"] else RecordError.exit_status
+
+
+def diff(before: RunName, after: RunName, /, *, home: Home = None, json: Json = False) -> None:
+    """Explain why a result moved between two runs."""
+    from imputeflow.record.changes import diff_runs
+    from imputeflow.record.load import load_run
+
+    found = diff_runs(load_run(before, home), load_run(after, home))
+    if json:
+        print_json(found)
+        return
+    _print_data_changes(found)
+    _print_changes("Plan", found["plan"])
+    if not found["same_suite"]:
+        say("Expectations: the suite was changed.")
+    _print_changes("Versions", found["versions"])
+    say()
+    _print_shifts(found["estimates"])
+
+
+def _print_data_changes(found: Mapping[str, Any]) -> None:
+    data = found["data"]
+    if found["same_table"]:
+        say(f"Data: the same table{'' if found['same_files'] else ', though an input file differs'}.")
+        return
+    say(
+        f"Data: {data['rows_added']} rows added, {data['rows_removed']} removed; "
+        f"{data['cells_changed']} cells changed, {data['cells_newly_observed']} newly observed, "
+        f"{data['cells_newly_missing']} newly missing."
+    )
+    if not data["matched_by"]:
+        say("Rows were matched by position. Name a key in data.id to match them by subject.")
+    if data["rows_reordered"]:
+        say("The rows are in another order, which changes the draws as a new seed would.")
+    for what in ("added", "removed"):
+        if data[f"columns_{what}"]:
+            say(f"Columns {what}: {name_some(data[f'columns_{what}'], most=30)}")
+    if data["columns"]:
+        counts = ("changed", "newly_observed", "newly_missing", "new_levels")
+        rows = [
+            [name, *(each[k] for k in counts), name_some(each["rows"], 20)]
+            for name, each in data["columns"].items()
+        ]
+        print_table(
+            None, ["Column", "Changed", "Newly observed", "Newly missing", "New levels", "First rows"], rows
+        )
+
+
+def _print_changes(title: str, changes: Sequence[Mapping[str, Any]]) -> None:
+    from imputeflow.record.plans import describe_change
+
+    say(f"{title}:{'' if changes else ' no change.'}")
+    for change in changes:
+        say(f"  {describe_change(change)}")
+
+
+def _print_shifts(shifts: Sequence[Mapping[str, Any]]) -> None:
+    def reading(row: Mapping[str, Any]) -> str:
+        if row["shift"] is None:
+            return "new term" if row["before"] is None else "term is gone"
+        return (
+            f"{'beyond' if row['beyond_mc_error'] else 'within'} Monte Carlo error"
+            if row["shift"]
+            else "same"
+        )
+
+    figures = ("before", "after", "shift", "mc_error", "shift_in_mc_errors", "shift_in_std_errors")
+    rows = [
+        [row["analysis"], row["term"], *(number(row[key], 3) for key in figures), reading(row)]
+        for row in shifts
+    ]
+    if rows:
+        headers = ["Analysis", "Term", "Before", "After", "Shift", "MC error", "In MC errors", "In SEs", ""]
+        print_table(None, headers, rows, text_columns=2)
+
+
+def export(
+    run: RunName,
+    /,
+    *,
+    out: Annotated[
+        Path | None, Parameter(help="The file, or a folder for it. Default: here, named after the run.")
+    ] = None,
+    format: Annotated[
+        Literal["zip", "mice", "sas", "stata"],
+        Parameter(help="The whole record, or the stacked sets for a program."),
+    ] = "zip",
+    home: Home = None,
+    json: Json = False,
+) -> None:
+    """Write a run as one zip, or its sets for mice, SAS or Stata."""
+    from imputeflow.record.export import export_zip
+    from imputeflow.record.load import load_run
+
+    found, renamed = load_run(run, home), {}
+    if out is None or out.is_dir():
+        out = (out or Path()) / (f"{found.run_id}.zip" if format == "zip" else f"{found.run_id}-{format}.csv")
+    if format == "zip":
+        export_zip(found, out)
+    else:
+        from imputeflow.record.stacked import write_stacked
+
+        renamed = write_stacked(found.sets, format, out)
+    if json:
+        print_json({"run_id": found.run_id, "path": str(out), "renamed": renamed})
+        return
+    for old, new in renamed.items():
+        say(f"The column '{old}' is named '{new}' in this format.", aside=True)
+    say(out)

@@ -1,0 +1,30 @@
+"""The shipped examples."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+import imputeflow
+from imputeflow.cli.options import Force, Home, Json, Out, Workers
+from imputeflow.cli.run import run
+from imputeflow.errors import PlanError, suggest
+
+
+def demo(
+    name: Annotated[str, Parameter(help="The example: pbc or pmdd.")] = "pbc",
+    /,
+    *,
+    out: Out = None,
+    workers: Workers = 1,
+    force: Force = False,
+    home: Home = None,
+    json: Json = False,
+) -> None:
+    """Run a shipped example on real clinical data."""
+    plans = {
+        path.stem: path for path in sorted((Path(imputeflow.__file__).parent / "configs").glob("*.yaml"))
+    }
+    if name not in plans:
+        raise PlanError(f"There is no example '{name}'. {suggest(name, plans)}")
+    run(plans[name].resolve(), out=out, workers=workers, force=force, home=home, json=json)

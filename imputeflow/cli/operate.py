@@ -1,0 +1,89 @@
+"""Commands for recurring runs and for a team."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from imputeflow.cli.options import Home, Reason, Runner, Workers
+from imputeflow.cli.process import own_prefect_settings
+from imputeflow.cli.terminal import say
+
+Port = Annotated[int, Parameter(help="0 takes any free port.")]
+
+
+def up(
+    *, prefect_port: Port = 4200, mlflow_port: Port = 5000, dashboard_port: Port = 8050, home: Home = None
+) -> None:
+    """Serve Prefect, MLflow and the dashboard on loopback."""
+    from imputeflow.flows.up import servers_up
+    from imputeflow.record.workspace import Workspace
+
+    workspace = Workspace.at(home).create()
+    say(f"Starting the servers of {workspace.home}", aside=True)
+    servers = servers_up(workspace, prefect_port, mlflow_port, dashboard_port)
+    with servers as (addresses, require_alive), suppress(KeyboardInterrupt):
+        for label in ("Prefect", "MLflow", "Dashboard"):
+            say(f"{label + ':':11}{addresses[label.lower()]}")
+        say("Runs in this workspace use them. Ctrl-C stops them.")
+        while True:
+            require_alive()
+            time.sleep(0.5)
+
+
+def schedule(
+    plan: Annotated[Path, Parameter(help="A plan, or a folder of plans.")],
+    /,
+    *,
+    cron: Annotated[str | None, Parameter(help='When to run, such as "0 6 * * 1".')] = None,
+    every: Annotated[str | None, Parameter(help="Or how often, such as 30s, 15m, 6h, 1d.")] = None,
+    timezone: Annotated[str, Parameter(help="The time zone of --cron.")] = "UTC",
+    tracking: Annotated[str | None, Parameter(help="The name of a saved imputeflow-tracking block.")] = None,
+    workers: Workers = 1,
+    runner: Runner = "local",
+    reason: Reason = None,
+    home: Home = None,
+) -> None:
+    """Analyse each new data cut, on a schedule."""
+    from imputeflow.flows.runners import check_runner
+    from imputeflow.flows.schedule import find_plans, parse_schedule, serve_plans
+    from imputeflow.record.credentials import public_address
+    from imputeflow.record.signing import signing_key
+    from imputeflow.record.workspace import Workspace
+
+    workspace, plans = Workspace.at(home), find_plans(plan)
+    check_runner(runner)
+    signing_key()
+    own_prefect_settings(workspace.home, quiet=False)
+    when = parse_schedule(cron, every, timezone)
+
+    def announce(api: str) -> None:
+        rhythm = f"at {cron} ({timezone})" if cron else f"every {every}"
+        say(f"Serving {', '.join(plans)} {rhythm} on {public_address(api)}. Ctrl-C stops.")
+
+    parameters = {"workers": workers, "runner": runner, "reason": reason, "tracking": tracking}
+    serve_plans(plans, when, workspace.create(), parameters, announce)
+
+
+def dashboard(
+    *,
+    out: Annotated[Path, Parameter(help="The folder for index.html and the reports.")],
+    mlflow_url: Annotated[
+        str | None, Parameter(help="Where readers reach the workspace's MLflow UI, for links to its runs.")
+    ] = None,
+    home: Home = None,
+) -> None:
+    """Write a static site that shows where every plan stands."""
+    from imputeflow.record.credentials import public_address
+    from imputeflow.record.files import UsageError
+    from imputeflow.record.overview import write_dashboard
+    from imputeflow.record.tracking import DEFAULT_UI, is_web_address
+    from imputeflow.record.workspace import Workspace
+
+    if mlflow_url and not is_web_address(mlflow_url):
+        raise UsageError("--mlflow-url must begin with http:// or https://.")
+    workspace = Workspace.at(home).require()
+    ui = public_address(mlflow_url) if mlflow_url else workspace.servers().get("mlflow", DEFAULT_UI)
+    say(write_dashboard(workspace, out, ui))

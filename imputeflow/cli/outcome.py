@@ -1,0 +1,109 @@
+"""A finished run, in the terminal."""
+
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from imputeflow.cli.terminal import number, print_json, print_table, say
+from imputeflow.record.load import Run
+from imputeflow.record.plans import lock_statement
+from imputeflow.record.tracking import DEFAULT_UI, run_link
+from imputeflow.record.workspace import Workspace
+
+
+def print_run(run: Run, out: Path | None, json: bool) -> None:
+    results = run.results
+    if run.skipped:
+        say(
+            f"Nothing has changed since run {run.run_id}, so it is skipped. --force runs it again.",
+            aside=json,
+        )
+    if json:
+        print_json(results)
+        return
+    missing = sum(column["missing"] for column in results["data"]["columns"].values())
+    say(
+        f"\n{results['name']}: {results['data']['rows']} rows, {missing} missing cells, "
+        f"{results['m']} imputed sets, seed {results['seed']}\n"
+    )
+    for name, analysis in results["analyses"].items():
+        _print_analysis(name, analysis)
+    if results["sensitivity"]:
+        _print_sensitivity(results["sensitivity"])
+    _print_notes(run)
+    say(f"Run:     {run.run_id}")
+    say(f"Report:  {out / 'report.html' if out else run.report}")
+    say(f"MLflow:  {_how_to_open(run)}")
+
+
+def _print_analysis(name: str, analysis: Mapping[str, Any]) -> None:
+    ratio, complete = analysis.get("ratio"), (analysis.get("complete_case") or {}).get("terms", {})
+    interval = f"{100 * analysis.get('confidence', 0.95):g}% CI"
+    rows = []
+    for term, each in analysis["terms"].items():
+        low, high = (each.get(f"ratio_{end}" if ratio else end) for end in ("ci_low", "ci_high"))
+        rows.append(
+            [
+                term,
+                number(each["estimate"]),
+                number(each["std_error"]),
+                *([number(each.get("ratio"))] if ratio else []),
+                f"{number(low)} to {number(high)}",
+                number(each["p_value"], 2),
+                "-" if each["fmi"] is None else f"{each['fmi']:.2f}",
+                number(complete.get(term, {}).get("estimate")),
+            ]
+        )
+    headers = ["Term", "Estimate", "SE", *([ratio.capitalize()] if ratio else []), interval, "p", "FMI"]
+    title = f"{name} ({analysis['model']})" + (f": {analysis['formula']}" if analysis.get("formula") else "")
+    print_table(title, [*headers, "Complete-case estimate"], rows)
+
+
+def _print_sensitivity(sensitivity: Mapping[str, Any]) -> None:
+    grid = sensitivity.get("grid") or []
+    if len(grid) > 24:
+        say(f"Sensitivity: {len(grid)} points of the grid, and the tipping points, are in the report.\n")
+    elif grid:
+        rows = [
+            [
+                ", ".join(f"{key} {value:g}" for key, value in point["deltas"].items()),
+                point["term"],
+                *(
+                    number(point[key], digits)
+                    for key, digits in (("estimate", 4), ("std_error", 4), ("p_value", 2))
+                ),
+            ]
+            for point in grid
+        ]
+        print_table("Sensitivity", ["Delta", "Term", "Estimate", "SE", "p"], rows, text_columns=2)
+
+
+def _print_notes(run: Run) -> None:
+    results = run.results
+    notes = [
+        f"Event: {event['message']}"
+        + (f" [{event['column']}]" if event["column"] else "")
+        + (f" ({event['count']} times)" if event["count"] > 1 else "")
+        for event in results["events"]
+    ]
+    notes += [
+        f"Check: {finding['problem']} {finding['remedy']}" for finding in results["verdict"]["findings"]
+    ]
+    if results["sets_reused_from"]:
+        notes.append(f"The sets were reused from run {results['sets_reused_from']}.")
+    elif run.manifest["sets_resumed"] and not run.skipped:
+        notes.append(f"Resumed from {run.manifest['sets_resumed']} sets of a run that did not finish.")
+    if run.manifest["lock"]:
+        notes.append(lock_statement(run.manifest["lock"]))
+    say("\n".join([*notes, f"Verdict: {results['verdict']['status']}"]))
+
+
+def _how_to_open(run: Run) -> str:
+    workspace, tracked = run._workspace, run.manifest["mlflow"]
+    running = workspace.servers().get("mlflow")
+    link = run_link(running or DEFAULT_UI, tracked["address"], tracked["experiment_id"], run.run_id)
+    if tracked["address"] or running:
+        return link or f"run {run.run_id} in {tracked['address']}"
+    home = "" if workspace == Workspace.at() else f" --home {shlex.quote(str(workspace.home))}"
+    return f"start `imputeflow up{home}`, then open {link}"

@@ -1,0 +1,83 @@
+"""The main command."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+from imputeflow.cli.options import Force, Home, Json, Out, Reason, Runner, Workers
+
+if TYPE_CHECKING:
+    from imputeflow.plan.schema import Plan
+
+_PLAN_SUFFIXES = (".yaml", ".yml")
+
+
+def run(
+    file: Annotated[Path, Parameter(name="PLAN", help="A plan (.yaml), or a table to analyse without one.")],
+    /,
+    *,
+    formula: Annotated[str | None, Parameter(help='With a table: the analysis, such as "y ~ x".')] = None,
+    model: Annotated[str | None, Parameter(help="With a table: linear (default), logistic, cox, ...")] = None,
+    m: Annotated[str | None, Parameter(name="-m", help="The number of sets, or auto.")] = None,
+    seed: Annotated[int | None, Parameter(help="The seed. Default: the plan's, or a drawn one.")] = None,
+    out: Out = None,
+    workers: Workers = 1,
+    runner: Runner = "local",
+    force: Force = False,
+    reason: Reason = None,
+    home: Home = None,
+    json: Json = False,
+) -> None:
+    """Validate, impute, analyse, pool, report and record."""
+    from imputeflow.cli.outcome import print_run
+    from imputeflow.cli.process import lasting_imports, own_prefect_settings
+    from imputeflow.cli.terminal import progress_bars
+
+    with lasting_imports(), progress_bars() as progress:
+        from imputeflow.flows.launch import errors_located, launch
+        from imputeflow.record.job import Job
+        from imputeflow.record.workspace import Workspace
+
+        workspace = Workspace.at(home)
+        own_prefect_settings(workspace.home)
+        plan = _with_overrides(_plan_for(file, formula, model), {"m": m, "seed": seed})
+        with errors_located(file if _is_plan(file) else None):
+            options: dict[str, Any] = {"force": force, "reason": reason, "workers": workers, "runner": runner}
+            finished = launch(Job(plan, file, workspace, progress=progress, **options), out)
+    print_run(finished, out, json)
+
+
+def _is_plan(file: Path) -> bool:
+    return file.suffix.lower() in _PLAN_SUFFIXES
+
+
+def _plan_for(file: Path, formula: str | None, model: str | None) -> "Plan":
+    from imputeflow.plan.load import load_plan
+    from imputeflow.plan.schema import Plan
+    from imputeflow.plan.section import parse_section
+    from imputeflow.record.files import UsageError
+
+    if _is_plan(file):
+        if formula is not None or model is not None:
+            raise UsageError("--formula and --model go with a table. In a plan, write them under `analyses`.")
+        return load_plan(file)
+    if formula is None:
+        if not file.exists():
+            raise UsageError(f"There is no file {file}. Check the path.")
+        raise UsageError(f'{file} is not a plan (.yaml). To analyse a table, add --formula "y ~ x".')
+    model = model or ("cox" if formula.lstrip().startswith("Surv(") else "linear")
+    analyses = {"primary": {"model": model, "formula": formula}}
+    return parse_section(Plan, {"data": {"path": str(file.absolute())}, "analyses": analyses})
+
+
+def _with_overrides(plan: "Plan", given: dict[str, Any]) -> "Plan":
+    from imputeflow.plan import limits
+    from imputeflow.plan.imputation import ImputationPlan
+    from imputeflow.plan.section import parse_section
+
+    keys = plan.imputation.model_dump(exclude_unset=True) | {k: v for k, v in given.items() if v is not None}
+    imputation = parse_section(ImputationPlan, keys, ("imputation",))
+    if isinstance(imputation.m, int):
+        limits.SETS.check_plan(imputation.m, "m", ("imputation", "m"))
+    return plan.model_copy(update={"imputation": imputation})

@@ -1,0 +1,68 @@
+"""Commands that add to the ledger: locked plans and signed approvals."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from imputeflow.cli.options import Home, Json, Reason
+from imputeflow.cli.terminal import print_json, say
+
+
+def lock(
+    plan: Annotated[Path, Parameter(help="The plan. Its data need not exist yet.")],
+    /,
+    *,
+    reason: Reason = None,
+    home: Home = None,
+    json: Json = False,
+) -> None:
+    """Record a plan before its data arrive."""
+    from imputeflow.plan.load import load_plan
+    from imputeflow.record.plans import lock_plan
+    from imputeflow.record.workspace import Workspace
+    from imputeflow.validation.suites import read_suite
+
+    loaded = load_plan(plan)
+    loaded = loaded.model_copy(update={"name": loaded.name or plan.stem})
+    suite = read_suite(Path(loaded.expectations)) if loaded.expectations else None
+    entry = lock_plan(Workspace.at(home).create(), loaded, suite, reason)
+    if json:
+        print_json(entry)
+        return
+    say(f"Locked '{loaded.name}' as ledger entry {entry['number']}, {entry['time']}.\nHead: {entry['hash']}")
+    if loaded.imputation.seed is None:
+        say("The plan has no seed, so the lock does not fix one. Add imputation.seed and lock it again.")
+
+
+def approve(
+    run: Annotated[str, Parameter(help="A run's id, a unique prefix, or latest.")],
+    /,
+    *,
+    name: Annotated[str | None, Parameter(help="The signer's printed name. Default: the user's.")] = None,
+    meaning: Annotated[str, Parameter(help="What the signature means, such as reviewed.")] = "approved",
+    key: Annotated[Path | None, Parameter(help="The private key. Default: IMPUTEFLOW_SIGNING_KEY.")] = None,
+    home: Home = None,
+    json: Json = False,
+) -> None:
+    """Sign a finished run with your name, the time and a meaning."""
+    from imputeflow.record.approval import approve_run
+    from imputeflow.record.workspace import Workspace
+
+    entry = approve_run(Workspace.at(home).require(), run, name, meaning, key)
+    if json:
+        print_json(entry)
+    else:
+        say(f"{entry['signer']} signed run {entry['run_id']} as '{meaning}', {entry['time']}.")
+        say(f"Head: {entry['hash']}")
+
+
+def keygen(
+    file: Annotated[Path, Parameter(help="Where the private key goes, outside the workspace.")], /
+) -> None:
+    """Make an Ed25519 key for signing the ledger."""
+    from imputeflow.record.signing import KEY_VARIABLE, generate_key
+
+    public = generate_key(file)
+    say(f"Set {KEY_VARIABLE}={file.absolute()} to sign with this key.")
+    say(f"Give auditors {file}.pub, the public key: {public}")

@@ -1,0 +1,78 @@
+"""Which file is the current data cut, and whether its writer has finished."""
+
+import fcntl
+import glob
+import signal
+import sys
+import time
+from pathlib import Path
+from typing import TypeVar
+
+from imputeflow.errors import DataError, PlanError
+from imputeflow.plan.data import SourcePlan
+from imputeflow.plan.schema import Plan
+from imputeflow.plan.section import Key
+
+_QUIET_SECONDS = 2.0
+_TRANSFER_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", ".filepart")
+S = TypeVar("S", bound=SourcePlan)
+
+
+class CutNotReadyError(DataError):
+    """No cut has arrived whole yet."""
+
+
+def with_newest_cut(plan: Plan) -> Plan:
+    """The plan with each glob replaced by the last modified match that is no longer being written."""
+    joins = tuple(_settled(join, ("data", "join", i)) for i, join in enumerate(plan.data.join))
+    return plan.model_copy(update={"data": _settled(plan.data, ("data",)).model_copy(update={"join": joins})})
+
+
+def _settled(source: S, key: Key) -> S:
+    path = Path(source.path)
+    if source.is_database_address or not (path.is_file() or glob.has_magic(source.path)):
+        return source
+    candidates = [path] if path.is_file() else _matches(path)
+    if not candidates:
+        raise PlanError(f"No file matches {path}. Check the pattern.", (*key, "path"))
+    for candidate in candidates:
+        if not _is_open_for_writing(candidate) and not _is_growing(candidate):
+            return source.model_copy(update={"path": str(candidate)})
+    raise CutNotReadyError(f"{candidates[0]} is still being written. Run again when it is closed.")
+
+
+def _matches(pattern: Path) -> list[Path]:
+    # Folders that exist are taken as they are written, even with brackets in their names.
+    root = next(folder for folder in pattern.parents if folder.is_dir())
+    stamped = []
+    for path in root.glob(str(pattern.relative_to(root))):
+        if path.name.startswith((".", "~$")) or path.suffix.lower() in _TRANSFER_SUFFIXES:
+            continue
+        if path.is_file():
+            stamped.append((path.stat().st_mtime_ns, path))
+    return [path for _, path in sorted(stamped, reverse=True)]
+
+
+def _is_open_for_writing(path: Path) -> bool:
+    """Linux refuses a read lease on a file that any process has open for writing."""
+    if sys.platform != "linux" or path.suffix.lower() in (".db", ".sqlite", ".sqlite3"):
+        return False
+    try:
+        with path.open("rb") as file:
+            # A writer that arrives during the lease raises this signal, which is ignored by default.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except BlockingIOError:
+        return True
+    except OSError:  # Another user's file, or a file system without leases.
+        return False
+    return False
+
+
+def _is_growing(path: Path) -> bool:
+    before = path.stat()
+    age = time.time() - before.st_mtime
+    if abs(age) < _QUIET_SECONDS:
+        time.sleep(_QUIET_SECONDS - max(age, 0))
+    after = path.stat()
+    return (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns)

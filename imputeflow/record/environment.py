@@ -1,0 +1,75 @@
+"""The code and the machine behind a run."""
+
+import hashlib
+import os
+import platform
+import subprocess
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import imputeflow
+
+# A new release of one of these may change a number, so it counts as new code.
+_NUMERIC_PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "statsmodels", "formulaic", "scikit-learn")
+_PLUGIN_GROUP_PREFIX = "imputeflow."
+
+
+@cache
+def code_version() -> dict[str, str]:
+    """Our release, the hash of our source files, and the releases of the numeric packages and plugins."""
+    root, source = Path(imputeflow.__file__).parent, hashlib.sha256()
+    paths = (Path(folder, name) for folder, _, names in os.walk(root, followlinks=True) for name in names)
+    for path in sorted(path for path in paths if path.suffix == ".py"):
+        source.update(path.relative_to(root).as_posix().encode() + b"\0" + path.read_bytes() + b"\0")
+    entry_points = metadata.entry_points()
+    plugins = {
+        entry.dist.name: entry.dist.version
+        for group in entry_points.groups
+        if group.startswith(_PLUGIN_GROUP_PREFIX)
+        for entry in entry_points.select(group=group)
+        if entry.dist
+    }
+    return {
+        **plugins,
+        "imputeflow": imputeflow.__version__,
+        "imputeflow source": source.hexdigest(),
+        **{name: metadata.version(name) for name in _NUMERIC_PACKAGES},
+    }
+
+
+@cache
+def describe_environment() -> dict[str, Any]:
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be listed.
+    from threadpoolctl import threadpool_info
+
+    libraries = {
+        f"{each['internal_api']} {each.get('version')} ({each.get('architecture')})"
+        for each in threadpool_info()
+        if each["user_api"] == "blas"
+    }
+    installed = {
+        about["Name"].lower(): about["Version"]
+        for about in (each.metadata for each in metadata.distributions())
+        if about and "Name" in about
+    }
+    return {
+        "python": platform.python_version(),
+        "platform": platform.platform(),
+        "blas": ", ".join(sorted(libraries)),
+        "packages": dict(sorted((installed | code_version()).items())),
+    }
+
+
+def git_state(folder: Path) -> dict[str, Any] | None:
+    """The commit of the repository that holds the plan, and whether its tracked files were changed."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", "--no-optional-locks", "-c", "core.fsmonitor=false", "-C", str(folder), *arguments]
+        return subprocess.run(command, capture_output=True, text=True, check=True, timeout=20).stdout.strip()
+
+    try:
+        return {"commit": git("rev-parse", "HEAD"), "dirty": bool(git("status", "--porcelain", "-uno"))}
+    except (OSError, subprocess.SubprocessError):
+        return None

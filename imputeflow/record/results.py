@@ -1,0 +1,62 @@
+"""The parts of results.json that a run and its reproduction must compute alike."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from imputeflow.data.dataset import Dataset
+from imputeflow.events import Event, merge_events
+from imputeflow.imputation.engine import Problem
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.verdict import verdict
+from imputeflow.missingness.describe import describe_missingness
+from imputeflow.plan.schema import Plan
+from imputeflow.record.files import plain
+from imputeflow.record.plans import lock_statement
+
+
+def missingness_of(dataset: Dataset, plan: Plan) -> dict[str, Any]:
+    group = plan.trial.arm if plan.trial else next(iter(plan.imputation.by), None)
+    return describe_missingness(dataset, Problem(dataset, plan.imputation.exclude).usable_columns, group)
+
+
+def with_verdict(results: Mapping[str, Any], events: Iterable[Event]) -> dict[str, Any]:
+    complete = plain({**results, "events": [asdict(event) for event in merge_events(events)]})
+    return complete | {"verdict": plain(verdict(complete))}
+
+
+def imputation_results(sets: ImputedSets) -> dict[str, Any]:
+    from imputeflow.imputation.diagnostics import diagnose
+
+    results = {"seed": sets.seed, "m": len(sets), "imputation": sets.model, "diagnostics": diagnose(sets)}
+    if sets.trial:
+        from imputeflow.trial.summary import summarise_trial
+
+        results["trial"] = summarise_trial(sets)
+    return results
+
+
+def provenance(manifest: Mapping[str, Any], results: Mapping[str, Any]) -> dict[str, str]:
+    """What the report prints about where its numbers came from."""
+    environment, git, lock = manifest["environment"], manifest["git"], manifest["lock"]
+    packages = environment["packages"]
+    versions = ", ".join(
+        f"{name} {packages[name]}" for name in ("imputeflow", "numpy", "scipy", "statsmodels")
+    )
+    reused, validation = manifest.get("sets_reused_from"), results["validation"]
+    tripped = [
+        f"{gate['gate']}: {gate['message']}" for gate in results["gates"] if gate["status"] == "warned"
+    ]
+    lines = {
+        "Run": manifest["run_id"],
+        "Started (UTC)": manifest["started"],
+        "User": manifest["user"],
+        "Reason": manifest["reason"],
+        "Locked plan": lock and lock_statement(lock),
+        "Sets": reused and f"Reused from run {reused}, whose data and imputation model were the same.",
+        "Expectations": f"{validation['checked']} checked, {len(validation['failures'])} failed",
+        "Gate warnings": " ".join(tripped),
+        "Software": f"{versions}; Python {environment['python']} on {environment['platform']}",
+        "Git commit": git and git["commit"] + (" (with uncommitted changes)" if git["dirty"] else ""),
+    }
+    return {label: text for label, text in lines.items() if text}

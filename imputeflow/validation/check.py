@@ -1,0 +1,169 @@
+"""Runs expectations with Great Expectations, and keeps rules, columns and row numbers from its answer."""
+
+import threading
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputeflow.data.dataset import Dataset
+from imputeflow.errors import ExpectationsError, PlanError, name_rows, suggest
+from imputeflow.events import Event
+from imputeflow.validation.suites import SUITE_KEY, Rule, Suite, input_rules
+
+_ROWS_KEPT = 100
+# Threads that validate at once get each other's results.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Failure:
+    """`rows` are positions from 0. Only a critical failure stops a run."""
+
+    rule: str
+    column: str | None
+    problem: str
+    rows: tuple[int, ...] = ()
+    critical: bool = True
+
+    def __str__(self) -> str:
+        where = f" in {name_rows(self.rows)}" if self.rows else ""
+        return f"{f'Column {self.column!r}' if self.column else 'The table'} {self.problem}{where}"
+
+
+@dataclass(frozen=True)
+class Validation:
+    checked: int
+    failures: tuple[Failure, ...]
+
+    @property
+    def success(self) -> bool:
+        return not any(failure.critical for failure in self.failures)
+
+    @property
+    def events(self) -> list[Event]:
+        return [
+            Event("expectation_warning", each.column, f"{each}.")
+            for each in self.failures
+            if not each.critical
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        failures = [
+            {
+                "column": each.column,
+                "rule": each.rule,
+                "critical": each.critical,
+                "count": len(each.rows),
+                "rows": [row + 1 for row in each.rows[:_ROWS_KEPT]],
+                "message": str(each),
+            }
+            for each in self.failures
+        ]
+        return {"success": self.success, "checked": self.checked, "failures": failures}
+
+
+class RejectedError(ExpectationsError):
+    """Carries the validation, so that the rejection can be recorded."""
+
+    def __init__(self, validation: Validation) -> None:
+        super().__init__(validation)
+        self.validation = validation
+
+    def __str__(self) -> str:
+        lines = [f"- {failure}." for failure in self.validation.failures if failure.critical]
+        return "\n".join(
+            ["The data failed its expectations:", *lines, "Correct the data, or the rule if it is wrong."]
+        )
+
+
+def build_expectations(rules: Sequence[Rule]) -> list[Any]:
+    """One expectation for each rule. A suite, left to itself, would drop an unknown one and pass."""
+    from great_expectations.expectations import registry
+
+    known, expectations = registry.list_registered_expectation_implementations(), []
+    for position, rule in enumerate(rules):
+        if rule["type"] not in known:
+            raise PlanError(
+                f"There is no expectation '{rule['type']}'. {suggest(rule['type'], known)}", SUITE_KEY
+            )
+        arguments = {key: value for key, value in rule["kwargs"].items() if key != "result_format"}
+        arguments |= {
+            "meta": {"position": position},
+            **({"severity": rule["severity"]} if "severity" in rule else {}),
+        }
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                expectations.append(registry.get_expectation_impl(rule["type"])(**arguments))
+        except Exception as error:
+            problems = [
+                f"{'.'.join(map(str, each['loc']))}: {each['msg']}"
+                for each in getattr(error, "errors", list)()
+            ]
+            raise PlanError(
+                f"Expectation {position + 1} ({rule['type']}) has wrong kwargs. {'; '.join(problems[:2])}",
+                SUITE_KEY,
+            ) from None
+    return expectations
+
+
+def check_frame(frame: pd.DataFrame, rules: Sequence[Rule]) -> Validation:
+    import great_expectations as gx
+    from great_expectations.data_context.types.base import ProgressBarsConfig
+
+    distinct = [rule for position, rule in enumerate(rules) if rule not in rules[:position]]
+    suite = gx.ExpectationSuite("imputeflow")
+    # Adding them one by one would let a rule replace another on the same column.
+    suite.expectations = build_expectations(distinct)
+    with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"):
+        project = gx.data_context.data_context.context_factory.project_manager
+        users_context = getattr(project, "_ProjectManager__project", None)
+        try:
+            context = gx.get_context(mode="ephemeral")
+            context.variables.progress_bars = ProgressBarsConfig(globally=False)
+            asset = context.data_sources.add_pandas("table").add_dataframe_asset("table")
+            batch = asset.add_batch_definition_whole_dataframe("table").get_batch(
+                {"dataframe": frame.reset_index(drop=True)}
+            )
+            outcomes = batch.validate(suite, result_format="COMPLETE").results
+        finally:
+            if users_context is not None:
+                project.set_project(users_context)
+    by_position = {outcome.expectation_config.meta["position"]: outcome for outcome in outcomes}
+    failures = [
+        _failure(rule, by_position.get(position), frame)
+        for position, rule in enumerate(distinct)
+        if position not in by_position or not by_position[position].success
+    ]
+    return Validation(len(distinct), tuple(dict.fromkeys(failures)))
+
+
+def _failure(rule: Rule, outcome: Any, frame: pd.DataFrame) -> Failure:
+    arguments = rule["kwargs"]
+    names = arguments.get("column_list") or [
+        arguments[k] for k in ("column", "column_A", "column_B") if k in arguments
+    ]
+    limits = [
+        f"{key} {arguments[key]}"
+        for key in ("min_value", "max_value", "mostly")
+        if arguments.get(key) is not None
+    ]
+    problem = f"fails {rule['type']}" + (f" ({', '.join(limits)})" if limits else "")
+    result = outcome.result if outcome is not None else {}
+    if any(name not in frame.columns for name in names):
+        problem = f"is not in the table, so it {problem}"
+    elif outcome is None or "raised_exception': True" in str(outcome.exception_info):
+        problem += ", which cannot be applied to its type of values"
+    rows = np.asarray(result.get("unexpected_index_list") or (), dtype=int).tolist()
+    critical = str(rule.get("severity", "critical")).lower() == "critical"
+    return Failure(rule["type"], ", ".join(names) or None, problem, tuple(rows), critical)
+
+
+def validate_input(dataset: Dataset, declared: Sequence[str], suite: Suite | None) -> Validation:
+    """The table against its suite, and against what the plan declares."""
+    return check_frame(
+        dataset.frame, [*(suite["expectations"] if suite else ()), *input_rules(dataset, declared)]
+    )

@@ -1,0 +1,87 @@
+"""Suites of expectations as JSON: read from a file, or made from what a plan declares."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from imputeflow.data.dataset import Column, Dataset
+from imputeflow.errors import PlanError
+
+Suite = dict[str, Any]
+Rule = dict[str, Any]
+SUITE_KEY = ("expectations",)
+
+
+def read_suite(path: Path) -> Suite:
+    """A suite whose shape is right. Great Expectations, which is slow to import, checks the rest later."""
+    try:
+        suite = json.loads(path.read_bytes())
+    except OSError as error:
+        raise PlanError(
+            f"The suite {path} cannot be read: {error.strerror}. Check the path.", SUITE_KEY
+        ) from None
+    except ValueError as error:
+        raise PlanError(f"The suite {path} is not JSON: {error}.", SUITE_KEY) from None
+    rules = suite.get("expectations") if isinstance(suite, dict) else None
+    if not isinstance(rules, list) or not rules:
+        raise PlanError(
+            f'The suite {path} is empty, so it would pass any table. List its rules under "expectations".',
+            SUITE_KEY,
+        )
+    for number, each in enumerate(rules, 1):
+        if not (
+            isinstance(each, dict)
+            and isinstance(each.get("type"), str)
+            and isinstance(each.get("kwargs"), dict)
+        ):
+            raise PlanError(f'Expectation {number} in {path} needs a "type" and "kwargs".', SUITE_KEY)
+        arguments = each["kwargs"]
+        if (
+            isinstance(arguments.get("row_condition"), str)
+            and arguments.get("condition_parser") != "great_expectations"
+        ):
+            raise PlanError(
+                f"Expectation {number} in {path} has a row_condition that pandas would run as code. "
+                'Write it as col("age") > 18, with "condition_parser": "great_expectations".',
+                SUITE_KEY,
+            )
+    return dict(suite)
+
+
+def _rule(kind: str, **arguments: Any) -> Rule:
+    return {"type": f"expect_{kind}", "kwargs": arguments}
+
+
+def _value_rules(column: Column) -> list[Rule]:
+    # A skip pattern's `otherwise` need not lie within the bounds of the answers that were given.
+    lowest, highest = (None if isinstance(b, str) or column.only_if else b for b in (column.min, column.max))
+    if column.is_categorical and column.levels:
+        levels = [*column.levels, *([] if column.otherwise is None else [column.otherwise])]
+        return [_rule("column_values_to_be_in_set", column=column.name, value_set=levels)]
+    if column.type == "count":
+        lowest = max(lowest or 0, 0)
+    if column.type in ("date", "text") or (lowest is None and highest is None):
+        return []
+    return [_rule("column_values_to_be_between", column=column.name, min_value=lowest, max_value=highest)]
+
+
+def input_rules(dataset: Dataset, declared: Iterable[str]) -> list[Rule]:
+    """What a plan says of its table: it has rows, its key is a key, and levels and bounds hold."""
+    rules = [_rule("table_row_count_to_be_between", min_value=1)]
+    if dataset.id:
+        rules += [
+            _rule(f"column_values_to_{what}", column=dataset.id) for what in ("not_be_null", "be_unique")
+        ]
+    return rules + [
+        rule for name in declared if name in dataset.columns for rule in _value_rules(dataset.columns[name])
+    ]
+
+
+def completed_rules(dataset: Dataset, filled: Iterable[str]) -> list[Rule]:
+    rules = []
+    for column in (dataset.columns[name] for name in filled):
+        if not column.derived and (column.only_if is None or column.otherwise is not None):
+            rules.append(_rule("column_values_to_not_be_null", column=column.name))
+        rules += _value_rules(column)
+    return rules

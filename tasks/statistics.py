@@ -1,0 +1,82 @@
+"""The steps of an analysis. Each takes the plan, as `imputeflow.flows.load_plan` gives it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from imputeflow.analysis import study
+from imputeflow.data.dataset import Dataset
+from imputeflow.data.read import load_dataset
+from imputeflow.errors import PlanError, suggest
+from imputeflow.imputation.imputer import prepare
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.workers import draw_sets
+from imputeflow.plan.schema import Plan
+from imputeflow.record.cuts import with_newest_cut
+from imputeflow.record.files import plain
+from imputeflow.record.results import imputation_results, missingness_of
+from imputeflow.tasks.step import step
+from imputeflow.validation import completed
+from imputeflow.validation.check import RejectedError, Validation, validate_input
+from imputeflow.validation.suites import Suite, read_suite
+
+
+@step("Read the table", io=True)
+def read_data(plan: Plan) -> Dataset:
+    """The typed table; its DataFrame is `.frame`."""
+    return load_dataset(with_newest_cut(plan).data)
+
+
+@step("Validate the table")
+def validate_data(dataset: Dataset, plan: Plan, suite: Suite | None = None) -> Validation:
+    """Raises unless the table meets its suite (by default the plan's) and what the plan declares."""
+    suite = suite or (read_suite(Path(plan.expectations)) if plan.expectations else None)
+    validation = validate_input(dataset, list(plan.data.columns), suite)
+    if not validation.success:
+        raise RejectedError(validation)
+    return validation
+
+
+@step("Describe what is missing")
+def describe(dataset: Dataset, plan: Plan) -> dict[str, Any]:
+    return plain(missingness_of(dataset, plan))
+
+
+@step("Impute")
+def impute(dataset: Dataset, plan: Plan, workers: int = 1) -> ImputedSets:
+    """The plan's m sets, in memory."""
+    if plan.imputation.m == "auto":
+        raise PlanError("This task needs a number. `auto` works in the tracked flow.", ("imputation", "m"))
+    imputer = prepare(dataset, plan.imputation, plan.analyses, plan.trial)
+    return imputer.sets(list(draw_sets(imputer, range(plan.imputation.m), workers)))
+
+
+@step("Validate the sets")
+def validate_sets(sets: ImputedSets, on_set: Callable[[int], None] = lambda done: None) -> None:
+    completed.validate_sets(sets, on_set)
+
+
+@step("Diagnose the chains")
+def diagnose(sets: ImputedSets) -> dict[str, Any]:
+    return plain(imputation_results(sets))
+
+
+@step("Analyse", run_name="Analyse: {name}")
+def analyse(sets: ImputedSets, plan: Plan, name: str) -> Any:
+    """The fits of the plan's analysis `name`, one for each set."""
+    if name not in plan.analyses:
+        raise PlanError(f"There is no analysis '{name}'. {suggest(name, plan.analyses)}", ("analyses",))
+    return study.fit_analysis(sets, name, plan.analyses[name])
+
+
+@step("Pool", run_name="Pool: {name}")
+def pool(sets: ImputedSets, plan: Plan, name: str, fits: Any) -> dict[str, Any]:
+    """The analysis as results.json holds it."""
+    return plain(study.summarise_analysis(sets, plan.analyses[name], fits))
+
+
+@step("Shift and pool again")
+def vary_assumptions(sets: ImputedSets, plan: Plan) -> dict[str, Any]:
+    from imputeflow.trial.sensitivity import run_sensitivity
+
+    return plain(run_sensitivity(sets, plan))

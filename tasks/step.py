@@ -1,0 +1,90 @@
+"""Our kind of Prefect task: no cache, no stored result, and no cell value in what it raises."""
+
+import errno
+import os
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import wraps
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+from uuid import UUID
+
+from prefect import Task, task
+from prefect.cache_policies import NO_CACHE
+from prefect.context import TaskRunContext
+
+from imputeflow.errors import ImputeflowError
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Where a session collects the ids of task runs, to wait until Prefect has recorded them.
+TASK_RUNS: ContextVar[set[UUID] | None] = ContextVar("task_runs", default=None)
+_RETRY_DELAYS = [1.0, 3.0, 10.0, 30.0]
+_PASSING_FAULTS = (errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ETIMEDOUT, errno.ECONNRESET)
+
+
+class StepError(ImputeflowError):
+    """A fault that nobody foresaw. Its own text may quote a cell, so that is kept apart, in `details`."""
+
+    details: str | None = None
+    transient = False
+
+
+@contextmanager
+def without_cell_values() -> Iterator[None]:
+    """Prefect stores the text and the causes of an exception. Let through only those that we worded."""
+    try:
+        yield
+    except ImputeflowError as error:
+        raise error from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:
+            where = f" ({error.filename})" if error.filename else ""
+            failure = StepError(
+                f"A file could not be read or written: {errno.errorcode.get(error.errno, '')}, "
+                f"{os.strerror(error.errno)}{where}. Mend that and run again: finished sets are kept."
+            )
+            failure.transient = error.errno in _PASSING_FAULTS
+        else:
+            place = traceback.extract_tb(error.__traceback__)[-1]
+            failure = StepError(
+                f"{type(error).__name__} in {Path(place.filename).name}, line {place.lineno}. "
+                "Its text may hold cell values, so it is only in the run's error.txt and in `details`."
+            )
+        failure.details = "".join(traceback.format_exception(error))
+        raise failure from None
+
+
+def _is_transient(task: Any, task_run: Any, state: Any) -> bool:
+    return bool(getattr(state.data, "transient", False))
+
+
+def step(
+    name: str, *, run_name: str | None = None, io: bool = False
+) -> Callable[[Callable[P, R]], Task[P, R]]:
+    """Only a step that reads or writes is retried: a calculation would fail again."""
+
+    def decorate(function: Callable[P, R]) -> Task[P, R]:
+        @wraps(function)
+        def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+            context, seen = TaskRunContext.get(), TASK_RUNS.get()
+            if context and seen is not None:
+                seen.add(context.task_run.id)
+            with without_cell_values():
+                return function(*args, **kwargs)
+
+        made: Task[P, R] = task(
+            name=name,
+            task_run_name=run_name or name,
+            cache_policy=NO_CACHE,
+            persist_result=False,
+            retries=len(_RETRY_DELAYS) if io else 0,
+            retry_delay_seconds=_RETRY_DELAYS if io else None,
+            retry_condition_fn=_is_transient,
+        )(guarded)
+        return made
+
+    return decorate
