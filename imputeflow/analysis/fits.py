@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,12 @@ from imputeflow.events import Event, merge_events
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.formula import parse_formula_expression
-from imputeflow.plan.section import Key
-from imputeflow.plan.trial import TrialPlan
+from imputeflow.plan.section import Key, parse_section
+from imputeflow.plan.trial import SensitivityPlan, TrialPlan
 from imputeflow.pooling.inference import single_fit_table
+
+if TYPE_CHECKING:
+    from imputeflow.trial.sensitivity import Sensitivity
 
 
 class Analysis:
@@ -136,6 +139,13 @@ class Fits(Sequence[Fit]):
     def conditional_mean(self) -> pd.DataFrame:
         """An ANCOVA of the conditional means, with jackknife standard errors."""
         return self.table_of(self.comparator("conditional_mean"))
+
+    def sensitivity(self, **keys: Any) -> "Sensitivity":
+        """A trial's tipping points and other assumptions. It takes the keys of the plan's `sensitivity`."""
+        from imputeflow.trial.sensitivity import Sensitivity, explore
+
+        settings = parse_section(SensitivityPlan, keys, ("sensitivity",))
+        return Sensitivity.from_record(explore(self.sets, self.analysis, settings))
 
     def to_records(self) -> list[dict[str, Any]]:
         return [

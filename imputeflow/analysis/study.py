@@ -36,6 +36,11 @@ def check_analyses(dataset: Dataset, plan: Plan) -> None:
             terms[name] = _check(analysis)
         except (AnalysisError, DataError) as error:
             raise PlanError(str(error), analysis.key) from None
+        if entry.options.get("conditional_mean"):
+            from imputeflow.trial.assumptions import NEEDS_ENGINE, uses_augmentation
+
+            if not uses_augmentation(plan.imputation):
+                raise PlanError(NEEDS_ENGINE, (*analysis.key, "conditional_mean"))
     if plan.sensitivity is not None:
         from imputeflow.trial.sensitivity import check_sensitivity
 

@@ -1,0 +1,115 @@
+"""Completed panels from a chain of regressions: by posterior draws, or at the conditional means."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from imputeflow.errors import DataError, ImputationError
+from imputeflow.events import Event
+from imputeflow.imputation.engine import Draw
+from imputeflow.imputation.joint.augmentation import Sampler, singular_as
+from imputeflow.imputation.joint.dropout import Dropout
+from imputeflow.imputation.joint.panel import Panel
+from imputeflow.imputation.joint.regressions import MaximumLikelihood, Parameters, Regressions
+
+# Chains run together until their arrays reach about this many numbers.
+_BATCH_NUMBERS = 1_000_000
+
+
+class ChainedModel:
+    """One set of regressions for all rows, or one for each arm where `arms` is "separate"."""
+
+    def __init__(
+        self, panel: Panel, dropout: Dropout, order: int | None, arms: str = "shared", jeffreys: bool = False
+    ) -> None:
+        self.panel, self.dropout, self.order, self.arms = panel, dropout, order, arms
+        self.equations, self._jeffreys = panel.equations(order, with_arm=arms == "shared"), jeffreys
+        self._samplers: list[Sampler] = []
+
+    def regressions(self, rows: np.ndarray | None = None) -> list[Regressions]:
+        arm = self.panel.arm
+        rows = np.arange(len(arm)) if rows is None else rows
+        groups = (
+            [rows[arm[rows] == each] for each in range(arm.max() + 1)] if self.arms == "separate" else [rows]
+        )
+        return [
+            Regressions(self.panel, self.equations, at, self.dropout.depth[at], self._jeffreys)
+            for at in groups
+        ]
+
+    def maximise(self, rows: np.ndarray | None = None) -> list[tuple[Regressions, MaximumLikelihood]]:
+        fitted = []
+        for regressions in self.regressions(rows):
+            regressions.check()
+            with singular_as(DataError, self.panel.sequence):
+                fitted.append((regressions, regressions.maximise()))
+            if not fitted[-1][1].converged:
+                raise DataError("EM did not converge. Use fewer covariates, or a lower `order`.")
+        return fitted
+
+    def prepare(self, iterations: int | None) -> list[Event]:
+        """Check the equations and find the chains' start."""
+        where = " in one arm" if self.arms == "separate" else ""
+        self._samplers = [Sampler(regressions, iterations, where) for regressions in self.regressions()]
+        self.iterations = max(sampler.iterations for sampler in self._samplers)
+        self.is_exact = all(sampler.is_exact for sampler in self._samplers)
+        self.df = {
+            self.panel.names[equation.target]: min(int(each.regressions.df[at]) for each in self._samplers)
+            for at, equation in enumerate(self.equations)
+        }
+        return [event for sampler in self._samplers for event in sampler.events]
+
+    def draws(self, rngs: Sequence[np.random.Generator]) -> Iterator[Draw]:
+        work = self.panel.matrix.size + self.dropout.work + sum(each.work + 2000 for each in self._samplers)
+        size = max(1, _BATCH_NUMBERS // work)
+        for start in range(0, len(rngs), size):
+            with singular_as(ImputationError, self.panel.sequence):
+                yield from self._draw_together(rngs[start : start + size])
+
+    def _draw_together(self, rngs: Sequence[np.random.Generator]) -> Iterator[Draw]:
+        noise = np.array([rng.standard_normal(self.dropout.normals) for rng in rngs])
+        runs = [sampler.run(rngs) for sampler in self._samplers]
+        parts = [
+            (each.regressions, run.parameters, run.rows)
+            for each, run in zip(self._samplers, runs, strict=True)
+        ]
+        fills = self.panel.fills(self._complete(parts, noise))
+        longest = max(runs, key=lambda run: run.traces.shape[2]).traces
+        traced = {
+            name: longest[:, at] * self.panel.scaling[name][1]
+            for at, name in enumerate(self.df)
+            if name in fills and not self.is_exact
+        }
+        for at in range(len(rngs)):
+            finished, events = self.panel.columns.finish({name: values[at] for name, values in fills.items()})
+            traces = {name: {"residual sd": trace[at].copy()} for name, trace in traced.items()}
+            yield Draw(finished, events, traces)
+
+    def _complete(
+        self, parts: Sequence[tuple[Regressions, Parameters, np.ndarray]], noise: np.ndarray
+    ) -> np.ndarray:
+        matrices = np.tile(self.panel.matrix, (len(noise), 1, 1))
+        for regressions, _, rows in parts:
+            observed = self.panel.matrix[regressions.moving]
+            matrices[:, regressions.moving] = np.where(np.isnan(observed), rows, observed)
+        by_arm = [parts[min(arm, len(parts) - 1)][1] for arm in range(self.panel.arm.max() + 1)]
+        self.dropout.fill(matrices, by_arm, noise)
+        return matrices
+
+    def conditional_means(self) -> Iterator[np.ndarray]:
+        """The sequence with each gap at its mean under the ML fit; then the same without each row in turn.
+
+        The row that is left out holds no usable values.
+        """
+        everyone, whole = np.arange(len(self.panel.arm)), self.maximise()
+        centres, scales = np.array([self.panel.scaling[name] for name in self.panel.sequence]).T
+        for left_out in (-1, *everyone):
+            parts = []
+            for regressions, (_, start) in zip(
+                self.regressions(everyone[everyone != left_out]), whole, strict=True
+            ):
+                with singular_as(DataError, self.panel.sequence):
+                    fitted = regressions.maximise(start.parameters, 1e-8)
+                parts.append((regressions, fitted.parameters, fitted.rows[None]))
+            matrix = self._complete(parts, np.zeros((1, self.dropout.normals)))[0]
+            yield centres + scales * matrix[:, self.panel.first_visit :]

@@ -1,0 +1,147 @@
+"""Analysis of covariance at each visit, and of the average over the visits."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from imputeflow.analysis.model import Fit, Request
+from imputeflow.analysis.solve import Basis
+from imputeflow.analysis.table import Table
+from imputeflow.errors import AnalysisError
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.trial.model import AVERAGE, Subjects, TrialModel, TrialOptions
+
+
+class AncovaOptions(TrialOptions):
+    conditional_mean: bool = False
+
+
+class _LeastSquares:
+    """One factorised design, against which any number of responses are solved."""
+
+    def __init__(self, subjects: Subjects, rows: np.ndarray, weights: np.ndarray | None = None) -> None:
+        x, names = subjects.design(rows)
+        basis = Basis(x, names, weights)
+        self.rows, self.df = rows, len(x) - len(names)
+        self.roots = np.ones((len(x), 1)) if weights is None else np.sqrt(weights)[:, None]
+        self.orthonormal = self.roots * basis.centred @ basis.whitener
+        self.comparisons = subjects.comparisons(x) @ basis.back
+        self.unscaled = self.comparisons @ self.comparisons.T
+
+    def solve(self, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The comparisons, a row for each response, and the responses' residual covariance."""
+        weighted = responses[self.rows] * self.roots
+        coefficients = self.orthonormal.T @ weighted
+        residuals = weighted - self.orthonormal @ coefficients
+        return (self.comparisons @ coefficients).T, residuals.T @ residuals / self.df
+
+
+class Ancova(TrialModel):
+    """The outcome on arm and covariates. Least-squares means are at the covariates' means over subjects.
+
+    Where outcomes are missing, as in the complete-case fit, each visit uses the subjects seen at it, and the
+    average is of each subject's observed visits, weighted by their number (Zhang 2001, 8.3).
+    """
+
+    Options = AncovaOptions
+    title = "analysis of covariance at each visit"
+
+    def __init__(self, request: Request, options: AncovaOptions) -> None:
+        super().__init__(request, options)
+        self.require_numeric_outcome()
+        count = len(self.visits)
+        self.name_terms([*self.visits, AVERAGE] if count > 1 else self.visits)
+        self._to_responses = np.hstack([np.eye(count), np.full((count, int(count > 1)), 1 / count)])
+
+    def _balanced(self, subjects: Subjects, cache: dict[object, Any]) -> _LeastSquares | None:
+        """The design, where each subject has all visits or none. It is kept while the covariates stay the same."""
+        seen = ~np.isnan(subjects.y)
+        if (seen != seen[:, :1]).any():
+            return None
+        identity = [seen[:, 0], *subjects.covariates.values()]
+        kept, solver = cache.get(_LeastSquares, ((), None))
+        if solver is None or not all(map(_same, identity, kept)):
+            solver = _LeastSquares(subjects, seen[:, 0])
+            cache[_LeastSquares] = identity, solver
+        return solver
+
+    def fit_subjects(self, subjects: Subjects, cache: dict[object, Any]) -> Fit:
+        if solver := self._balanced(subjects, cache):
+            estimates, residual = solver.solve(subjects.y @ self._to_responses)
+            covariance = (residual[:, None, :, None] * solver.unscaled[:, None]).reshape(estimates.size, -1)
+            return self.assemble(estimates.ravel(), covariance, solver.df, int(solver.rows.sum()))
+        seen = ~np.isnan(subjects.y)
+        counts = seen.sum(axis=1)
+        solvers = [
+            *(_LeastSquares(subjects, rows) for rows in seen.T),
+            _LeastSquares(subjects, counts > 0, counts[counts > 0]),
+        ]
+        responses = [*subjects.y.T, np.nansum(subjects.y, axis=1) / np.maximum(counts, 1)]
+        solved = [solver.solve(y[:, None]) for solver, y in zip(solvers, responses, strict=True)]
+        blocks = [residual * solver.unscaled for solver, (_, residual) in zip(solvers, solved, strict=True)]
+        covariance = np.where(block_diag(*map(np.ones_like, blocks)), block_diag(*blocks), np.nan)
+        df = np.repeat([solver.df for solver in solvers], len(blocks[0]))
+        return self.assemble(np.ravel([each for each, _ in solved]), covariance, df, int((counts > 0).sum()))
+
+    def shifted(
+        self, table: Table, shifts: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """For outcomes y + sum_a d_a shifts[a], and with d_0 = 1: each combination `weights` of the terms
+        is sum_a d_a E[a], with variance sum_ab d_a d_b V[a, b]. Returns E, V and the df.
+        """
+        subjects = self.subjects(table)
+        solver = self._balanced(subjects, table.cache)
+        if solver is None:
+            return None
+        stacked = (
+            np.concatenate([subjects.y[None], shifts[:, :, subjects.layout.first_visit :]])
+            @ self._to_responses
+        )
+        ways, n, count = stacked.shape
+        estimates, residual = solver.solve(stacked.transpose(1, 0, 2).reshape(n, -1))
+        by_visit = weights[:, np.argsort(self.order)].reshape(len(weights), count, -1)
+        spread = (by_visit @ solver.unscaled @ by_visit.swapaxes(1, 2)).reshape(len(weights), -1)
+        blocks = residual.reshape(ways, count, ways, count).swapaxes(1, 2).reshape(ways, ways, -1)
+        return (
+            estimates.reshape(ways, -1) @ by_visit.reshape(len(weights), -1).T,
+            blocks @ spread.T,
+            solver.df,
+        )
+
+    def comparators(self, observed: Table, sets: ImputedSets) -> dict[str, Any]:
+        return super().comparators(observed, sets) | {
+            "conditional_mean": lambda: self._jackknife(observed, sets)
+        }
+
+    def _jackknife(self, observed: Table, sets: ImputedSets) -> Fit:
+        """Conditional-mean imputation (Wolbers et al. 2022): V = (n - 1) / n sum (Q_(-i) - their mean)^2."""
+        from imputeflow.trial.assumptions import rebuild_engine
+
+        engine, subjects = rebuild_engine(sets), self.subjects(observed)
+        panel, layout = engine.chained.panel, subjects.layout
+        if (
+            panel.modelled
+            or panel.incomplete_categorical
+            or np.isnan(panel.matrix[:, panel.first_visit]).any() & layout.first_visit
+        ):
+            raise AnalysisError("Conditional means need complete baseline covariates. Use the pooled result.")
+        if observed.undecided:
+            raise AnalysisError("Conditional means need a `where` that reads complete columns only.")
+        selected = observed.selected[layout.rows]
+        estimates = []
+        for left_out, means in enumerate(engine.chained.conditional_means(), -1):
+            y = np.where(selected & (np.arange(len(means)) != left_out)[:, None], means, np.nan)
+            fit = self.fit_subjects(replace(subjects, y=y[:, layout.first_visit :]), {})
+            estimates.append(fit.estimates)
+        deviations = estimates[1:] - np.mean(estimates[1:], axis=0)
+        covariance = deviations.T @ deviations * (1 - 1 / len(deviations))
+        n = int(selected.any(axis=1).sum())
+        return replace(
+            fit, estimates=estimates[0], covariance=covariance, df=np.full(len(fit.terms), np.inf), n=n
+        )
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    return one is other or np.array_equal(one, other, equal_nan=True)

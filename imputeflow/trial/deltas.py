@@ -1,0 +1,90 @@
+"""The pooled result when a delta is added to each arm's imputed outcomes after dropout."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from imputeflow.analysis.fits import Analysis
+from imputeflow.analysis.table import Table
+from imputeflow.errors import PlanError
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.plan.trial import SensitivityPlan
+from imputeflow.pooling import rules
+from imputeflow.trial.ancova import Ancova
+from imputeflow.trial.layout import find_label
+from imputeflow.trial.table import TrialTable
+
+
+def unit_shifts(table: TrialTable, plan: SensitivityPlan) -> np.ndarray:
+    """For each arm in `plan.deltas`, what a delta of 1 adds at each subject and visit."""
+    layout = table.layout
+    for name in layout.columns:
+        if table.dataset.columns[name].is_categorical:
+            raise PlanError(
+                "A delta needs an outcome that is a number, not a category.", ("sensitivity", "deltas")
+            )
+    weights = np.zeros(len(layout.visits)) if plan.visits else np.ones(len(layout.visits))
+    for visit, weight in plan.visits.items():
+        weights[find_label(visit, layout.visits, "visits", ("sensitivity", "visits", visit))] = weight
+    arms = [find_label(arm, layout.arms, "arms", ("sensitivity", "deltas", arm)) for arm in plan.deltas]
+    return np.array([table.filled_after_dropout() * weights * (layout.arm == arm)[:, None] for arm in arms])
+
+
+class DeltaSurface:
+    """An ANCOVA's estimate is linear in the deltas and its variance quadratic, so one pass over the sets
+    serves every delta exactly. Any other analysis is refitted at each.
+    """
+
+    def __init__(
+        self,
+        sets: ImputedSets,
+        analysis: Analysis,
+        table: TrialTable,
+        plan: SensitivityPlan,
+        terms: Sequence[str],
+    ) -> None:
+        self._sets, self._analysis, self._terms, self._layout = sets, analysis, terms, table.layout
+        self._shifts = unit_shifts(table, plan)
+        self._polynomials = self._expand()
+
+    def _expand(self) -> list[np.ndarray] | None:
+        model, where = self._analysis.model, self._analysis.where
+        if not isinstance(model, Ancova) or (where and set(where.columns) & set(self._layout.columns)):
+            return None
+        named = [self._analysis.plan.contrasts.get(term, {term: 1.0}) for term in self._terms]
+        weights = np.array([[each.get(term, 0) for term in model.terms] for each in named], dtype=float)
+        parts = [model.shifted(table, self._shifts, weights) for table in self._analysis.tables(self._sets)]
+        if any(part is None for part in parts):
+            return None
+        return [np.array(each) for each in zip(*parts, strict=True)]
+
+    def pooled(self, deltas: np.ndarray) -> rules.Combined:
+        """For each row of `deltas`, and within it for each term."""
+        if self._polynomials is None:
+            estimates, variances, df = self._refit(deltas)
+        else:
+            linear, quadratic, each_df = self._polynomials
+            ways = np.column_stack([np.ones(len(deltas)), deltas])
+            squares = (ways[:, :, None] * ways[:, None, :]).reshape(len(ways), -1)
+            estimates, df = ways @ linear, each_df.min()
+            variances = squares @ quadratic.reshape(len(linear), squares.shape[1], -1)
+        return rules.rubin(estimates.reshape(len(estimates), -1), variances.reshape(len(estimates), -1), df)
+
+    def _refit(self, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        found = np.empty((3, len(self._sets), len(deltas), len(self._terms)))
+        for number, table in enumerate(self._analysis.tables(self._sets)):
+            original = {
+                name: table.values[name].copy() for name in self._layout.columns if name in table.values
+            }
+            for point, each in enumerate(deltas):
+                self._shift(table, original, np.tensordot(each, self._shifts, 1))
+                fit = self._analysis.fit(table.select(self._analysis.where), number + 1)
+                at = fit.positions(self._terms)
+                found[:, number, point] = fit.estimates[at], fit.variances[at], fit.df[at]
+        return found[0], found[1], found[2].min(axis=0).ravel()
+
+    def _shift(self, table: Table, original: dict[str, np.ndarray], shift: np.ndarray) -> None:
+        for visit, name in enumerate(self._layout.columns):
+            if name in original:
+                rows = self._layout.rows[:, visit]
+                table.values[name][rows] = original[name][rows] + shift[:, visit]

@@ -1,0 +1,192 @@
+"""Where a trial's subjects, visits and arms lie in its table, long or wide."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputeflow.data.dataset import Dataset
+from imputeflow.errors import DataError, PlanError, name_rows, require_columns
+from imputeflow.plan.section import Key
+from imputeflow.plan.trial import TrialPlan
+
+_NUMBER = r"(?:(?<![^\s])-)?\d+(?:\.\d+)?"
+_OPENING_VISITS = ("screening", "baseline")
+_MOST_VISITS = 200
+
+
+def label(value: Any) -> str:
+    """A subject, visit or arm as it is written in a plan and in a term's name: 7, not 7.0."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def find_label(value: Any, labels: Sequence[str], what: str, key: Key) -> int:
+    for spell in (str, lambda text: text.strip().casefold()):
+        spelled = [spell(each) for each in labels]
+        if spelled.count(spell(label(value))) == 1:
+            return spelled.index(spell(label(value)))
+    raise PlanError(
+        f"None of the trial's {len(labels)} {what} is '{value}'. Spell it as the table does.", key
+    )
+
+
+class Layout:
+    """`rows[i, j]` is the row of subject i at visit j (-1 if absent), and `columns[j]` its outcome column.
+
+    Arm 0 is the reference. `first_visit` is 1 where visit 0 is the baseline, and else 0.
+    """
+
+    def __init__(self, dataset: Dataset, plan: TrialPlan) -> None:
+        self.plan, frame = plan, dataset.frame
+        for name in ("subject", "visit", "outcome", "arm", "covariates", "constant_covariates", "auxiliary"):
+            given = getattr(plan, name) or ()
+            require_columns([given] if isinstance(given, str) else given, frame.columns, ("trial", name))
+        self.subject_of_row, self.subjects = (
+            _codes(frame, plan.subject) if plan.subject else (np.arange(len(frame)), range(1, len(frame) + 1))
+        )
+        self.first_rows = np.unique(self.subject_of_row, return_index=True)[1]
+        if plan.visit is None:
+            self._refuse_repeats(self.subject_of_row, "the same subject", "Keep one row for each subject")
+            self.columns, self.visit_values = plan.outcome_columns, list(plan.visits or plan.outcome_columns)
+            self.rows = np.repeat(self.first_rows[:, None], len(self.columns), axis=1)
+        else:
+            self.visit_of_row, self.visit_values = _visits(dataset, plan.visit, plan)
+            self.columns = plan.outcome_columns * len(self.visit_values)
+            cell = self.subject_of_row * len(self.columns) + self.visit_of_row
+            self._refuse_repeats(cell, "the same subject and visit", "Keep the analysis rows with data.where")
+            self.rows = np.full((len(self.subjects), len(self.columns)), -1)
+            self.rows[self.subject_of_row, self.visit_of_row] = np.arange(len(frame))
+        self.visits = [label(value) for value in self.visit_values]
+        if len(set(self.visits)) < len(self.visits):
+            raise PlanError("A visit is listed twice. List each once.", ("trial", "visits"))
+        self.first_visit = self._first_visit()
+        self.arm, self.arms = self._arms(dataset)
+        for name in (*plan.covariates, *plan.constant_covariates):
+            self.require_constant(frame[name], name)
+
+    def _first_visit(self) -> int:
+        if self.plan.baseline_visit is None:
+            return 0
+        key = ("trial", "baseline_visit")
+        if find_label(self.plan.baseline_visit, self.visits, "visits", key) != 0 or len(self.visits) < 2:
+            raise PlanError("The baseline must be the first of two visits or more. Set trial.visits.", key)
+        return 1
+
+    def _arms(self, dataset: Dataset) -> tuple[np.ndarray, list[str]]:
+        name = self.plan.arm
+        codes, values = _codes(dataset.frame, name)
+        self.require_constant(dataset.frame[name], name)
+        labels = [label(value) for value in values]
+        reference = find_label(self.plan.reference, labels, f"arms in '{name}'", ("trial", "reference"))
+        declared = _declared_order(dataset, name)
+        order = sorted(
+            range(len(labels)),
+            key=lambda at: (
+                at != reference,
+                declared.index(values[at]) if values[at] in declared else len(declared),
+                _natural(labels[at]),
+            ),
+        )
+        return np.argsort(order)[codes[self.first_rows]], [labels[at] for at in order]
+
+    @staticmethod
+    def _refuse_repeats(keys: np.ndarray, what: str, remedy: str) -> None:
+        repeated = np.flatnonzero(np.bincount(keys)[keys] > 1)
+        if len(repeated):
+            together = repeated[np.argsort(keys[repeated], kind="stable")]
+            raise DataError(f"More than one row has {what}: {name_rows(together)}. {remedy}.")
+
+    def known_rows(self, known: np.ndarray) -> np.ndarray:
+        """For each subject, a row in which the value is known, or else the subject's first row."""
+        rows = self.first_rows.copy()
+        subjects, at = np.unique(self.subject_of_row[known], return_index=True)
+        rows[subjects] = np.flatnonzero(known)[at]
+        return rows
+
+    def changes(self, values: pd.Series) -> np.ndarray:
+        """The rows whose value differs from one that the same subject has in an earlier row."""
+        codes = pd.factorize(values)[0]
+        return np.flatnonzero(
+            (codes >= 0) & (codes != codes[self.known_rows(codes >= 0)][self.subject_of_row])
+        )
+
+    def require_constant(self, values: pd.Series, name: str) -> None:
+        if len(changed := self.changes(values)):
+            earlier = self.known_rows(values.notna().to_numpy())[self.subject_of_row[changed]]
+            raise DataError(
+                f"'{name}' changes within a subject: compare {name_rows(np.union1d(changed, earlier))}. "
+                "An arm or a baseline covariate must have one value for each subject; correct those rows."
+            )
+
+    def by_visit(self, values: Mapping[str, np.ndarray], absent: Any = np.nan) -> np.ndarray:
+        """The outcome columns as a matrix with a row per subject and a column per visit."""
+        if self.plan.visit is None:
+            return np.column_stack([values[name] for name in self.columns])
+        return np.where(self.rows >= 0, values[self.columns[0]][self.rows], absent)
+
+
+def _codes(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, Sequence[Any]]:
+    codes, values = pd.factorize(frame[name])
+    if (codes < 0).any():
+        raise DataError(
+            f"'{name}' is missing in {name_rows(np.flatnonzero(codes < 0))}. A trial needs it in every row: "
+            f'fill it in, or leave those rows out with data.where: "not missing({name})".'
+        )
+    return codes, values.tolist()
+
+
+def _declared_order(dataset: Dataset, name: str) -> list[Any]:
+    """Levels that the user ordered. Those that were merely sorted say nothing."""
+    column, dtype = dataset.columns.get(name), dataset.frame[name].dtype
+    levels = list(column.levels) if column and column.levels else list(getattr(dtype, "categories", ()))
+    is_ordinal = getattr(dtype, "ordered", False) or (column is not None and column.type == "ordinal")
+    return levels if is_ordinal or levels != sorted(levels, key=str) else []
+
+
+def _natural(text: str) -> list[tuple[float, str]]:
+    parts = re.split(f"({_NUMBER})", text.casefold())
+    return [(float(part), "") if at % 2 else (0, part.strip()) for at, part in enumerate(parts)]
+
+
+def _visits(dataset: Dataset, name: str, plan: TrialPlan) -> tuple[np.ndarray, list[Any]]:
+    """Each row's visit, and the visits' values in order."""
+    codes, values = _codes(dataset.frame, name)
+    if len(values) > _MOST_VISITS:
+        raise PlanError(
+            f"'{name}' has {len(values)} values. Name the column of planned visits.", ("trial", "visit")
+        )
+    labels = [label(value) for value in values]
+    declared = _declared_order(dataset, name)
+    if plan.visits:
+        order = [
+            find_label(visit, labels, f"visits in '{name}'", ("trial", "visits")) for visit in plan.visits
+        ]
+        if len(unlisted := np.flatnonzero(~np.isin(codes, order))):
+            raise DataError(
+                f"The visit in {name_rows(unlisted)} is not in trial.visits. Add it, or leave those rows out "
+                "with data.where."
+            )
+    elif set(values) <= set(declared):
+        order = sorted(range(len(values)), key=lambda at: declared.index(values[at]))
+    elif not any(isinstance(value, str) for value in values):
+        order = sorted(range(len(values)), key=values.__getitem__)
+    else:
+        order = _natural_order(labels, name)
+    position = np.zeros(len(values), dtype=np.intp)
+    position[order] = np.arange(len(order))
+    return position[codes], [values[at] for at in order]
+
+
+def _natural_order(labels: list[str], name: str) -> list[int]:
+    """Screening, baseline, then Week 2 before Week 10. Any other order would be a guess."""
+    words = [text.strip().casefold() for text in labels]
+    later = [word for word in words if word not in _OPENING_VISITS]
+    if len({re.sub(rf"\s*{_NUMBER}\s*", "#", word) for word in later}) > 1:
+        raise PlanError(
+            f"The order of the visits in '{name}' cannot be told from their names. List them in order.",
+            ("trial", "visits"),
+        )
+    rank = {word: at for at, word in enumerate(_OPENING_VISITS)}
+    return sorted(range(len(labels)), key=lambda at: (rank.get(words[at], len(rank)), _natural(words[at])))

@@ -1,0 +1,93 @@
+"""Responder analysis: the outcome is imputed as it was measured, and dichotomised in each set."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import field_validator
+from scipy.linalg import block_diag
+from scipy.special import expit
+
+from imputeflow.analysis.design import Matrix
+from imputeflow.analysis.glm import FirthLikelihood, LogisticLikelihood
+from imputeflow.analysis.model import Fit, Request
+from imputeflow.analysis.table import Table
+from imputeflow.errors import PlanError, require_columns
+from imputeflow.plan.analysis import one_or_many
+from imputeflow.plan.data import Level
+from imputeflow.plan.formula import parse_formula_expression
+from imputeflow.trial.layout import Layout, find_label
+from imputeflow.trial.model import Subjects, TrialModel, TrialOptions
+
+
+class ResponderOptions(TrialOptions):
+    responder: str | None = None
+    visits: tuple[Level, ...] = ()
+    measure: Literal["odds_ratio", "risk_difference"] = "odds_ratio"
+    firth: bool = False
+
+    _visits_listed = field_validator("visits", mode="before")(one_or_many)
+
+
+class Responder(TrialModel):
+    """Logistic regression on arm and covariates, at the last visit unless `visits` lists others.
+
+    An arm's response rate is the mean of all subjects' predicted chances in that arm, with a delta-method
+    variance (Ge et al. 2011). Differences are log odds ratios, or differences of those rates.
+    """
+
+    Options = ResponderOptions
+    title = "logistic regression of response on arm"
+
+    def __init__(self, request: Request, options: ResponderOptions) -> None:
+        super().__init__(request, options)
+        self._key = (*request.key, "responder")
+        self.ratio = "odds ratio" if options.measure == "odds_ratio" else None
+        self._condition = parse_formula_expression(options.responder or "outcome", self._key)
+        self._aliases = {"outcome", *(["baseline"] if self.layout.first_visit else [])}
+        self._aliases |= {self.trial.outcome} if isinstance(self.trial.outcome, str) else set()
+        self._others = [name for name in self._condition.columns if name not in self._aliases]
+        require_columns(self._others, request.dataset.frame.columns, self._key)
+        self.columns = tuple(dict.fromkeys([*self.columns, *self._others]))
+        found = (
+            find_label(visit, self.visits, "visits", (*request.key, "visits")) for visit in options.visits
+        )
+        self._chosen = sorted(set(found)) or [len(self.visits) - 1]
+        self.name_terms([self.visits[at] for at in self._chosen])
+        self.text += f", where response is {options.responder}" if options.responder else ""
+        self.text += ", with Firth's penalty" if options.firth else ""
+
+    def outcomes(self, table: Table, layout: Layout) -> np.ndarray:
+        measured = layout.by_visit(table.values)
+        cells = {name: table.values[name][layout.rows].ravel() for name in self._others}
+        cells |= dict.fromkeys(self._aliases, measured.ravel())
+        if layout.first_visit:
+            cells["baseline"] = np.repeat(measured[:, 0], measured.shape[1])
+        response = self._condition.evaluate(cells)
+        if response.shape != (measured.size,) or not np.isin(response[~pd.isna(response)], (0, 1)).all():
+            raise PlanError('Say who responds with a condition, such as "outcome <= -10".', self._key)
+        return np.where(layout.rows >= 0, response.reshape(measured.shape).astype(float), np.nan)
+
+    def fit_subjects(self, subjects: Subjects, cache: dict[object, Any]) -> Fit:
+        arms, estimates, blocks, df, sizes = len(subjects.layout.arms), [], [], [], []
+        for visit in self._chosen:
+            rows = ~np.isnan(subjects.y[:, visit])
+            x, names = subjects.design(rows)
+            family = FirthLikelihood if self.options.firth else LogisticLikelihood
+            likelihood = family(Matrix(x, tuple(names), {}), subjects.y[rows, visit], np.ones(len(x)))
+            theta, inverse = likelihood.maximise()
+            coefficients = likelihood.back @ theta
+            rates, slopes = np.empty(arms), np.empty((arms, len(names)))
+            for arm in range(arms):
+                x[:, 1:arms] = np.arange(1, arms) == arm
+                chances = expit(x @ coefficients)
+                rates[arm], slopes[arm] = chances.mean(), chances * (1 - chances) @ x / len(x)
+            differences = coefficients[1:arms] if self.ratio else rates[1:] - rates[0]
+            gradient = np.eye(len(names))[1:arms] if self.ratio else slopes[1:] - slopes[0]
+            gradient = np.vstack([gradient, slopes]) @ likelihood.back
+            estimates.append(np.append(differences, rates))
+            blocks.append(gradient @ inverse @ gradient.T)
+            df.append(len(x) - len(names))
+            sizes.append(len(x))
+        covariance = np.where(block_diag(*map(np.ones_like, blocks)), block_diag(*blocks), np.nan)
+        return self.assemble(np.ravel(estimates), covariance, np.repeat(df, 2 * arms - 1), max(sizes))
