@@ -14,6 +14,7 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.errors import AnalysisError, DataError, require_columns
 from imputeflow.events import Event, merge_events
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.formula import parse_formula_expression
 from imputeflow.plan.section import Key, parse_section
@@ -78,9 +79,10 @@ class Analysis:
         return fit
 
     def fit_all(self, sets: Sequence[pd.DataFrame]) -> "Fits":
-        return Fits(
-            [self.fit(table, number) for number, table in enumerate(self.tables(sets), 1)], self, sets
-        )
+        with one_blas_thread():
+            return Fits(
+                [self.fit(table, number) for number, table in enumerate(self.tables(sets), 1)], self, sets
+            )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,7 +122,8 @@ class Fits(Sequence[Fit]):
             raise AnalysisError(
                 f"There is no {name} fit here. It needs the sets from `impute`, and a model that offers it."
             )
-        return self.analysis.finish(self.comparators[name]())
+        with one_blas_thread():
+            return self.analysis.finish(self.comparators[name]())
 
     def table_of(self, fit: Fit) -> pd.DataFrame:
         return single_fit_table(fit, self.analysis.model, self.analysis.plan)

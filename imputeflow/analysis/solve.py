@@ -45,23 +45,25 @@ def _inverse_root(x: np.ndarray, means: np.ndarray, names: Sequence[str]) -> np.
     gram = x.T @ x
     lengths = np.sqrt(gram.diagonal())
     if not np.isfinite(lengths).all():
-        raise AnalysisError(f"'{names[np.argmin(np.isfinite(lengths))]}' is too large to square. Rescale it.")
+        raise AnalysisError(
+            f"'{names[int(np.argmin(np.isfinite(lengths)))]}' is too large to square. Rescale it."
+        )
     constant = lengths <= 1e-13 * np.abs(means) * np.sqrt(len(x))
     if constant.any():
         raise AnalysisError(
-            f"The term '{names[np.argmax(constant)]}' is constant in the rows analysed, so it cannot be "
+            f"The term '{names[int(np.argmax(constant))]}' is constant in the rows analysed, so it cannot be "
             "estimated. Take it out of the model, or merge rare levels."
         )
     root, failed = lapack.dpotrf(gram / np.outer(lengths, lengths), clean=1)
     if failed or root.diagonal().min() < 1e-2:
-        root = np.linalg.qr(x / lengths, mode="r")
+        root = np.asarray(np.linalg.qr(x / lengths, mode="r"))
         aliased = np.flatnonzero(np.abs(root.diagonal()) < _RANK_TOLERANCE)
         if len(aliased):
             at = aliased[0]
             shares = np.linalg.solve(root[:at, :at], root[:at, at])
             raise AnalysisError(
                 f"The term '{names[at]}' is a linear combination of "
-                f"{name_some(names[each] for each in np.flatnonzero(np.abs(shares) > 1e-6))}, so it cannot "
+                f"{name_some(names[each] for each in np.flatnonzero(np.abs(shares) > 1e-6).tolist())}, so it cannot "
                 "be estimated. Take one of them out of the model."
             )
     return lapack.dtrtri(root)[0] / lengths[:, None]

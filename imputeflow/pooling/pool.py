@@ -15,6 +15,7 @@ from imputeflow.analysis.model import Fit, require_terms
 from imputeflow.errors import AnalysisError, PlanError, name_some, suggest
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan, JointTestPlan, ReweightPlan
 from imputeflow.plan.section import Key, parse_section
 from imputeflow.pooling import joint, rules
@@ -128,7 +129,8 @@ class Pooled:
         if plan.method == "D3":
             if stack.source is None:
                 raise PlanError("D3 refits the model, so it needs the fits from `analyse`. Use D1.", key)
-            return joint.d3(terms, *likelihood_ratios(stack.source, terms))
+            with one_blas_thread():
+                return joint.d3(terms, *likelihood_ratios(stack.source, terms))
         at = first.positions(terms)
         covariances = np.array([fit.covariance[np.ix_(at, at)] for fit in stack.fits])
         if plan.method == "D1":

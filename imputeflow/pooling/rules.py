@@ -1,5 +1,6 @@
 """Rules that combine m estimates and their variances. Arrays have a row per set and a column per term."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -100,7 +101,7 @@ def _moments(estimates: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.
 def _combine(
     mean: np.ndarray,
     within: np.ndarray,
-    added: list[tuple[np.ndarray, float]],
+    added: Sequence[tuple[np.ndarray, float]],
     complete_df: np.ndarray | float,
     mc_variance: np.ndarray,
 ) -> Combined:

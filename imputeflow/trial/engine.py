@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,9 @@ class _WideEngine(Engine):
 
     def draw_batch(self, rngs: Sequence[np.random.Generator]) -> list[Draw]:
         return [replace(draw, fills=self._wide.narrow(draw.fills)) for draw in self._inner.draw_batch(rngs)]
+
+    def diagnose(self, draws: Sequence[Draw]) -> dict[str, Any]:
+        return self._inner.diagnose([replace(draw, fills=self._wide.widen(draw.fills)) for draw in draws])
 
 
 def require_mar(table: TrialTable) -> None:

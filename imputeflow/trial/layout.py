@@ -43,6 +43,8 @@ class Layout:
         for name in ("subject", "visit", "outcome", "arm", "covariates", "constant_covariates", "auxiliary"):
             given = getattr(plan, name) or ()
             require_columns([given] if isinstance(given, str) else given, frame.columns, ("trial", name))
+        self.subject_of_row: np.ndarray
+        self.subjects: Sequence[Any]
         self.subject_of_row, self.subjects = (
             _codes(frame, plan.subject) if plan.subject else (np.arange(len(frame)), range(1, len(frame) + 1))
         )

@@ -17,6 +17,7 @@ from imputeflow.errors import PlanError, suggest
 from imputeflow.events import Event
 from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.threads import one_blas_thread
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.trial import SensitivityPlan
 from imputeflow.pooling.inference import number, p_values, table_record
@@ -97,6 +98,7 @@ def run_sensitivity(sets: ImputedSets, plan: Plan) -> dict[str, Any]:
     return {"analysis": name} | explore(sets, analysis, plan.sensitivity)
 
 
+@one_blas_thread()
 def explore(sets: object, analysis: Analysis, settings: SensitivityPlan) -> dict[str, Any]:
     if not isinstance(sets, ImputedSets) or sets.trial is None:
         raise PlanError("A sensitivity analysis needs the sets that `impute` drew for a trial.", _KEY)
@@ -117,7 +119,7 @@ def explore(sets: object, analysis: Analysis, settings: SensitivityPlan) -> dict
             found = list(_tipping_points(surface, axes, arm, at, margins[..., at], settings.alpha))
             record["tipping_points"] += [{"term": term, "arm": arm} | point for point in found]
             if not found and len(points) > 1:
-                message = f"The conclusion on '{term}' does not change along the deltas of {arm}. Widen the grid to find where it does."
+                message = f"The conclusion on '{term}' is the same at every delta of {arm}. Widen the grid to tip it."
                 events.append(Event("no_tipping_point", None, message))
     record["assumptions"] = [
         {"assumption": strategy, "term": term} | row

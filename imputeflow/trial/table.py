@@ -69,7 +69,7 @@ def complete_trial_table(dataset: Dataset, plan: TrialPlan) -> TrialTable:
     table = TrialTable(dataset, Layout(dataset, plan) if added else layout, intercurrent, tuple(events))
     if not (seen := table.observed.any(axis=0)).all():
         raise DataError(
-            f"No outcome is observed at visit {np.argmin(seen) + 1} of {len(seen)}, so nothing can be learnt "
+            f"No outcome is observed at visit {np.argmin(seen) + 1} of {len(layout.visits)}, so nothing can be learnt "
             "about it. Leave that visit out."
         )
     return table

@@ -53,6 +53,10 @@ class WideTrial:
             levels = tuple(series[plan.arm].drop_duplicates().sort_values().tolist())
             columns[plan.arm] = replace(columns[plan.arm], type="nominal", levels=levels)
         self.dataset = Dataset(pd.DataFrame(series), columns)
+        for name in set(problem.by) - set(series):
+            raise PlanError(
+                f"List '{name}' under trial.auxiliary, so that it can form groups.", ("imputation", "by")
+            )
         self.outcomes = [wide_name for name in plan.outcome_columns for wide_name in self.sources[name]]
         self.events = [*self.table.events, *_left_out(problem, {*layout.plan.columns})]
 
@@ -85,6 +89,13 @@ class WideTrial:
             for wide_name, places, among_wide_cells in feeds:
                 fills[name][places] = wide_fills[wide_name][among_wide_cells]
         return fills
+
+    def widen(self, fills: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {
+            wide_name: fills[name][places[np.unique(among_wide_cells, return_index=True)[1]]]
+            for name, feeds in self._feeds.items()
+            for wide_name, places, among_wide_cells in feeds
+        }
 
     def methods(self, wide_methods: Mapping[str, str]) -> dict[str, str]:
         """The methods by the trial's own column names."""

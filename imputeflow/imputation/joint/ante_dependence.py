@@ -60,7 +60,7 @@ class AnteDependence(Engine):
         table, highest = [], len(panel.sequence) - 1
         if options.order in ("aic", "bic"):
             table = order_table(panel, dropout, options.arms)
-            order = min(table, key=lambda row: row[options.order])["order"]
+            order = min(table, key=lambda row: row[str(options.order)])["order"]
         else:
             order = highest if isinstance(options.order, str) else options.order
         if order > highest:
@@ -183,6 +183,9 @@ class AnteDependence(Engine):
                 "2013); earlier gaps are taken as missing at random."
             )
         return " ".join(sentences)
+
+    def diagnose(self, draws: Sequence[Draw]) -> dict[str, Any]:
+        return {"order_of_ante_dependence": self.model["order_table"]} if self.model["order_table"] else {}
 
     def draw(self, rng: np.random.Generator) -> Draw:
         return self.draw_batch([rng])[0]

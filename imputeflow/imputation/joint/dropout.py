@@ -59,7 +59,7 @@ class Dropout:
         members: dict[tuple[int, str, int], list[int]] = {}
         for row in np.flatnonzero(late.any(axis=1)):
             key = (int(panel.arm[row]), strategy[row], 0 if strategy[row] == "mar" else int(usable[row]))
-            members.setdefault(key, []).append(row)
+            members.setdefault(key, []).append(int(row))
         self._groups = [
             _Group(*key, np.array(at), Gaps(late[at], np.full(len(at), visits)), place[at][late[at]])
             for key, at in members.items()

@@ -1,0 +1,103 @@
+"""Linear mixed models with one grouping."""
+
+from dataclasses import replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputeflow.analysis.design import INTERCEPT, Design, Matrix
+from imputeflow.analysis.model import Fit, Request
+from imputeflow.analysis.random_effects import RandomEffects
+from imputeflow.analysis.regression import FormulaModel
+from imputeflow.analysis.solve import Basis
+from imputeflow.analysis.table import Table
+from imputeflow.errors import AnalysisError, PlanError
+from imputeflow.events import Event
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.plan.formula import parse_formula_expression
+from imputeflow.plan.section import Section
+
+
+class MixedOptions(Section):
+    reml: bool = True
+
+
+class Mixed(FormulaModel):
+    """Each term's complete-data df are Satterthwaite's, 2 v^2 / (g'Ag) (Giesbrecht and Burns 1985)."""
+
+    Options = MixedOptions
+    title = "a linear mixed model"
+    example = "y ~ x + (1 | group)"
+    allows = ("random", "offset")
+
+    def __init__(self, request: Request, options: MixedOptions) -> None:
+        super().__init__(request, options)
+        random = self.formula.random
+        assert random is not None
+        self.group = self.factor_of(parse_formula_expression(f"`{random.group}`"), categorical=True)
+        self.sides["random"] = [()] * random.intercept + list(random.terms)
+        if not self.sides["random"]:
+            raise PlanError(f"Name a random effect, as in '{self.example}'.", (*self.key, "formula"))
+        self.others.append(self.group)
+        self.text += f" ({'REML' if options.reml else 'ML'}, Satterthwaite df)"
+
+    def outcome(self, design: Design) -> np.ndarray:
+        return self.numbers(design, self.response[0])
+
+    def fit_design(self, design: Design, x: Matrix) -> Fit:
+        z, group, clusters = design.matrices["random"], self.group.name, len(design.levels[self.group])
+        if clusters < 2 or clusters * len(z.names) >= len(design.rows):
+            raise AnalysisError(
+                f"{len(design.rows)} rows in {clusters} groups of '{group}' cannot tell {len(z.names)} random "
+                "effect(s) from the residual. It takes two groups or more, and more rows than effects in them."
+            )
+        fixed, back = Basis(x.values, x.names).standardised()
+        random, random_back = Basis(z.values, z.names).standardised()
+        y = self.outcome(design) - self.offset(design)
+        model = RandomEffects(fixed, random, y, design.values[self.group], self.options.reml)
+        profile, uncertainty = model.maximise()
+        covariance = profile.variance * back @ profile.unscaled @ back.T
+        slopes = np.array(
+            [
+                np.sum(back @ (up.variance * up.unscaled - down.variance * down.unscaled) * back, axis=1)
+                / width
+                for up, down, width in model.around(profile)
+            ]
+        )
+        df = 2 * covariance.diagonal() ** 2 / np.sum(slopes * (uncertainty @ slopes), axis=0)
+
+        between, names = random_back @ profile.between @ random_back.T, z.names
+        components = {f"{name} | {group}": between[at, at] for at, name in enumerate(names)}
+        components |= {
+            f"{names[i]}, {names[j]} | {group}": between[i, j] for i, j in combinations(range(len(names)), 2)
+        }
+        components["Residual"] = profile.variance
+        if names == (INTERCEPT,):
+            components["ICC"] = between[0, 0] / (between[0, 0] + profile.variance)
+        events = []
+        if np.linalg.svd(profile.root, compute_uv=False)[-1] < 1e-3:
+            message = (
+                "A random effect has variance 0, or two are perfectly correlated. Consider fewer of them."
+            )
+            events.append(Event("singular_fit", group, message))
+        variances = {name: float(value) for name, value in components.items()}
+        estimates = back @ profile.coefficients
+        return Fit(
+            x.names, estimates, covariance, df, len(y), tuple(events), (INTERCEPT,), x.groups, None, variances
+        )
+
+    def comparators(self, observed: Table, sets: ImputedSets) -> dict[str, Any]:
+        """Direct likelihood drops the incomplete rows; the complete cases are the groups that have none."""
+
+        def whole_groups() -> Fit:
+            lacking = observed.selected.copy()
+            lacking[self.design(observed).rows] = False
+            groups = pd.Series(observed.values[self.group.name])
+            selected = observed.selected & ~groups.isin(groups[lacking]).to_numpy()
+            if not selected.any():
+                raise AnalysisError(f"No group of '{self.group.name}' is complete.")
+            return self.fit(replace(observed, selected=selected, cache={}))
+
+        return {"complete_case": whole_groups, "direct_likelihood": lambda: self.fit(observed)}

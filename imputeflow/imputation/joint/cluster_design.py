@@ -1,0 +1,143 @@
+"""The fixed and random designs of the two-level imputation model, and what they omit of the analyses."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from imputeflow.analysis.design import INTERCEPT, Design
+from imputeflow.analysis.table import table_of
+from imputeflow.errors import AnalysisError, PlanError, require_columns
+from imputeflow.events import Event
+from imputeflow.imputation.engine import Problem
+from imputeflow.imputation.joint.columns import JointColumns
+from imputeflow.plan.formula import Formula, Term, parse_formula, term_name
+
+Named = list[tuple[str, np.ndarray]]
+
+
+def independent(columns: Named) -> tuple[np.ndarray, list[str]]:
+    """Uncorrelated columns of mean square 1 with the same span, and the names of those that added to it."""
+    count = len(columns[0][1])
+    basis, names = np.ones((count, 1)), [INTERCEPT]
+    for name, values in columns:
+        left = centred = values - values.mean()
+        for _ in range(2):
+            left = left - basis @ (left @ basis) / count
+        if np.linalg.norm(left) > max(1e-7 * np.linalg.norm(centred), 1e-12 * np.linalg.norm(values)):
+            basis = np.column_stack([basis, left / np.sqrt(np.mean(left**2))])
+            names.append(name)
+    return basis, names
+
+
+class ClusterDesign:
+    """`fixed` and `random` list named columns, with a value for each row.
+
+    Unless the plan states them, the fixed part holds the complete columns and the analyses' terms in them, and
+    the random part holds the slopes that a mixed analysis has.
+    """
+
+    def __init__(
+        self, problem: Problem, columns: JointColumns, cluster: str, fixed: str | None, random: str | None
+    ) -> None:
+        self._dataset, self._columns, self._cluster = problem.dataset, columns, cluster
+        self._formulas = {
+            name: parse_formula(plan.formula) for name, plan in problem.analyses.items() if plan.formula
+        }
+        frame = problem.dataset.frame
+        self._complete = {
+            name for name in problem.usable_columns if name != cluster and frame[name].notna().all()
+        }
+        analysed = [term for formula in self._formulas.values() for term in formula.terms]
+        self.random_terms = (
+            [
+                term
+                for formula in self._formulas.values()
+                for term in self._slopes(formula)
+                if self._is_complete(term)
+            ]
+            if random is None
+            else self._stated(random, "random")
+        )
+        self.random = self._evaluate(self.random_terms)
+        if fixed is None:
+            terms = [*_trial_terms(problem), *analysed]
+            self.fixed = [
+                *self._main_effects(),
+                *self._evaluate([term for term in terms if self._is_complete(term)]),
+            ]
+        else:
+            self.fixed = self._evaluate(self._stated(fixed, "fixed"))
+        self.fixed += self.random
+
+    def _slopes(self, formula: Formula) -> Sequence[Term]:
+        return formula.random.terms if formula.random and formula.random.group == self._cluster else ()
+
+    def _is_complete(self, term: Term) -> bool:
+        return all(name in self._complete for factor in term for name in factor.expression.columns)
+
+    def _stated(self, text: str, option: str) -> list[Term]:
+        key = ("imputation", option)
+        formula = parse_formula(f"`{self._cluster}` ~ {text}", key)
+        require_columns(formula.columns, self._dataset.columns, key)
+        if formula.random or formula.offsets or formula.strata or not formula.intercept:
+            raise PlanError(
+                "List plain terms, such as 'week + arm:week'. The intercept is always there.", key
+            )
+        for term in formula.terms:
+            if not self._is_complete(term):
+                raise PlanError(
+                    f"'{term_name(term)}' reads a column that is incomplete or excluded. Only complete columns go "
+                    "here; the incomplete ones are modelled jointly.",
+                    key,
+                )
+        return list(formula.terms)
+
+    def _main_effects(self) -> Iterator[tuple[str, np.ndarray]]:
+        for name, values in self._columns.values.items():
+            if name not in self._columns.cells and self._columns.is_categorical(name):
+                yield from (
+                    (name, (values == level).astype(float)) for level in self._columns.levels_seen(name)[1:]
+                )
+            elif name not in self._columns.cells:
+                yield name, values
+
+    def _evaluate(self, terms: Sequence[Term]) -> Named:
+        named: Named = [(INTERCEPT, np.ones(len(self._dataset.frame)))]
+        if not terms:
+            return named
+        table = table_of(
+            self._dataset, {name for term in terms for factor in term for name in factor.expression.columns}
+        )
+        try:
+            matrix = Design(table, {"all": [(), *sorted(dict.fromkeys(terms), key=len)]}, []).matrices["all"]
+        except AnalysisError as error:
+            raise PlanError(str(error), ("imputation",)) from None
+        owner = {name: term for term, names in matrix.groups.items() for name in names}
+        return [(owner[name], values) for name, values in zip(matrix.names, matrix.values.T, strict=True)]
+
+    def omissions(self) -> Iterator[Event]:
+        """A term that the imputation model lacks is pulled towards 0 in the analysis (Meng 1994)."""
+        for analysis, formula in self._formulas.items():
+            parts = [("", term, self.fixed) for term in formula.terms]
+            for kind, term, design in [
+                *parts,
+                *(("the random slope of ", each, self.random) for each in self._slopes(formula)),
+            ]:
+                if self._is_complete(term):
+                    if len(independent([*design, *self._evaluate([term])])[1]) == len(independent(design)[1]):
+                        continue
+                    remedy = f"Add it to imputation.{'random' if kind else 'fixed'}."
+                elif not kind and len(term) == 1 and term[0].column in self._columns.cells:
+                    continue
+                else:
+                    remedy = "It reads an imputed or excluded column, so a joint normal model keeps it only roughly."
+                message = f"Analysis '{analysis}' has {kind}'{term_name(term)}', which the imputation model lacks. {remedy}"
+                yield Event("analysis_term_omitted", term[0].expression.columns[0], message)
+
+
+def _trial_terms(problem: Problem) -> Sequence[Term]:
+    trial = problem.trial
+    if trial is None or trial.visit is None:
+        return ()
+    by_visit = " + ".join([f"C(`{trial.arm}`)", *(f"`{name}`" for name in trial.covariates)])
+    return parse_formula(f"`{trial.outcome}` ~ C(`{trial.visit}`) * ({by_visit})").terms

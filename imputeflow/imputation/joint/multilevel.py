@@ -1,0 +1,203 @@
+"""Joint imputation of clustered data: pupils in schools, patients in sites, visits in subjects."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, field_validator
+from scipy.linalg import block_diag
+
+from imputeflow.analysis.random_effects import RandomEffects
+from imputeflow.errors import AnalysisError, DataError, ImputationError, PlanError, name_rows, require_columns
+from imputeflow.events import Event
+from imputeflow.imputation.engine import Draw, Engine, Problem
+from imputeflow.imputation.joint.augmentation import singular_as
+from imputeflow.imputation.joint.cluster_design import ClusterDesign, Named, independent
+from imputeflow.imputation.joint.columns import JointColumns
+from imputeflow.imputation.joint.level import Level
+from imputeflow.imputation.joint.two_level import State, TwoLevelSampler
+from imputeflow.plan.formula import parse_formula
+from imputeflow.plan.section import Section
+from imputeflow.trial.engine import require_mar
+from imputeflow.trial.table import complete_trial_table
+
+
+class MultilevelOptions(Section):
+    cluster: str | None = None
+    fixed: str | None = None
+    random: str | None = None
+    iterations: int = Field(default=200, ge=1)
+
+    @field_validator("fixed", "random", mode="before")
+    @classmethod
+    def _a_list_is_a_sum(cls, given: object) -> object:
+        return (
+            " + ".join(map(str, given)) or "1"
+            if isinstance(given, list | tuple)
+            else "1"
+            if given == 1
+            else given
+        )
+
+
+class Multilevel(Engine):
+    """Every incomplete column is a response. One that never varies within a cluster gets one fill per cluster."""
+
+    Options = MultilevelOptions
+    reads_trials = True
+
+    def __init__(self, problem: Problem, options: MultilevelOptions) -> None:
+        self.events = []
+        problem, name = self._with_cluster(problem, options)
+        self.dataset, self._iterations = problem.dataset, options.iterations
+        cluster = _cluster_codes(problem, name)
+        self._columns = columns = JointColumns(
+            self.dataset, [each for each in problem.usable_columns if each != name]
+        )
+        self.cells = columns.cells
+        design = ClusterDesign(problem, columns, name, options.fixed, options.random)
+        self.events = [*self.events, *columns.events, *design.omissions()]
+
+        order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
+        held = {
+            each: rows
+            for each in self.cells
+            if (rows := _cluster_rows(columns.values[each], cluster)) is not None
+        }
+        means: Named = [
+            (f"mean({each})", np.bincount(cluster, values) / sizes) for each, values in design.fixed
+        ]
+        added = [(each, values[cluster]) for each, values in means] if options.fixed is None else []
+        (x, fixed), (z, random) = independent([*design.fixed, *added]), independent(design.random)
+        u = independent(means)[0] if held else np.ones((len(sizes), 1))
+        rows = Level(columns, {each: order for each in self.cells if each not in held}, len(order))
+        clusters = Level(columns, held, len(sizes), lead=rows.width * z.shape[1])
+        x, z = x[order], z[order]
+        for level, predictors in ((rows, x), (clusters, u)):
+            _require_estimable(level, predictors)
+        guesses = _guesses(rows, clusters, x, z, cluster[order])
+        self._sampler = TwoLevelSampler((x, z, u), cluster[order], (rows, clusters), guesses)
+        self._sources = {
+            each: (cluster if each in held else np.argsort(order))[at] for each, at in self.cells.items()
+        }
+        self._known = {each: columns.values[each][at][self._sources[each]] for each, at in held.items()}
+
+        fixed, random = list(dict.fromkeys(fixed)), list(dict.fromkeys(random))
+        self.model = {
+            "engine": "multilevel",
+            "methods": {
+                each: "multilevel (cluster level)" if each in held else "multilevel" for each in self.cells
+            },
+            "cluster": name,
+            "fixed": fixed,
+            "random": random,
+            "iterations": options.iterations,
+            "prior": "inverse Wishart with the fewest df, scaled by each column's own ML fit",
+            "text": f"Missing values were drawn from a two-level multivariate normal model (Schafer and Yucel 2002) for "
+            f"{len(sizes)} clusters of {name}, with fixed effects {', '.join(fixed)} and random effects "
+            f"{', '.join(random)}. Each set ends its own Gibbs chain of {options.iterations} cycles.",
+        }
+
+    def _with_cluster(self, problem: Problem, options: MultilevelOptions) -> tuple[Problem, str]:
+        """A long trial gains its missed visits, is clustered by subject, and uses the columns that the plan names."""
+        key, trial, cluster = ("imputation", "cluster"), problem.trial, options.cluster
+        if trial is not None:
+            table = complete_trial_table(problem.dataset, trial)
+            require_mar(table)
+            problem, self.events = replace(problem, dataset=table.dataset), table.events
+        if trial is not None and trial.visit is not None:
+            if cluster not in (None, trial.subject):
+                raise PlanError("The clusters of a long trial are its subjects. Remove this key.", key)
+            texts = [f"`{trial.outcome}` ~ {text}" for text in (options.fixed, options.random) if text]
+            texts += [plan.formula for plan in problem.analyses.values() if plan.formula]
+            named = {
+                *trial.columns,
+                *(name for text in texts for name in parse_formula(text, ("imputation",)).columns),
+            }
+            unused = [name for name in problem.usable_columns if name not in named]
+            message = (
+                "The plan does not name it, so it is not imputed and not a predictor. See trial.auxiliary."
+            )
+            self.events = [*self.events, *(Event("outside_trial", name, message) for name in unused)]
+            problem, cluster = replace(problem, exclude=(*problem.exclude, *unused)), trial.subject
+        if cluster is None:
+            raise PlanError("This key is required: name the column that says which cluster a row is in.", key)
+        require_columns([cluster], problem.dataset.columns, key)
+        return problem, cluster
+
+    def draw(self, rng: np.random.Generator) -> Draw:
+        if not self.cells:
+            return Draw({})
+        numeric = [name for name in self.cells if not self._columns.is_categorical(name)]
+        traces = {
+            name: {"mean": np.empty(self._iterations), "sd": np.empty(self._iterations)} for name in numeric
+        }
+        with singular_as(ImputationError, list(self.cells)):
+            for step, state in enumerate(self._sampler.run(rng, self._iterations)):
+                for name, trace in traces.items():
+                    values = self._fills(name, state)
+                    trace["mean"][step], trace["sd"][step] = values.mean(), values.std()
+        fills, events = self._columns.finish({name: self._fills(name, state) for name in self.cells})
+        return Draw(fills, events, traces)
+
+    def _fills(self, name: str, state: State) -> np.ndarray:
+        if name not in self._known:
+            return self._sampler.rows.decode(name, state.rows[self._sources[name]])
+        drawn = self._sampler.clusters.decode(name, state.clusters[self._sources[name]])
+        return np.where(np.isnan(self._known[name]), drawn, self._known[name])
+
+
+def _cluster_codes(problem: Problem, name: str) -> np.ndarray:
+    codes = pd.factorize(problem.dataset.frame[name])[0]
+    if (codes < 0).any():
+        raise DataError(
+            f"The cluster '{name}' is missing in {name_rows(np.flatnonzero(codes < 0))}. Fill it in, or leave "
+            "those rows out with data.where."
+        )
+    if not 1 < codes.max() + 1 < len(codes):
+        raise PlanError(
+            f"'{name}' must make two clusters or more, some with several rows. Name another column, or use "
+            "`engine: joint_normal`.",
+            ("imputation", "cluster"),
+        )
+    return np.asarray(codes)
+
+
+def _cluster_rows(values: np.ndarray, cluster: np.ndarray) -> np.ndarray | None:
+    """For a column with one value per cluster: a row of each cluster, holding that value if any does."""
+    seen = np.flatnonzero(~np.isnan(values))
+    rows = np.unique(cluster, return_index=True)[1]
+    rows[cluster[seen]] = seen
+    return rows if (values[seen] == values[rows[cluster[seen]]]).all() else None
+
+
+def _require_estimable(level: Level, x: np.ndarray) -> None:
+    for name, places in level.places.items():
+        seen = x[~np.isnan(level.observed[:, places[0]])]
+        if len(seen) <= x.shape[1] + 1 or np.linalg.matrix_rank(seen, rtol=1e-7) < x.shape[1]:
+            raise DataError(
+                f"The observed values of '{name}' cannot determine its {x.shape[1]} fixed effects: there are too "
+                "few, or none in some level. List fewer terms under imputation.fixed, or exclude a column."
+            )
+
+
+def _guesses(
+    rows: Level, clusters: Level, x: np.ndarray, z: np.ndarray, cluster: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The priors' scales, from an ML fit to each column alone, so that they do not depend on its units."""
+    within, between = np.ones(rows.width), [0.2 * np.eye(z.shape[1])] * rows.width
+    for name in rows.scaling:
+        at = int(rows.places[name][0])
+        seen = ~np.isnan(rows.observed[:, at])
+        try:
+            profile = RandomEffects(
+                x[seen], z[seen], rows.observed[seen, at], cluster[seen], reml=False
+            ).maximise()[0]
+        except AnalysisError as error:
+            raise DataError(f"The two-level model for '{name}' cannot be fitted. {error}") from None
+        # An ML estimate can be singular, and a prior there would hold the chain at 0.
+        within[at], between[at] = (
+            profile.variance,
+            profile.between + 0.01 * profile.variance * np.eye(z.shape[1]),
+        )
+    return np.diag(within), block_diag(np.empty((0, 0)), *between, np.eye(clusters.width))

@@ -1,0 +1,128 @@
+"""The Gibbs sampler of the two-level multivariate normal model (Schafer and Yucel 2002; Brathen 2006, 5.4).
+
+    rows:      Y_i = X_i B + Z_i b_i + E_i,  rows of E_i ~ N(0, Sigma)
+    clusters:  w_i = C'u_i + v_i,            (vec b_i, v_i) ~ N(0, Psi)
+
+The second line brings in incomplete cluster-level columns (Carpenter and Kenward 2013, chapter 9).
+B is drawn with the b_i integrated out, which mixes far faster than drawing each given the other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from imputeflow.imputation.joint.level import Level
+
+# Each standardised coefficient has prior SD 10. That is flat in effect, and keeps a separated latent model proper.
+_PRIOR_PRECISION = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    rows: np.ndarray
+    clusters: np.ndarray
+
+
+class TwoLevelSampler:
+    """Rows are sorted by cluster. X, Z and U have uncorrelated columns of mean square 1.
+
+    Each covariance has an inverse Wishart prior with as many df as it has rows, and that many times a guess
+    as its scale.
+    """
+
+    def __init__(
+        self,
+        designs: tuple[np.ndarray, np.ndarray, np.ndarray],
+        cluster: np.ndarray,
+        levels: tuple[Level, Level],
+        guesses: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        (self.x, self.z, self.u), self.cluster = designs, cluster
+        (self.rows, self.clusters), (self.within_guess, self.between_guess) = levels, guesses
+        self._starts = np.flatnonzero(np.diff(cluster, prepend=-1))
+        self._zz, self._zx = self._by_cluster(self.z), self._by_cluster(self.x)
+        self._zx_pairs = np.einsum("gap,gbs->gabps", self._zx, self._zx).reshape(self._zz.size, -1)
+
+    def _by_cluster(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(self.z[:, :, None] * values[:, None, :], self._starts)
+
+    def run(self, rng: np.random.Generator, iterations: int) -> Iterator[State]:
+        y, w = np.nan_to_num(self.rows.observed), np.nan_to_num(self.clusters.observed)
+        within_root, between_root = (
+            np.linalg.inv(np.linalg.cholesky(each)) for each in (self.within_guess, self.between_guess)
+        )
+        lead, effects = self.clusters.lead, np.empty((len(w), 0))
+        cluster_means = self.u @ (self.u.T @ w) / len(w)
+        for _ in range(iterations):
+            between = between_root.T @ between_root
+            if self.rows.width:
+                pull = -(w - cluster_means) @ between[lead:, :lead]
+                means, effects = self._draw_effects(
+                    y, within_root.T @ within_root, between[:lead, :lead], pull, rng
+                )
+                within_root = _precision_root(y - means, self.within_guess, rng)
+                y = self.rows.redraw(y - means, means, within_root, rng)
+            if self.clusters.width:
+                cluster_means = self.u @ self._draw_cluster_coefficients(w, effects, between, rng)
+            residuals = np.hstack([effects, w - cluster_means])
+            between_root = _precision_root(residuals, self.between_guess, rng)
+            if self.clusters.width:
+                w = self.clusters.redraw(residuals, cluster_means, between_root, rng)
+            yield State(y, w)
+
+    def _draw_effects(
+        self,
+        y: np.ndarray,
+        within: np.ndarray,
+        between: np.ndarray,
+        pull: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """B, then each b_i ~ N(U_i h_i, U_i), with U_i^-1 = Psi^-1 + Sigma^-1 (x) Z_i'Z_i. Returns XB + Zb and b."""
+        (groups, q, p), r, n = self._zx.shape, len(within), len(y)
+
+        def flat(by_effect: np.ndarray) -> np.ndarray:
+            return (by_effect @ within).swapaxes(1, 2).reshape(groups, -1, 1)
+
+        covariance = np.linalg.inv(
+            between + np.einsum("ab,gij->gaibj", within, self._zz).reshape(groups, r * q, -1)
+        )
+        centre = covariance @ (flat(self._by_cluster(y)) + pull[:, :, None])
+        blocks = covariance.reshape(groups, r, q, r, q).transpose(1, 3, 0, 2, 4).reshape(r * r, -1)
+        absorbed = (blocks @ self._zx_pairs).reshape(r, r, p, p).swapaxes(1, 2).reshape(r * p, -1)
+        spread = np.kron(within, np.eye(p))
+        precision = n * spread - spread @ absorbed @ spread + _PRIOR_PRECISION * np.eye(r * p)
+        explained = np.tensordot(centre.reshape(groups, r, q), self._zx, ((0, 2), (0, 1)))
+        fixed = _normal(precision, (within @ (y.T @ self.x - explained)).ravel(), rng).reshape(r, p).T
+        noise = np.linalg.cholesky(covariance) @ rng.standard_normal((groups, r * q, 1))
+        effects = (centre - covariance @ flat(self._zx @ fixed) + noise)[:, :, 0]
+        random = np.einsum("nq,nrq->nr", self.z, effects.reshape(groups, r, q)[self.cluster])
+        return self.x @ fixed + random, effects
+
+    def _draw_cluster_coefficients(
+        self, w: np.ndarray, effects: np.ndarray, between: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        lead, size = self.clusters.lead, self.u.shape[1]
+        pull = (w @ between[lead:, lead:] + effects @ between[:lead, lead:]).T @ self.u
+        precision = np.kron(
+            len(w) * between[lead:, lead:] + _PRIOR_PRECISION * np.eye(w.shape[1]), np.eye(size)
+        )
+        return _normal(precision, pull.ravel(), rng).reshape(-1, size).T
+
+
+def _normal(precision: np.ndarray, pull: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    root = np.linalg.cholesky(precision)
+    return np.asarray(
+        cho_solve((root, True), pull + root @ rng.standard_normal(len(pull)), check_finite=False)
+    )
+
+
+def _precision_root(residuals: np.ndarray, guess: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """R with R'R ~ Wishart(k + n, (k guess + E'E)^-1), by Bartlett's decomposition."""
+    size = len(guess)
+    bartlett = np.tril(rng.standard_normal((size, size)), -1)
+    bartlett += np.diag(np.sqrt(rng.chisquare(size + len(residuals) - np.arange(size))))
+    root = np.linalg.cholesky(size * guess + residuals.T @ residuals)
+    return np.asarray(solve_triangular(root, bartlett, lower=True, trans="T", check_finite=False).T)
