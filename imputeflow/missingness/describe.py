@@ -32,7 +32,7 @@ def describe_missingness(
     names = list(columns)
     require_columns([*names, *([] if group is None else [group])], dataset.columns)
     rows = len(dataset.frame)
-    missing, skipped = _gaps(dataset, names)
+    missing, skipped = find_gaps(dataset, names)
     patterns = find_patterns(missing)
     gaps = missing.sum(axis=0)
     influx, outflux = flux(patterns)
@@ -69,7 +69,8 @@ def describe_missingness(
     return description
 
 
-def _gaps(dataset: Dataset, names: list[str]) -> tuple[np.ndarray, list[int]]:
+def find_gaps(dataset: Dataset, names: list[str]) -> tuple[np.ndarray, list[int]]:
+    """Which cells are missing, and how many more in each column a skip pattern leaves empty."""
     missing = np.empty((len(dataset.frame), len(names)), dtype=bool, order="F")
     skipped = [0] * len(names)
     for j, name in enumerate(names):

@@ -18,6 +18,7 @@ from imputeflow.report.numbers import number, percent
 from imputeflow.report.page import render_page
 from imputeflow.report.pattern_plot import pattern_plot
 from imputeflow.report.plain_tables import PlainTable, heading, plain_tables, records_table
+from imputeflow.report.trial import trial_sections
 
 _LEVEL_TERM = re.compile(r"(?:C\()?`?([^`]+?)`?\)?(?:\[(?:T\.)?(.*)\])?")
 _PATH_KEYS = ("path", "expectations", "intercurrent_events")
@@ -42,7 +43,8 @@ def render_report(results: dict[str, Any], plan: Plan, sets: ImputedSets, proven
         term_labels={
             term: _term_label(term, columns) for each in analyses.values() for term in each["terms"]
         },
-        further_sections=_further_sections(results, plan, sets),
+        further_sections=Markup(trial_sections(results, plan, sets)),
+        nonresponse=results.get("nonresponse"),
         data=data,
         labels={name: column.label for name, column in columns.items() if column.label},
         value_labels={
@@ -65,14 +67,6 @@ def render_report(results: dict[str, Any], plan: Plan, sets: ImputedSets, proven
         record=_record(results, provenance),
         plan_text=_plan_text(plan),
     )
-
-
-def _further_sections(results: dict[str, Any], plan: Plan, sets: ImputedSets) -> Markup:
-    try:
-        from imputeflow.report.trial import trial_sections
-    except ModuleNotFoundError:
-        return Markup()
-    return Markup(trial_sections(results, plan, sets))
 
 
 def _facts(results: dict[str, Any]) -> dict[str, str]:

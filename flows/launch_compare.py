@@ -1,0 +1,55 @@
+"""Starts the comparison's flow, once its plan and settings are known to be good."""
+
+import shutil
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from imputeflow.analysis.study import check_analyses
+from imputeflow.data.read import load_dataset
+from imputeflow.evaluation.comparison.study import Settings, Study
+from imputeflow.flows.launch import _usable_folder as usable_folder
+from imputeflow.flows.launch import errors_located
+from imputeflow.flows.runners import check_runner
+from imputeflow.flows.servers import prefect_session
+from imputeflow.imputation.imputer import prepare
+from imputeflow.plan.load import load_plan
+from imputeflow.plan.section import parse_section
+from imputeflow.record.comparison import ComparisonRecord
+from imputeflow.record.cuts import with_newest_cut
+from imputeflow.record.workspace import Workspace
+
+
+def compare_plan(
+    path: Path,
+    settings: Mapping[str, Any],
+    workspace: Workspace,
+    out: Path | None,
+    runner: str,
+    workers: int,
+    progress: Callable[..., None],
+) -> tuple[dict[str, Any], Path]:
+    """The results, and the path of the report."""
+    progress("Check the plan")
+    chosen = parse_section(Settings, settings)
+    check_runner(runner)
+    folder = out and usable_folder(out)
+    with errors_located(path):
+        plan = with_newest_cut(load_plan(path))
+        dataset = load_dataset(plan.data)
+        check_analyses(dataset, plan)
+        prepare(dataset, plan.imputation, plan.analyses, plan.trial)
+    study = Study(dataset, plan, chosen)
+    record = ComparisonRecord(workspace.create(), plan.name or path.stem, plan, dataset)
+    progress("Start Prefect and MLflow")
+    with prefect_session(workspace, meanwhile=lambda: import_module("imputeflow.flows.compare")):
+        from imputeflow.flows.compare import Comparison, compare_methods
+
+        results = compare_methods(Comparison(study, record, runner, workers, progress))
+    if not folder:
+        return results, record.file("comparison.html")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in ("comparison.json", "comparison.html"):
+        shutil.copyfile(record.file(name), folder / name)
+    return results, folder / "comparison.html"

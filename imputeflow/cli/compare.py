@@ -1,0 +1,101 @@
+"""`imputeflow compare`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from imputeflow.cli.options import Home, Json, Runner, Workers
+from imputeflow.cli.terminal import number, print_json, print_table, progress_bars, say
+
+
+def compare(
+    file: Annotated[Path, Parameter(name="PLAN", help="A plan with an analysis.")],
+    /,
+    *,
+    repeats: Annotated[int, Parameter(help="How many samples lose values.")] = 200,
+    mechanism: Annotated[
+        Literal["patterns", "mcar", "mar", "mnar"] | None,
+        Parameter(help="How they lose them. Default: the table's own patterns, or mar if it has no gaps."),
+    ] = None,
+    share: Annotated[
+        float | None, Parameter(help="The share of a column that is deleted. Default: 0.3.")
+    ] = None,
+    columns: Annotated[
+        str, Parameter(help="The columns that lose values, with commas.", show_default=False)
+    ] = "",
+    methods: Annotated[str, Parameter(help="The methods, with commas, or all.", show_default=False)] = "",
+    analysis: Annotated[str | None, Parameter(help="The analysis. Default: the first.")] = None,
+    term: Annotated[str | None, Parameter(help="The term to show. Default: the one covered least.")] = None,
+    m: Annotated[int, Parameter(name="-m", help="Imputed sets in each repeat.")] = 10,
+    seed: Annotated[int | None, Parameter(help="The seed. Default: the plan's, or a drawn one.")] = None,
+    out: Annotated[Path | None, Parameter(help="A folder for comparison.json and comparison.html.")] = None,
+    workers: Workers = 1,
+    runner: Runner = "local",
+    home: Home = None,
+    json: Json = False,
+) -> None:
+    """Score methods on your own table, by deleting known values."""
+    from imputeflow.cli.process import own_prefect_settings
+    from imputeflow.record.workspace import Workspace
+
+    workspace = Workspace.at(home)
+    own_prefect_settings(workspace.home)
+    settings = {
+        "repeats": repeats, "mechanism": mechanism, "share": share, "columns": _split(columns),
+        "methods": _split(methods), "analysis": analysis, "term": term, "m": m, "seed": seed,
+    }  # fmt: skip
+    with progress_bars() as progress:
+        from imputeflow.flows.launch_compare import compare_plan
+
+        results, report = compare_plan(file, settings, workspace, out, runner, workers, progress)
+    if json:
+        print_json(results)
+    else:
+        _print_scores(results)
+        say(f"Report: {report}")
+
+
+def _split(names: str) -> list[str]:
+    return [name.strip() for name in names.split(",") if name.strip()]
+
+
+def _print_scores(results: dict[str, Any]) -> None:
+    from imputeflow.report.numbers import percent
+
+    def row(name: str, scores: dict[str, Any], verdict: str) -> list[str]:
+        errors = scores["mc_error"]
+        return [
+            name,
+            verdict,
+            f"{percent(scores['coverage'])} ({percent(errors['coverage'])})",
+            f"{number(scores['bias'], 3)} ({number(errors['bias'], 2)})",
+            *(number(scores[key], 3) for key in ("width", "rbias", "rrmse", "quantile_error", "time")),
+        ]
+
+    term = results["term"]
+    print_table(
+        f"{term} (truth {number(results['truth'][term])}), over {results['repeats']} repeats. "
+        "Monte Carlo errors in brackets.",
+        [
+            "Method",
+            "Over all terms",
+            "Coverage",
+            "Bias",
+            "Width",
+            "RBIAS %",
+            "RRMSE",
+            "Quantile error",
+            "Seconds",
+        ],
+        [
+            *(
+                row(name, each, ", ".join(each["faults"]) or "valid")
+                for name, each in results["methods"].items()
+            ),
+            row("(before deletion)", results["before_deletion"], ""),
+        ],
+        text_columns=2,
+    )
+    for event in results["events"]:
+        say(f"Note: {event['column'] + ': ' if event['column'] else ''}{event['message']}")

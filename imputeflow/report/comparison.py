@@ -1,0 +1,90 @@
+"""The report of a comparison of methods."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import PercentFormatter
+
+from imputeflow.evaluation.comparison.scores import COVERAGE_MARGIN, MOST_FAILURES, MOST_SHIFT
+from imputeflow.report.figures import FAINT, IMPUTED, MUTED, OBSERVED, WIDTH, Plot, figure, short, svg
+from imputeflow.report.numbers import number, percent
+from imputeflow.report.page import render_page
+
+_MECHANISMS = {
+    "patterns": "Each took the pattern of gaps of one of the table's own, drawn from those about as likely to have "
+    "gaps, as judged by the columns that are always observed.",
+    "mcar": "Values were deleted completely at random.",
+    "mar": "Values were deleted at random, more often where the columns that kept their values were high.",
+    "mnar": "Values were deleted not at random: the higher a value, the likelier its deletion.",
+}
+
+
+def render_comparison(results: dict[str, Any]) -> str:
+    population = results["population"]
+    return render_page(
+        "comparison.html",
+        title=results["name"],
+        facts={
+            "Repeats": number(results["repeats"]),
+            f"{population['unit'].capitalize()} in a sample": number(population["size"]),
+            "Rows that lost a value": percent(results["share_incomplete"], 0),
+            "Mechanism": results["mechanism"].replace("patterns", "the table's own"),
+            "Seed": str(results["seed"]),
+        },
+        results=results,
+        valid=[name for name, method in results["methods"].items() if method["valid"]],
+        mechanism=_MECHANISMS[results["mechanism"]],
+        limits={"coverage": COVERAGE_MARGIN, "shift": MOST_SHIFT, "failures": MOST_FAILURES},
+        plot=_score_plot(results),
+        record={
+            "Run": results["run_id"],
+            "Time": results["time"],
+            "Table SHA-256": results["table_sha256"],
+            "Versions": ", ".join(f"{name} {version[:12]}" for name, version in results["versions"].items()),
+        },
+    )
+
+
+def _score_plot(results: dict[str, Any]) -> Plot:
+    methods, nominal = results["methods"], results["confidence"]
+    panels = {
+        "coverage": ("Coverage", nominal, COVERAGE_MARGIN),
+        "shift": ("Shift, in standard errors", 0, MOST_SHIFT),
+        "relative_width": ("Interval width, against no gaps", 1, 0),
+    }
+    with figure(WIDTH, 0.7 + 0.32 * len(methods)) as drawn:
+        row = drawn.subplots(1, len(panels), sharey=True)
+        for axes, (key, (title, ideal, margin)) in zip(row, panels.items(), strict=True):
+            axes.axvspan(ideal - margin, ideal + margin, color=FAINT, linewidth=0)
+            axes.axvline(ideal, color=MUTED, linewidth=0.8)
+            for height, method in enumerate(methods.values()):
+                colour = OBSERVED if method["valid"] else IMPUTED
+                others = [_or_nan(scores[key]) for scores in method["terms"].values()]
+                axes.plot(others, [height] * len(others), "|", color=colour, alpha=0.55, markersize=8)
+                value, error = _or_nan(method[key]), 1.96 * _or_nan(method["mc_error"][key])
+                axes.plot(
+                    [value - error, value, value + error],
+                    [height] * 3,
+                    "o-",
+                    color=colour,
+                    markevery=[1],
+                    ms=5,
+                )
+            axes.set_title(title, fontweight="bold")
+            axes.tick_params(axis="y", length=0)
+            axes.spines["left"].set_visible(False)
+        row[0].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        row[0].set_xlim(max(-0.02, row[0].get_xlim()[0]), 1.01)
+        row[0].set_yticks(np.arange(len(methods)), [short(name) for name in methods])
+        row[0].set_ylim(len(methods) - 0.5, -0.5)
+        image = svg(drawn, "Coverage, shift and interval width of each method")
+    return Plot(
+        image,
+        f"Dots are for {results['term']}, with 95% Monte Carlo intervals; ticks are the other terms. Blue methods "
+        "showed no fault. The shift is the mean move from the same sample's estimate before deletion.",
+    )
+
+
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value
