@@ -17,6 +17,9 @@ _HOME_OF = {
     "pool": "pooling.pool",
     "fill": "evaluation.fill",
     "ampute": "evaluation.ampute",
+    "moments": "evaluation.moments",
+    "nonresponse_proportion": "evaluation.classical.nonresponse",
+    "censored_mean": "evaluation.classical.nonresponse",
     "run": "flows.launch",
     "load_run": "record.load",
 }

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
 _REPLICATES = 399
 
@@ -48,15 +48,3 @@ def check_residuals(x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> R
         float((residuals**3).mean()),
         float((residuals**4).mean() - 3),
     )
-
-
-def prior_conflict_p(
-    x: np.ndarray, y: np.ndarray, sd: float, prior_mean: np.ndarray, prior_rows: float
-) -> float:
-    """The calibrated p for D = (b - beta)'X'X(b - beta) / s^2, with s known and
-    beta ~ N(b0, s^2 (n/c) (X'X)^-1): P(chi2(p) >= c / (c + n) (b - b0)'X'X(b - b0) / s^2).
-
-    Hjort, Dahl and Steinbakk (2006). It checks the prior, not normality.
-    """
-    distance = x @ (np.linalg.lstsq(x, y)[0] - prior_mean) / sd
-    return float(stats.chi2.sf(prior_rows / (prior_rows + len(y)) * (distance @ distance), x.shape[1]))

@@ -22,6 +22,11 @@ _REMEDIES = {
     "observed_out_of_bounds": "Correct the data or the bounds.",
     "answered_when_skipped": "Correct the data or the only_if.",
     "derived_mismatch": "Correct the data or the expression.",
+    # These say what to do in their own message.
+    **dict.fromkeys(
+        ("rows_dropped", "exact_fit", "few_df", "slow_mixing", "not_monotone", "weakens_correlations"), ""
+    ),
+    **dict.fromkeys(("multilevel_term_omitted", "few_effective_sets", "max_m_reached"), ""),
 }
 
 

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from imputeflow.imputation.conditional.predictive import runs_of
-
-_SORT_RECIPIENTS_FROM = 1000
+from imputeflow.imputation.conditional.sorting import search, sort_packed
 
 
 def score_resolution(donor_count: int) -> float:
@@ -28,15 +27,15 @@ class Matching:
         count = len(donor_scores)
         bits = count.bit_length()
         # Sorting score and number packed in one integer is several times faster than an argsort.
-        self._keys = keys = donor_scores.astype(np.int64)
+        keys = donor_scores.astype(np.int64)
         keys <<= bits
         keys |= np.arange(count)
-        keys.sort()
+        self._keys = keys = sort_packed(keys, bits)
         self._mask = (1 << bits) - 1
         self.scores = scores = keys >> bits
         self.window = window
         self.targets = recipient_scores
-        self.start = _search(
+        self.start = search(
             scores[: count - window] + scores[window:], (2 * recipient_scores).astype(np.int64)
         )
         self._has_ties = bool(np.count_nonzero(scores[1:] == scores[:-1]))
@@ -76,13 +75,3 @@ class Matching:
 
     def donors_in_order(self) -> np.ndarray:
         return self._keys & self._mask
-
-
-def _search(ordered: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    if len(keys) < _SORT_RECIPIENTS_FROM:
-        return ordered.searchsorted(keys)
-    # Rising keys walk the haystack once, in cache.
-    order = keys.argsort()
-    places = np.empty(len(keys), dtype=np.intp)
-    places[order] = ordered.searchsorted(keys[order])
-    return places

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import PositiveFloat, model_validator
 
 from imputeflow.imputation.conditional.predictive import Predictive
 from imputeflow.imputation.conditional.regression import Regression
@@ -46,7 +46,8 @@ class MethodPlan(OpenSection):
     """A method as a plan gives it: a name, or a name with options."""
 
     name: str
-    transform: Literal["log", "box_cox"] | None = None
+    # A number is a Box-Cox power; "box_cox" estimates one.
+    transform: Literal["log", "box_cox"] | PositiveFloat | None = None
     round_to_observed: bool = False
 
     @model_validator(mode="before")

@@ -112,7 +112,10 @@ class Posterior:
             return "many_levels", "The model has very many parameters"
         found = _newton(likelihood.evaluate, likelihood.information, self._mode, self._factor)
         if found is None and not likelihood.is_unitless:
-            raise FitFailure("its fit did not converge")
+            # Scoring crawls where an identity link's mean nears the edge of its range.
+            mode = _quasi_newton(likelihood.evaluate, self._mode, tolerance=1e-13)
+            likelihood.evaluate(mode)
+            found = mode, np.linalg.cholesky(likelihood.information())
         variance = math.inf if found is None else likelihood.prediction_variance(found[1])
         if found is None or (likelihood.is_unitless and variance > _SEPARATED):
             self._mode = likelihood.start()
@@ -132,7 +135,7 @@ def _penalised_maximum(likelihood: Likelihood, start: np.ndarray, centre: np.nda
         return value - pull @ (parameters - centre) / 2, gradient - pull
 
     if likelihood.equations > 1 and len(start) > _MOST_NEWTON_PARAMETERS:
-        return _quasi_newton(evaluate, start)
+        return _quasi_newton(evaluate, start, tolerance=1e-7)
     for first in (start, likelihood.start()):
         if found := _newton(evaluate, lambda: likelihood.information() + np.diag(precision), first, None):
             return found[0]
@@ -140,7 +143,7 @@ def _penalised_maximum(likelihood: Likelihood, start: np.ndarray, centre: np.nda
 
 
 def _quasi_newton(
-    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray
+    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, tolerance: float
 ) -> np.ndarray:
     from scipy.optimize import minimize
 
@@ -148,9 +151,9 @@ def _quasi_newton(
         value, gradient = evaluate(parameters)
         return -value, -gradient
 
-    found = minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 5000, "ftol": 1e-7})
+    found = minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 5000, "ftol": tolerance})
     if not found.success:
-        raise FitFailure("its fit did not converge, even under a prior")
+        raise FitFailure("its fit did not converge")
     return found.x
 
 

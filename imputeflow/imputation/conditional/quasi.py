@@ -10,7 +10,7 @@ from scipy import special, stats
 from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.posterior import Posterior
 from imputeflow.imputation.conditional.predictive import Inverted, NormalCells, Predictive, choose_columns
-from imputeflow.imputation.conditional.quasi_likelihood import QuasiLikelihood, Variance
+from imputeflow.imputation.conditional.quasi_likelihood import Link, QuasiLikelihood, Variance
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.plan.data import ColumnType
 from imputeflow.plan.section import Section
@@ -23,7 +23,7 @@ _CELLS_AT_ONCE = 2000
 class QuasiOptions(Section):
     variance: Literal["constant", "mu", "mu_squared", "quadratic"] = "mu"
     c: float | None = None
-    link: Literal["log", "identity"] = "log"
+    link: Link = "log"
     # The thesis's draw, whose mean is not mu. Kept to reproduce its tables.
     draw: Literal["corrected", "printed"] = "corrected"
 
@@ -57,7 +57,7 @@ class Quasi(ConditionalModel):
         options = self.options
         if options.variance == "mu_squared" and observed.min() <= 0:
             return "values above 0"
-        if (options.variance != "constant" or options.link == "log") and observed.min() < 0:
+        if (options.variance != "constant" or options.link != "identity") and observed.min() < 0:
             return "values of 0 or more"
         if options.draw == "corrected" and (options.c or 0) * observed.max() > 1:
             return "values of at most 1/c"
@@ -89,7 +89,7 @@ class Quasi(ConditionalModel):
         return QuasiCells(mean, dispersion, variance, regression.whole_numbers, corrected)
 
     def _fit_mean(self, regression: Regression, variance: Variance) -> tuple[QuasiLikelihood, np.ndarray]:
-        likelihood = QuasiLikelihood(regression, variance, self.options.link == "log")
+        likelihood = QuasiLikelihood(regression, variance, self.options.link)
         # Weighting by a rough 1/phi makes the stopping rule independent of y's units.
         level = np.clip(regression.centre, *likelihood.mean_range)
         likelihood.weights *= variance(level) / regression.scale**2

@@ -1,6 +1,7 @@
 """Variance functions, and the likelihood that a mean and a variance function alone define."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.special import xlogy
@@ -8,6 +9,7 @@ from scipy.special import xlogy
 from imputeflow.imputation.conditional.posterior import Likelihood
 from imputeflow.imputation.conditional.regression import Regression
 
+Link = Literal["log", "identity", "inverse"]
 _LARGEST_LOG_MEAN = 300.0
 
 
@@ -44,25 +46,30 @@ class QuasiLikelihood(Likelihood):
     Where mu leaves the range in which V is positive, V keeps its value at the edge.
     """
 
-    def __init__(self, regression: Regression, variance: Variance, log_link: bool = True) -> None:
+    def __init__(self, regression: Regression, variance: Variance, link: Link = "log") -> None:
         super().__init__(regression)
         self.variance = variance
-        self.is_unitless = self._log_link = log_link
-        floor = -np.inf if variance.power == 0 else 0.0 if log_link else 0.01 * min(1.0, regression.centre)
+        self._link = link
+        self.is_unitless = link == "log"
+        floor = 0.01 * min(1.0, regression.centre) if link == "identity" else 0.0
+        floor = -np.inf if variance.power == 0 else floor
         self.mean_range = floor, 0.99 * variance.ceiling
 
     def start(self) -> np.ndarray:
         level = min(self.regression.centre, self.mean_range[1])
-        return np.r_[np.log(level) if self._log_link else level, np.zeros(self.x.shape[1] - 1)]
+        linear = np.log(level) if self._link == "log" else 1 / level if self._link == "inverse" else level
+        return np.r_[linear, np.zeros(self.x.shape[1] - 1)]
 
     def mean(self, linear: np.ndarray) -> np.ndarray:
-        return np.exp(linear.clip(-_LARGEST_LOG_MEAN, _LARGEST_LOG_MEAN)) if self._log_link else linear
+        if self._link == "log":
+            return np.exp(linear.clip(-_LARGEST_LOG_MEAN, _LARGEST_LOG_MEAN))
+        return 1 / np.maximum(linear, 1e-100) if self._link == "inverse" else linear
 
     def evaluate(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         y, mean = self.regression.y, self.mean(self.x @ parameters)
         inside = mean.clip(*self.mean_range)
         variance, beyond = self.variance(inside), mean - inside
-        slope = mean if self._log_link else 1.0
+        slope = mean if self._link == "log" else -(mean**2) if self._link == "inverse" else 1.0
         self._curvature = self.weights * slope * (slope / variance)
         value = beyond * (y - inside - beyond / 2) / variance - self.variance.deviance(y, inside) / 2
         return float(self.weights @ value), (self.weights * (slope / variance) * (y - mean)) @ self.x

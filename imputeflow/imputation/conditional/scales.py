@@ -14,7 +14,7 @@ class Scale:
     unit: float = 1.0
 
     @classmethod
-    def choose(cls, transform: str | None, y: np.ndarray, x: np.ndarray) -> "Scale":
+    def choose(cls, transform: str | float | None, y: np.ndarray, x: np.ndarray) -> "Scale":
         """Box and Cox (1964): with y over its geometric mean, the best power has the least RSS on x.
 
         Powers run from 0 to 2 in steps of 0.05; under a negative one the draws would have no mean.
@@ -22,8 +22,8 @@ class Scale:
         if transform is None:
             return cls()
         unit = float(np.exp(np.log(y).mean()))
-        if transform == "log":
-            return cls(0.0, unit)
+        if transform != "box_cox":
+            return cls(0.0 if transform == "log" else float(transform), unit)
         powers = np.arange(41) / 20
         every = slice(None, None, -(-len(y) // 20_000))
         candidates = special.boxcox(y[every, None] / unit, powers)

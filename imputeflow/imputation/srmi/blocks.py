@@ -19,8 +19,8 @@ class BlockSrmi(Srmi):
     Rows that lack the same later columns form a block, with its own model. So each row is drawn afresh from
     a joint law, and old fills act only through the fits.
 
-    The thesis fits every block to the rows where the column is observed. That is biased when being observed
-    depends on a column that the block omits, so by default such a block is fitted to all rows, fills included.
+    The default repairs two biases of the thesis's fit. A block that omits a column is fitted to all rows, fills
+    included, since being observed may depend on what it omits. And no fit sees a row that is half redrawn.
     """
 
     Options = BlockOptions
@@ -30,6 +30,7 @@ class BlockSrmi(Srmi):
         if options.compatible_with is not None:
             raise PlanError("This needs engine: srmi.", ("imputation", "compatible_with"))
         self._block_options = options
+        self._holds_rows_back = options.block_fit == "repaired"
         self._overrides: dict[tuple[str, frozenset[str]], tuple[list[Term] | None, Method | None]] = {}
         super().__init__(problem, options)
 
@@ -62,9 +63,6 @@ class BlockSrmi(Srmi):
     def _may_omit(self, variable: Variable, used: set[str]) -> Sequence[str]:
         has_own_blocks = any(name == variable.name for name, _ in self._overrides)
         return [name for name in self._later(variable) if has_own_blocks or name in used]
-
-    def _later(self, variable: Variable) -> list[str]:
-        return [later.name for later in self._order[self._order.index(variable) + 1 :]]
 
     def _case(
         self, variable: Variable, method: Method, terms: Sequence[Term], without: tuple[str, ...]

@@ -1,8 +1,8 @@
 """One chain: the sweeps that end in one imputed set."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from imputeflow.imputation.srmi.design import Design
 from imputeflow.imputation.srmi.drawing import CellDrawer
 from imputeflow.imputation.srmi.matrix import SharedRegression, WorkingMatrix
 from imputeflow.imputation.srmi.steps import Case, Step
-from imputeflow.imputation.srmi.variables import Values
+from imputeflow.imputation.srmi.variables import EVERY_ROW, Values
 
 _REBUILD_EVERY = 5
 # A chain has diverged when its fills' mean lies this many observed ranges outside the observed range.
@@ -35,6 +35,8 @@ class Schedule:
     keeps_products: bool
     outcome: OutcomeModel | None = None
     cluster: np.ndarray | None = None
+    # For each step, which of its rows are settled once it is done; empty if that is always all of them.
+    settled: Mapping[Step, np.ndarray] = field(default_factory=dict)
 
 
 class Chain:
@@ -44,7 +46,7 @@ class Chain:
     def __init__(self, schedule: Schedule, rng: np.random.Generator) -> None:
         self.schedule, self.rng = schedule, rng
         self.values = Values(schedule.design.table)
-        self.matrix = WorkingMatrix(schedule.design.matrix, schedule.keeps_products)
+        self.matrix = WorkingMatrix(schedule.design.matrix, schedule.keeps_products, bool(schedule.settled))
         self.logs = {step: ColumnLog(step.variable.name, schedule.sweeps) for step in schedule.steps}
         self._models: dict[object, ConditionalModel] = {}
         self._outcome = OutcomeFit(schedule.outcome) if schedule.outcome else None
@@ -97,7 +99,7 @@ class Chain:
             view = self.values.at(variable.missing)
             for term in step.dependents:
                 matrix.write(term.place, term.features(view))
-        matrix.close()
+        matrix.close(self.schedule.settled.get(step, EVERY_ROW) if sweep else EVERY_ROW)
 
     def _draw_in_parts(self, step: Step, cases: Sequence[Case]) -> tuple[np.ndarray, np.ndarray]:
         """Block by block, and only where the skip pattern asks. Returns all fills, and the drawn ones."""
@@ -132,9 +134,16 @@ class Chain:
         if identity not in self._models:
             self._models[identity] = case.method.new()
         y = step.scale.forward(self.values.completed(variable.name)) if case.fits_all_rows else step.y
-        if step.shares_products and self.matrix.keeps_products:
-            return self._models[identity].fit(SharedRegression(self.matrix, step, case, y, log), self.rng)
+        starts_twins = log.sweep == 1 and step.with_twins is not None and not case.fits_all_rows
+        if step.shares_products and self.matrix.keeps_products and not starts_twins:
+            shared = SharedRegression(self.matrix, step, case, y, log)
+            if not case.without:
+                # Means and SDs settle at once where it is the relation between columns that mixes slowly.
+                log.trace("unexplained_share", round(float(shared.residual_squares) / len(y), 4))
+            return self._models[identity].fit(shared, self.rng)
         rows = np.arange(len(y)) if case.fits_all_rows else variable.observed
+        if starts_twins:
+            rows, y = rows[step.with_twins], y[step.with_twins]
         if asked is not None:
             usable = asked[rows]
             if case.fits_all_rows:

@@ -20,8 +20,8 @@ from imputeflow.imputation.srmi.methods import AUTO, choose_method, choose_scale
 from imputeflow.imputation.srmi.options import Adjustment, SrmiOptions
 from imputeflow.imputation.srmi.predictors import PredictorChoice
 from imputeflow.imputation.srmi.rules import audit_observed, rules_for
-from imputeflow.imputation.srmi.steps import Case, Step, visit_order
-from imputeflow.imputation.srmi.twins import find_twins
+from imputeflow.imputation.srmi.steps import Case, Step, settled_rows, visit_order
+from imputeflow.imputation.srmi.twins import find_twins, rows_with
 from imputeflow.imputation.srmi.variables import Table, Variable
 from imputeflow.plan.expression import Expression
 from imputeflow.plan.section import Section
@@ -31,6 +31,7 @@ class Srmi(Engine):
     Options: ClassVar[type[Section]] = SrmiOptions
     title: ClassVar[str] = "sequential regression (chained equations)"
     schedule: Schedule
+    _holds_rows_back = True
 
     def __init__(self, problem: Problem, options: SrmiOptions) -> None:
         self.dataset, self._options = problem.dataset, options
@@ -72,7 +73,10 @@ class Srmi(Engine):
             3 * max((len(step.cases[0].columns) for step in steps), default=0) + 30 >= design.width
         )
         cluster = self._cluster_numbers(steps)
-        self.schedule = Schedule(design, steps, options.iterations, keeps_products, self._outcome, cluster)
+        settled = settled_rows(steps, table.row_count) if self._holds_rows_back else {}
+        self.schedule = Schedule(
+            design, steps, options.iterations, keeps_products, self._outcome, cluster, settled
+        )
         warnings = omissions(choice, steps, problem, compatible, options.cluster)
         self.events = [*events, *choice.events, *self._notices(steps), *warnings]
         self.model = describe_schedule(self.schedule, self.title, choice.endpoints)
@@ -90,7 +94,11 @@ class Srmi(Engine):
 
     def _may_omit(self, variable: Variable, used: set[str]) -> Sequence[str]:
         """The later columns, among those `used`, that a row's model leaves out when the row lacks them."""
-        return [name for name in self._twins.get(variable.name, ()) if name in used]
+        twins = used.intersection(self._twins.get(variable.name, ()))
+        return [name for name in self._later(variable) if name in twins]
+
+    def _later(self, variable: Variable) -> list[str]:
+        return [later.name for later in self._order[self._order.index(variable) + 1 :]]
 
     def _case(
         self, variable: Variable, method: Method, terms: Sequence[Term], without: tuple[str, ...]
@@ -121,8 +129,21 @@ class Srmi(Engine):
         dependents = [term for term in design.terms.values() if name in term.sources and term is not own]
         rules = rules_for(variable, self._table, dependents, earlier)
         scale, adjustments = design.scales.get(name, Scale()), self._adjustments.get(name, ())
+        twins = [self._table.variables[twin] for twin in self._twins.get(name, ())]
+        with_twins = rows_with(twins, variable, 2 * len(cases[0].columns) + 10)
         return Step(
-            variable, own, scale, method, terms, first, cases, dependents, rules, adjustments, follows_outcome
+            variable,
+            own,
+            scale,
+            method,
+            terms,
+            first,
+            cases,
+            dependents,
+            rules,
+            adjustments,
+            follows_outcome,
+            with_twins,
         )
 
     def _cases(self, variable: Variable, method: Method, terms: Sequence[Term]) -> list[Case]:
@@ -193,7 +214,7 @@ class Srmi(Engine):
             )
         for name, twins in self._twins.items():
             message = (
-                f"It is all but determined by {name_some(twins)}; where both are missing, it is drawn first."
+                f"It is nearly collinear with {name_some(twins)}; gaps that they share are drawn as a block."
             )
             events.append(Event("nearly_collinear", name, message))
         for step in steps:

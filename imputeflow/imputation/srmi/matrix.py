@@ -14,10 +14,15 @@ class WorkingMatrix:
 
     The observed rows' cross-products are those of all rows less the open ones, so a visit never
     multiplies out the whole matrix.
+
+    A block's fill ignores some later cells of its row, so the two do not belong together until those are
+    redrawn. Fitting to such a row would weaken every relation in it. With `holds_back`, a row is therefore
+    drawn in a second matrix, and reaches `z`, which the fits read, only when it is settled.
     """
 
-    def __init__(self, start: np.ndarray, keeps_products: bool) -> None:
+    def __init__(self, start: np.ndarray, keeps_products: bool, holds_back: bool) -> None:
         self.z = start.copy()
+        self._drawn = start.copy() if holds_back else self.z
         self.keeps_products = keeps_products
 
     def rebuild(self) -> None:
@@ -27,7 +32,8 @@ class WorkingMatrix:
 
     def open(self, step: Step) -> None:
         self._rows = rows = step.variable.missing
-        self.opened = opened = self.z.take(rows, axis=0)
+        self._in_z = opened = self.z.take(rows, axis=0)
+        self.opened = opened if self._drawn is self.z else self._drawn.take(rows, axis=0)
         self._written: list[slice | int] = []
         if not self.keeps_products:
             return
@@ -39,11 +45,16 @@ class WorkingMatrix:
 
     def write(self, place: slice | int, features: np.ndarray) -> None:
         self.opened[:, place] = features
-        self.z[:, place][self._rows] = features
+        self._drawn[:, place][self._rows] = features
         self._written.append(place)
 
-    def close(self) -> None:
-        if self.keeps_products:
+    def close(self, settled: np.ndarray | slice) -> None:
+        """`settled` picks the open rows in which no cell is still waiting to be redrawn."""
+        if self._drawn is not self.z:
+            self.z[self._rows[settled]] = self._in_z[settled] = self.opened[settled]
+            if self.keeps_products:
+                self.products = self.observed_products + self._in_z.T @ self._in_z
+        elif self.keeps_products:
             for place in self._written:
                 updated = self.observed_products[place] + self.opened[:, place].T @ self.opened
                 self.products[place] = updated

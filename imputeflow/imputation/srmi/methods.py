@@ -121,7 +121,7 @@ def asked_and_observed(variable: Variable, table: Table) -> np.ndarray:
     ]
 
 
-def choose_scale(variable: Variable, table: Table, transform: str) -> Scale:
+def choose_scale(variable: Variable, table: Table, transform: str | float) -> Scale:
     """A Box-Cox power is estimated once, given the complete numeric and binary columns."""
     rows = asked_and_observed(variable, table)
     complete = [

@@ -40,9 +40,16 @@ def rules_for(target: Variable, table: Table, terms: Iterable[Term], earlier: Co
             rules.append(
                 Rule(f"the derived column '{other.name}' must have a value", partial(_is_underived, other))
             )
-        if (other.low, other.high) != (None, None) and reads_target(other.low, other.high, other.derived):
+        if (other.low, other.high) != (None, None) and reads_target(
+            other.low, other.high, other.derived, other.condition
+        ):
             binds_fills = other.derived is not None or other.name in earlier
             rules.append(Rule(f"the bounds of '{other.name}'", partial(is_out_of_bounds, other, binds_fills)))
+            rules.append(
+                Rule(
+                    f"the need for room within the bounds of '{other.name}'", partial(_leaves_no_room, other)
+                )
+            )
         if reads_target(other.condition):
             check = partial(_contradicts_skip, other, _otherwise_means_skipped(other, table))
             rules.append(Rule(f"the skip pattern of '{other.name}'", check))
@@ -68,6 +75,14 @@ def is_out_of_bounds(variable: Variable, binds_fills: bool, view: View) -> np.nd
     values, (low, high) = view.coded(variable.name), view.bounds(variable)
     broken = ((values < low) | (values > high)) & (values != variable.otherwise)
     return broken if binds_fills else broken & view.was_observed(variable.name)
+
+
+def _leaves_no_room(variable: Variable, view: View) -> np.ndarray:
+    low, high = view.bounds(variable)
+    if variable.whole_numbers:
+        low, high = np.ceil(low), np.floor(high)
+    is_asked = view.evaluate(variable.condition) != 0 if variable.condition else True
+    return (low > high) & is_asked & ~view.was_observed(variable.name)
 
 
 def _contradicts_skip(variable: Variable, otherwise_means_skipped: bool, view: View) -> np.ndarray:
@@ -112,13 +127,11 @@ def audit_observed(table: Table) -> list[Event]:
                 problem = f"depends on '{source}', which is not imputed and is missing"
                 refuse(name, problem, f"Let '{source}' be imputed, or drop those rows with data.where.", lost)
         if (variable.low, variable.high) != (None, None):
-            low, high = view.bounds(variable)
-            asked = view.evaluate(variable.condition) != 0 if variable.condition else True
             refuse(
                 name,
                 "has a min above its max",
                 "Correct the bounds or the data.",
-                (low > high) & is_missing & asked,
+                _leaves_no_room(variable, view),
             )
             outside = is_out_of_bounds(variable, False, view)
             report("observed_out_of_bounds", name, "Observed values lie outside the declared bounds", outside)

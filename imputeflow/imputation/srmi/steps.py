@@ -51,6 +51,9 @@ class Step:
     rules: Sequence[Rule] = ()
     adjustments: Sequence[tuple[Adjustment, Expression | None]] = ()
     follows_outcome: bool = False
+    # Which observed rows also have the column's twins. The second sweep learns from these alone, since the
+    # first one's fills ignore a relation that is all but exact, and would take many sweeps to forget that.
+    with_twins: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         variable = self.variable
@@ -83,6 +86,21 @@ class Step:
     @cached_property
     def distinct_values(self) -> np.ndarray:
         return np.unique(self.variable.values[self.variable.observed])
+
+
+def settled_rows(steps: Sequence[Step], row_count: int) -> dict[Step, np.ndarray]:
+    """After each step, which of its rows wait for no column that one of their blocks omitted."""
+    if not any(case.without for step in steps for case in step.cases):
+        return {}
+    position = {step.variable.name: number for number, step in enumerate(steps)}
+    waits_for, settled = np.zeros(row_count, dtype=np.intp), {}
+    for number, step in enumerate(steps):
+        for case in step.cases:
+            if case.without:
+                rows = step.variable.missing[case.cells]
+                waits_for[rows] = np.maximum(waits_for[rows], max(position[name] for name in case.without))
+        settled[step] = waits_for[step.variable.missing] <= number
+    return settled
 
 
 def visit_order(table: Table, targets: Sequence[Variable], declared: Sequence[str]) -> list[Variable]:

@@ -16,7 +16,7 @@ _MOST_ROWS = 5000
 
 
 def find_twins(design: Design, order: Sequence[Variable]) -> dict[str, list[str]]:
-    """For each column, the later ones with a plain or partial correlation above 0.97 that share a gap."""
+    """For each drawn column, the others with which its plain or partial correlation is above 0.97."""
     if len(order) < 2:
         return {}
     rows = slice(None, None, -(-design.table.row_count // _MOST_ROWS))
@@ -31,14 +31,19 @@ def find_twins(design: Design, order: Sequence[Variable]) -> dict[str, list[str]
     complete = z[known.all(axis=1)]
     if len(complete) >= 2 * z.shape[1] + 10:
         close |= np.abs(_partial_correlations(complete)) > _TWIN_CORRELATION
-    position = {variable.name: place for place, variable in enumerate(order)}
     twins: dict[str, list[str]] = {}
     for one, other in np.unique(owner[np.argwhere(close)], axis=0):
-        first, second = variables[one], variables[other]
-        is_later = position.get(first.name, len(order)) < position.get(second.name, -1)
-        if is_later and np.isnan(second.values[first.missing]).any():
-            twins.setdefault(first.name, []).append(second.name)
+        if one != other and len(variables[one].missing) and len(variables[other].missing):
+            twins.setdefault(variables[one].name, []).append(variables[other].name)
     return twins
+
+
+def rows_with(twins: Sequence[Variable], variable: Variable, fewest: int) -> np.ndarray | None:
+    """Which of the column's observed rows have all these twins; None if too few do."""
+    if not twins:
+        return None
+    has_all = np.logical_and.reduce([~np.isnan(twin.values[variable.observed]) for twin in twins])
+    return has_all if has_all.sum() >= fewest else None
 
 
 def _pairwise_correlations(z: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -1,0 +1,156 @@
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.duration.hazard_regression import PHReg
+
+import imputeflow as imf
+from imputeflow.imputation.conditional.log import ColumnLog
+from imputeflow.imputation.conditional.posterior import Posterior
+from imputeflow.imputation.conditional.regression import Predictors, Regression
+from imputeflow.imputation.srmi.chain import Chain
+from imputeflow.imputation.srmi.survival import CoxLikelihood, RiskSets
+from simulations.coverage import DESIGNS, block_table
+from tests.imputation.tables import codes, impute, linear_table, with_gaps
+
+
+def test_the_kept_cross_products_match_the_matrix():
+    table = with_gaps(linear_table().assign(g=np.tile(list("abc"), 100)), x=0.2, y=0.7, g=0.2)
+    chain = Chain(
+        impute(table, m=1, iterations=4, interactions="x:g").engine.schedule, np.random.default_rng(0)
+    )
+    chain.run()
+    assert chain.matrix.products == pytest.approx(chain.matrix.z.T @ chain.matrix.z, abs=1e-9)
+
+
+def test_predictors_interactions_and_order_are_as_declared():
+    table = with_gaps(linear_table().assign(w=np.arange(300.0)), x=0.1, y=0.3)
+    model = impute(table, predictors={"x": ["z", "log1p(w)"]}, interactions=["x:z"], visit_order=["y"]).model
+    assert model["predictors"] == {"y": ["x", "z", "w", "x:z"], "x": ["z", "log1p(w)"]}
+    assert model["visit_order"] == ["y", "x"] and impute(table).model["visit_order"] == ["x", "y"]
+
+
+def test_max_predictors_keeps_the_strongest_and_the_analysed():
+    noise = pd.DataFrame(np.random.default_rng(1).standard_normal((300, 6))).add_prefix("n")
+    table = with_gaps(linear_table().join(noise), y=0.2)
+    sets = impute(table, max_predictors=3, analyses={"a": {"formula": "y ~ n4"}})
+    assert sets.model["predictors"]["y"] == ["n4", "x", "z"]
+
+
+def test_an_analysis_interaction_joins_the_outcome_model():
+    whole = linear_table(3000).assign(y=lambda t: t["y"] + t["x"] * t["z"])
+    sets = impute(with_gaps(whole, y=0.5), m=5, analyses={"a": {"formula": "y ~ x * z"}})
+    assert imf.pool(imf.analyse(sets, "y ~ x * z")).table.loc["x:z", "estimate"] == pytest.approx(1, abs=0.08)
+    assert codes(sets) == set()
+
+
+@pytest.mark.parametrize(
+    ("formula", "keys", "code"),
+    [
+        ("y ~ x + z", {"exclude": "z"}, "analysis_variable_omitted"),
+        ("y ~ x + z", {"predictors": {"x": ["z"]}}, "analysis_variable_omitted"),
+        ("y ~ x * z", {}, "analysis_term_omitted"),
+        ("y ~ x + I(x ** 2)", {}, "analysis_term_omitted"),
+        ("y ~ x * g", {"by": "g"}, None),
+        ("y ~ x * z", {"compatible_with": "a"}, None),
+        ("y ~ x + z", {}, None),
+    ],
+)
+def test_what_the_imputation_omits_of_an_analysis_is_reported(formula, keys, code):
+    table = with_gaps(linear_table().assign(g=np.tile(["a", "b"], 150)), x=0.3)
+    sets = impute(table, m=1, analyses={"a": {"formula": formula}}, **keys)
+    assert {each for each in codes(sets, "x") if each.startswith("analysis")} == ({code} if code else set())
+
+
+@pytest.mark.parametrize("name", ["interaction", "logistic", "cox"])
+def test_compatible_imputation_recovers_an_interaction_that_plain_imputation_shrinks(name):
+    design = DESIGNS[name]
+    table, found = design.table(np.random.default_rng(0), 10_000), {}
+    for label, keys in design.plans.items():
+        sets = impute(table, m=5, **keys)
+        found[label] = imf.pool(imf.analyse(sets, design.formula, model=design.model)).table.loc["x:z"]
+    error = {
+        label: (row["estimate"] - design.truth["x:z"]) / row["std_error"] for label, row in found.items()
+    }
+    assert abs(error["compatible"]) < 3 and error["plain"] < -3
+
+
+def test_compatible_imputation_with_a_square_a_category_and_gaps_in_the_outcome():
+    rng = np.random.default_rng(0)
+    x, b = rng.standard_normal(4000), rng.integers(2, size=4000)
+    table = pd.DataFrame(
+        {
+            "x": x,
+            "b": b,
+            "y": x + x**2 + x * b + rng.standard_normal(4000),
+            "aux": x + rng.standard_normal(4000),
+        }
+    )
+    analysis = {"formula": "y ~ x * b + I(x ** 2)"}
+    sets = impute(with_gaps(table, x=0.3, b=0.3, y=0.2, aux=0.2), m=5, compatible_with=analysis)
+    pooled = imf.pool(imf.analyse(sets, **analysis)).table.loc[["x", "I(x ** 2)", "x:b"]]
+    assert ((pooled["estimate"] - 1).abs() < 3 * pooled["std_error"]).all()
+
+
+def test_the_nelson_aalen_hazard_by_hand():
+    sets = RiskSets(np.array([3.0, 1, 2, 2, 5]), np.array([1.0, 1, 1, 0, 0]))
+    assert sets.cumulative_hazard(np.ones(5)) == pytest.approx(np.cumsum([1 / 5, 1 / 4, 1 / 2, 0]))
+
+
+def test_the_cox_likelihood_matches_statsmodels():
+    table = DESIGNS["cox"].table(np.random.default_rng(0)).dropna()
+    time, event = table["t"].round(1).to_numpy(), table["d"].to_numpy(float)
+    x = np.column_stack([np.ones(len(table)), table[["x", "z"]]])
+    likelihood = CoxLikelihood(
+        Regression(x, event, x[:0], Predictors("1xz", np.ones(3)), ColumnLog("x")), RiskSets(time, event)
+    )
+    reference = PHReg(time + 1, x[:, 1:], event, ties="breslow").fit()
+    assert Posterior().mode(likelihood) == pytest.approx(reference.params, abs=2e-4)
+    assert np.linalg.inv(likelihood.information()) == pytest.approx(reference.cov_params(), rel=1e-3)
+
+
+def test_blocks_are_those_that_occur_and_are_recorded():
+    table = linear_table()
+    table.loc[:9, "x"] = table.loc[5:29, "y"] = table.loc[30:79, "z"] = np.nan
+    override = {"x": [{"without": ["y"], "predictors": ["I(z ** 3)"], "method": "normal"}]}
+    blocks = impute(table, engine="block_srmi", blocks=override).model["blocks"]
+    assert [(each["formula"], each["cells"], each["method"], each["fitted_to"]) for each in blocks] == [
+        ("x ~ z + y", 5, "pmm", "observed rows"),
+        ("x ~ I(z ** 3)", 5, "normal", "all rows"),
+        ("y ~ x + z", 25, "pmm", "observed rows"),
+        ("z ~ x + y", 50, "pmm", "observed rows"),
+    ]
+
+
+def test_blocks_keep_the_correlations_of_rows_with_several_gaps():
+    table = with_gaps(
+        block_table(np.random.default_rng(0), 30_000).dropna().reset_index(drop=True), y1=0.4, y2=0.4, y3=0.4
+    )
+    plain, blocks = (
+        impute(table, m=1, engine=engine, defaults={"continuous": "normal"})[0]
+        for engine in ("srmi", "block_srmi")
+    )
+    assert blocks.corr().to_numpy() == pytest.approx(plain.corr().to_numpy(), abs=0.025)
+
+
+def test_with_one_gap_in_a_row_block_srmi_is_srmi():
+    table = linear_table()
+    table.loc[:49, "x"] = table.loc[50:119, "y"] = np.nan
+    assert impute(table, engine="block_srmi")[0].equals(impute(table)[0])
+
+
+def test_auto_follows_its_rule_and_records_each_choice():
+    rng, n = np.random.default_rng(0), 600
+    x = rng.standard_normal(n)
+    columns = {
+        "normal": x + rng.standard_normal(n),
+        "skew_t": x + 3 * rng.standard_exponential(n),
+        "two_part": rng.lognormal(size=n) * (rng.random(n) < 0.6),
+        "pmm": rng.integers(5, size=n),
+        "poisson": rng.poisson(np.exp(x / 2)),
+        "negative_binomial": rng.negative_binomial(1, 0.2, n),
+    }
+    table = with_gaps(pd.DataFrame(columns | {"x": x}), **dict.fromkeys(columns, 0.1))
+    counts = {name: {"type": "count"} for name in ("poisson", "negative_binomial")}
+    sets = impute(table, m=1, iterations=2, methods="auto", columns=counts)
+    assert sets.model["methods"] == {name: name for name in columns}
+    assert {event.column for event in sets.events if event.code == "method_chosen"} == set(columns)

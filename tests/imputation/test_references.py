@@ -1,0 +1,79 @@
+"""Agreement with R's mice 3.15.0; the calls are in references.json. A random reference agrees when the estimate is
+within a quarter of its standard error, and the standard error within 10%."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import imputeflow as imf
+from imputeflow.evaluation.cases import von_maltitz, zhu
+from imputeflow.evaluation.cases.case import failures, reference_answers
+from imputeflow.imputation.diagnostics import diagnose
+from simulations.coverage import DESIGNS, simulate
+from tests.imputation.tables import impute
+
+
+def assert_agrees(pooled, name):
+    reference = pd.DataFrame(reference_answers()[name]["terms"]).T
+    assert (
+        np.abs(pooled["estimate"].to_numpy() - reference["estimate"]) <= 0.25 * reference["std_error"]
+    ).all()
+    assert pooled["std_error"].to_numpy() == pytest.approx(reference["std_error"].to_numpy(), rel=0.1)
+
+
+def test_airquality_agrees_with_mice(reference_file):
+    sets = imf.impute(imf.read_table(reference_file("airquality.csv")), m=400, seed=1)
+    assert_agrees(imf.pool(imf.analyse(sets, "Ozone ~ Solar + Wind + Temp")).table, "airquality")
+
+
+def test_pbc_agrees_with_mice(reference_file):
+    cox = {
+        "model": "cox",
+        "formula": "Surv(time, death) ~ age + edema + log(bili) + albumin + log(copper) + ascites",
+    }
+    table = imf.read_table(reference_file("pbc.csv"))
+    keys = {"id": "id", "exclude": "trt", "columns": {"stage": {"type": "ordinal"}}}
+    sets = imf.impute(table, m=100, seed=1, analyses={"primary": cox}, **keys)
+    predictors = sets.model["predictors"]["copper"]
+    assert {"Nelson-Aalen hazard at time", "death"} <= set(predictors) and "time" not in predictors
+    assert_agrees(imf.pool(imf.analyse(sets, **cox)).table, "pbc")
+
+
+def test_boys_keeps_bmi_consistent_and_converges(reference_file):
+    table = imf.read_table(reference_file("boys.csv"))
+    columns = {
+        "bmi": {"derived": "wgt / (hgt / 100) ** 2"},
+        "gen": {"type": "ordinal", "levels": [f"G{j}" for j in range(1, 6)]},
+        "phb": {"type": "ordinal", "levels": [f"P{j}" for j in range(1, 7)]},
+    }
+    sets = impute(table, m=5, iterations=30, columns=columns)
+    gaps = table["bmi"].isna()
+    for each in sets:
+        assert each["bmi"][gaps].to_numpy() == pytest.approx(
+            (each["wgt"] / (each["hgt"] / 100) ** 2)[gaps], rel=1e-12
+        )
+    assert "bmi" not in sets.model["predictors"]["wgt"] and "bmi" in sets.model["predictors"]["hc"]
+    convergence = diagnose(sets)["convergence"]
+    assert (
+        max(each["rhat"] for column in convergence.values() for each in column.values() if each["rhat"]) < 1.2
+    )
+
+
+@pytest.mark.parametrize("thesis", [von_maltitz, zhu])
+def test_the_quick_cases_of_each_thesis_hold(thesis):
+    checks = thesis.quick()
+    assert len(checks) > 15 and failures(checks) == []
+
+
+def test_intervals_cover_under_mar_where_complete_cases_do_not():
+    results = simulate(DESIGNS["mar"], runs=100)
+    deleted = results.loc[("complete cases", "Intercept")]
+    assert deleted["bias"] < -5 * deleted["bias_se"] and deleted["coverage"] < 0.885
+    # Three binomial standard errors below 0.95.
+    assert (results.loc[["pmm", "normal"], "coverage"] >= 0.885).all()
+
+
+def test_repaired_blocks_cover_where_the_printed_fit_does_not():
+    results = simulate(DESIGNS["omitted_cause"], runs=20)
+    assert abs(results.loc["block_srmi", "bias"].item()) < 3 * results.loc["block_srmi", "bias_se"].item()
+    assert results.loc["block_srmi, printed", "bias"].item() == pytest.approx(-0.19, abs=0.06)
