@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator
 from contextlib import closing
 from itertools import count
 from math import ceil
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from prefect import flow
 from prefect.utilities.annotations import quote
@@ -17,6 +17,12 @@ from imputeflow.tasks import compare as steps
 from imputeflow.tasks.step import without_cell_values
 
 _MOST_BATCHES = 10
+T = TypeVar("T")
+
+
+def _whole(value: T) -> T:
+    """Keeps Prefect from walking a task's large argument in search of futures."""
+    return cast(T, quote(value))
 
 
 class Comparison:
@@ -45,10 +51,10 @@ class Comparison:
 def compare_methods(job: Comparison) -> dict[str, Any]:
     """Delete known values again and again, and score each method's inference."""
     with without_cell_values(), job.record.running() as about:
-        scores = steps.score_methods(job.study, quote(_repeat(job)))
+        scores = steps.score_methods(job.study, _whole(_repeat(job)))
         job.progress("Report and record")
         results = about | scores | {"events": [*about["events"], *scores["events"]]}
-        steps.record_comparison(job.record, quote(results), steps.write_report(quote(results)))
+        steps.record_comparison(job.record, _whole(results), steps.write_report(_whole(results)))
     return results
 
 
@@ -73,5 +79,5 @@ def _repeat(job: Comparison) -> list[Repeat]:
     ):
         for first in range(0, total, size):
             label = f"repeats {first + 1} to {min(first + size, total)}"
-            repeats += steps.run_repeats(quote(stream), size, label, on_repeat)
+            repeats += steps.run_repeats(_whole(stream), size, label, on_repeat)
     return repeats

@@ -27,6 +27,9 @@ def compare(
     methods: Annotated[str, Parameter(help="The methods, with commas, or all.", show_default=False)] = "",
     analysis: Annotated[str | None, Parameter(help="The analysis. Default: the first.")] = None,
     term: Annotated[str | None, Parameter(help="The term to show. Default: the one covered least.")] = None,
+    baseline: Annotated[
+        str | None, Parameter(help="For locf and bocf: the baseline's column, or a number.")
+    ] = None,
     m: Annotated[int, Parameter(name="-m", help="Imputed sets in each repeat.")] = 10,
     seed: Annotated[int | None, Parameter(help="The seed. Default: the plan's, or a drawn one.")] = None,
     out: Annotated[Path | None, Parameter(help="A folder for comparison.json and comparison.html.")] = None,
@@ -43,7 +46,7 @@ def compare(
     own_prefect_settings(workspace.home)
     settings = {
         "repeats": repeats, "mechanism": mechanism, "share": share, "columns": _split(columns),
-        "methods": _split(methods), "analysis": analysis, "term": term, "m": m, "seed": seed,
+        "methods": _split(methods), "analysis": analysis, "term": term, "baseline": baseline, "m": m, "seed": seed,
     }  # fmt: skip
     with progress_bars() as progress:
         from imputeflow.flows.launch_compare import compare_plan

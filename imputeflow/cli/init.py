@@ -49,7 +49,7 @@ def init(
     keys = {"path": source.path if source.is_database_address else Path(location).as_posix()} | reading.keys()
     write_text(suite_path, json.dumps(starter_suite(name, dataset), indent=2, ensure_ascii=False) + "\n")
     write_text(plan_path, starter_plan(name, dataset, keys, suite_path.name, analysis))
-    for event in dataset.events:
+    for event in (each for each in dataset.events if each.code != "carried_along"):
         say(f"Note: {f'{event.column}: ' if event.column else ''}{event.message}")
     say(f"Wrote {plan_path} and {suite_path}.")
     command = f"imputeflow run {shlex.quote(str(plan_path))}"

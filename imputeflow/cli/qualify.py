@@ -1,7 +1,7 @@
 """`imputeflow qualify`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -19,16 +19,18 @@ def qualify(
 ) -> int:
     """Check this installation against published results, and write a validation report."""
     from imputeflow.evaluation import qualification
-    from imputeflow.flows.launch import _usable_folder as usable_folder
+    from imputeflow.flows.launch import usable_folder as usable_folder
     from imputeflow.record.environment import code_version, describe_environment
     from imputeflow.record.files import utc_now, write_json, write_text
     from imputeflow.record.ledger import current_user
     from imputeflow.report.qualification import qualification_markdown, render_qualification
 
     folder = usable_folder(out)
-    about = {"time": utc_now(), "user": current_user(), "versions": code_version()}
+    about: dict[str, Any] = {"time": utc_now(), "user": current_user(), "versions": code_version()}
     with progress_bars() as progress:
-        results = qualification.qualify(full, progress) | about | {"environment": describe_environment()}
+        results: dict[str, Any] = (
+            qualification.qualify(full, progress) | about | {"environment": describe_environment()}
+        )
     report = folder / f"qualification-{results['time'].replace(':', '')}.html"
     write_text(report, render_qualification(results))
     write_text(report.with_suffix(".md"), qualification_markdown(results))

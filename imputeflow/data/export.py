@@ -4,6 +4,7 @@ import os
 import re
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from imputeflow.data.kinds import kind_of
@@ -17,7 +18,8 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str] | IO[str]) -> No
     safe = frame.copy(deep=False)
     for position, (_, values) in enumerate(frame.items()):
         if kind_of(values) not in ("number", "boolean", "date"):
-            safe.isetitem(position, values.astype(object).map(_inert, na_action="ignore"))
+            codes, distinct = pd.factorize(values.astype("str"))
+            safe.isetitem(position, np.array([*map(_inert, distinct), None], dtype=object)[codes])
     safe.columns = [_inert(name) for name in frame.columns]
     # With this line end, a cell that holds a bare carriage return is quoted, and so starts no new row.
     safe.to_csv(path, index=False, lineterminator="\r\n")

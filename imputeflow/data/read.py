@@ -1,6 +1,7 @@
 """From a plan's `data` section to a typed table."""
 
 import os
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
@@ -23,6 +24,9 @@ from imputeflow.plan.data import DataPlan
 from imputeflow.plan.expression import parse_expression
 from imputeflow.plan.load import anchor_data
 from imputeflow.plan.section import parse_section
+
+# Events after which the table may be wrong, so that a caller who reads no attrs must still hear of them.
+_WARNED_OF = ("possible_missing_code", "possible_dates", "encoding_assumed", "merged_cells")
 
 
 @dataclass(eq=False)
@@ -55,6 +59,8 @@ def read_table(path: str | os.PathLike[str], **keys: Any) -> pd.DataFrame:
     frame = table.labelled_frame()
     if table.events:
         frame.attrs["events"] = [vars(event).copy() for event in table.events]
+    for event in (each for each in table.events if each.code in _WARNED_OF):
+        warnings.warn(f"{f'{event.column}: ' if event.column else ''}{event.message}", stacklevel=2)
     return frame
 
 

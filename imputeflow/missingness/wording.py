@@ -33,7 +33,11 @@ def mcar_tests(missingness: dict[str, Any]) -> list[dict[str, Any]]:
     tests = {
         "little": ("Little", "means differ between patterns", "χ² = {statistic:,.2f}, df {df:,}"),
         "frane": ("Frane", "any mean differs with one column's gaps", "split on {column}; Holm's least p"),
-        "kim_curry": ("Kim-Curry", "columns go missing together", "X² = {statistic:,.2f}; p by permutation"),
+        "kim_curry": (
+            "Kim-Curry",
+            "columns go missing together",
+            "X² = {statistic:,.2f}; {permutations:,} permutations",
+        ),
         "determinant_ratio": (
             "Determinant ratio",
             "complete rows vary as all rows do",

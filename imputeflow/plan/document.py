@@ -122,7 +122,7 @@ def _check_nesting(text: str, path: Path) -> None:
         if depth > most:
             raise PlanFileError(
                 limits.NESTING.refusal("The plan"),
-                place=_place(path, event.start_mark and event.start_mark.line + 1),
+                place=_place(path, event.start_mark.line + 1 if event.start_mark else None),
             )
 
 

@@ -13,6 +13,8 @@ from imputeflow.report.figures import IMPUTED, MUTED, OBSERVED, WIDTH, Plot, fig
 _MOST_TERMS = 24
 # Past this ratio of the whole axis to the shortest interval, that interval would be a dot.
 _MOST_SHARED_SPREAD = 25
+# Readers expect ratios on one axis, and a narrow one near 1 still reads well there.
+_MOST_SHARED_RATIO_SPREAD = 150
 _SERIES = (("Multiple imputation", IMPUTED, "s", -0.15), ("Complete cases", OBSERVED, "o", 0.15))
 
 Interval = tuple[float, float, float]
@@ -26,7 +28,8 @@ def forest_plot(name: str, analysis: dict[str, Any]) -> Plot | None:
         return None
     is_ratio = all("ratio" in analysis["terms"][term] for term in rows)
     intervals = np.array([each for pair in rows.values() for each in pair if each])
-    shared = np.ptp(np.r_[intervals.ravel(), 0]) <= _MOST_SHARED_SPREAD * np.ptp(intervals, axis=1).min()
+    most = _MOST_SHARED_RATIO_SPREAD if is_ratio else _MOST_SHARED_SPREAD
+    shared = np.ptp(np.r_[intervals.ravel(), 0]) <= most * np.ptp(intervals, axis=1).min()
     panels = [rows] if shared else [{term: pair} for term, pair in rows.items()]
     height = 0.75 + len(rows) * (0.36 if shared else 0.5) - (0 if shared else 0.2)
     with figure(WIDTH, height, layout=None) as drawn:
@@ -35,7 +38,7 @@ def forest_plot(name: str, analysis: dict[str, Any]) -> Plot | None:
         )
         for position, panel in enumerate(panels):
             axes = drawn.add_subplot(grid[position])
-            _draw(axes, panel, is_ratio)
+            _draw(axes, panel, is_ratio, centred=not shared)
         axes.set_xlabel(f"{analysis['ratio'].capitalize()} (log scale)" if is_ratio else "Estimate")
         handles = [Line2D([], [], color=c, marker=m, markersize=4.5, label=n) for n, c, m, _ in _SERIES]
         drawn.legend(handles=handles[: 2 if cases else 1], loc="upper center", ncols=2, borderaxespad=0)
@@ -56,7 +59,9 @@ def _interval(row: dict[str, Any] | None) -> Interval | None:
     return row["ci_low"], row["estimate"], row["ci_high"]
 
 
-def _draw(axes: Axes, rows: dict[str, tuple[Interval | None, Interval | None]], is_ratio: bool) -> None:
+def _draw(
+    axes: Axes, rows: dict[str, tuple[Interval | None, Interval | None]], is_ratio: bool, centred: bool
+) -> None:
     """Ratios are drawn as their coefficients, and only the ticks are exponentiated."""
     for position, pair in enumerate(rows.values()):
         for interval, (_, colour, marker, offset) in zip(pair, _SERIES, strict=True):
@@ -70,6 +75,8 @@ def _draw(axes: Axes, rows: dict[str, tuple[Interval | None, Interval | None]], 
     axes.tick_params(axis="y", length=0)
     axes.tick_params(axis="x", labelsize=7.5, length=2.5, pad=1.5)
     low, high = axes.get_xlim()
+    if centred:  # So that the lines of no effect stand in one column.
+        low, high = min(low, -high), max(high, -low)
     if is_ratio:
         ticks = _ratio_ticks(low, high)
         axes.set_xticks(np.log(ticks), [f"{tick:.8g}" for tick in ticks])

@@ -6,7 +6,7 @@ from typing import Any
 
 from imputeflow.report.numbers import ABSENT, number, p_value
 
-_HEADINGS = {"rhat": "R-hat", "p_value": "p", "df": "df", "sd": "SD", "ppp": "ppp", "cppp": "cppp"}
+_HEADINGS = {"rhat": "R-hat", "p_value": "p", "df": "df", "sd": "SD"}
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,14 @@ def records_table(title: str, records: list[dict[str, Any]]) -> PlainTable:
 
 def heading(key: str) -> str:
     words = " ".join(_HEADINGS.get(word, word) for word in str(key).split("_"))
+    words = words.replace("std error", "standard error").replace("p value", "p-value")
     return _HEADINGS.get(key) or words[:1].upper() + words[1:]
+
+
+def _number(key: str, value: float) -> str:
+    if key.endswith(("p_value", "_p")):  # A simulated p-value can be 0.
+        return p_value(value) if value else "0"
+    return f"{value:.2f}".replace("-", "−") if key.startswith(("R-hat", "Lag-1")) else number(value)
 
 
 def _cell(key: str, value: Any) -> str:
@@ -56,7 +63,7 @@ def _cell(key: str, value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int | float):
-        return p_value(value) if str(key).endswith(("p_value", "ppp")) else number(value)
+        return _number(str(key), value)
     if isinstance(value, Mapping):
         return "; ".join(f"{name}: {_cell(name, each)}" for name, each in value.items())
     return ", ".join(_cell(key, each) for each in value) if isinstance(value, list | tuple) else str(value)

@@ -17,6 +17,8 @@ from imputeflow.data.read import read_table
 from imputeflow.errors import DataError, PlanError
 from tests.data.forms import CLEAN, cells, codes, saved, text
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
 
 def zipped(content):
     buffer = io.BytesIO()
@@ -185,7 +187,8 @@ def test_likely_codes_are_kept_with_a_warning_until_declared(tmp_path):
     path = saved(
         tmp_path, "age,pulse,chol,change\n54,99,999,-9\n-99,72,1200,-7\n61,64,260,3\n999.0,88,310,8\n"
     )
-    table = read_table(path)
+    with pytest.warns(UserWarning, match="age: Some values look like a code"):
+        table = read_table(path)
     assert [(e["column"], e["count"]) for e in table.attrs["events"]] == [("age", 2)]
     assert table["age"].tolist() == [54, -99, 61, 999]
     declared = read_table(path, na_values=[-99, 999], columns={"chol": {"na_values": []}})

@@ -78,17 +78,21 @@ def framed(table: RawTable, name: str, source: Source, titles: int) -> RawTable:
         names.append(given)
         columns.append(column)
     table.names, table.columns = names, columns
-    if len(columns) > 1 and len(columns[0]) > 1 and isinstance(columns[0], pa.Array):
-        _refuse_footer(columns[0], name)
+    is_free_form = source.plan.header_row is None and len(columns) > 1 and len(columns[0]) > 1
+    if is_free_form and isinstance(columns[0], pa.Array):
+        _refuse_footer(columns[0], name, source)
     return table
 
 
-def _refuse_footer(first_column: pa.Array, name: str) -> None:
+def _refuse_footer(first_column: pa.Array, name: str, source: Source) -> None:
     last = first_column[-1].as_py() or ""
     if _FOOTER.fullmatch(tidy(last)):
         head = [tidy(cell or "") for cell in first_column[:-1][:SAMPLE_ROWS].to_pylist()]
         if sum(_FOOTER.fullmatch(cell) is not None for cell in head) <= len(head) / 10:
-            raise DataError(f"The last row of {name} is a total or a note, not data. Delete it.")
+            raise DataError(
+                f"The last row of {name} looks like a total or a note. Delete it; or, if it is data, set "
+                f"{source.key_name('header_row')}, which takes every row below the header as it is."
+            )
 
 
 def _take(column: pa.Array | pd.Series, rows: np.ndarray) -> pa.Array | pd.Series:

@@ -1,8 +1,8 @@
 """The methods that can be compared. Each turns a table with gaps into an analysis's estimates."""
 
 import warnings
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -48,6 +48,7 @@ class Method:
     name: str
     kind: Kind
     imputation: ImputationPlan | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     def apply(
         self, dataset: Dataset, plan: Plan, analysis: AnalysisPlan, m: int, rng: np.random.Generator
@@ -65,12 +66,9 @@ class Method:
             if name not in fits.comparators:
                 raise AnalysisError("This model has no such fit.")
             return fits.table_of(fits.comparator(name)), sets
-        options: dict[str, Any] = (
-            {"rank": 1} if self.name == "svd" else {}
-        )  # Higher ranks often never settle.
         with warnings.catch_warnings(action="ignore", category=NotSettledWarning):
             dataset, fills = single_fills(
-                dataset, self.name, plan.imputation.exclude, plan.trial, rng, options
+                dataset, self.name, plan.imputation.exclude, plan.trial, rng, self.options
             )
         cells = {name: np.flatnonzero(dataset.frame[name].isna()) for name in fills}
         sets = ImputedSets(dataset, cells, [Draw(fills)], 0, trial=plan.trial)
@@ -78,11 +76,18 @@ class Method:
         return fits.table_of(fits[0]), sets
 
 
-def choose_methods(plan: Plan, names: Sequence[str], column_types: Collection[str]) -> list[Method]:
+def choose_methods(
+    plan: Plan, names: Sequence[str], column_types: Collection[str], baseline: str | float | None = None
+) -> list[Method]:
     """The plan's own method goes by its engine's name. No names means the usual rivals; "all" means every one."""
     own = plan.imputation
     common = {"exclude": own.exclude, "by": own.by}
     shared = {key: own.options[key] for key in _SHARED_OPTIONS if key in own.options and own.engine == "srmi"}
+    # The SVD fill often never settles at a higher rank.
+    options: dict[str, Any] = {
+        "svd": {"rank": 1},
+        **{name: {"baseline": baseline} for name in CARRIED_FORWARD},
+    }
     methods = [
         Method(own.engine, "multiple imputation", own),
         *_chained(common | shared, column_types),
@@ -92,7 +97,7 @@ def choose_methods(plan: Plan, names: Sequence[str], column_types: Collection[st
             if name != own.engine
         ),
         *(Method(name, "no fill") for name in _WITHOUT_FILLS),
-        *(Method(name, "single fill") for name in FILL_METHODS),
+        *(Method(name, "single fill", options=options.get(name, {})) for name in FILL_METHODS),
     ]
     known = {method.name: method for method in methods}
     if not names:

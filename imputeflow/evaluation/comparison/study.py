@@ -22,7 +22,7 @@ from imputeflow.imputation.imputer import Imputer
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.threads import one_blas_thread
 from imputeflow.plan import limits
-from imputeflow.plan.data import NUMERIC, Names
+from imputeflow.plan.data import NUMERIC, Bound, Names
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Section, parse_section
 
@@ -39,6 +39,7 @@ class Settings(Section):
     methods: Names = ()
     analysis: str | None = None
     term: str | None = None
+    baseline: Bound | None = None
     m: int = Field(default=10, ge=2)
     seed: int | None = Field(default=None, ge=0)
 
@@ -94,7 +95,9 @@ class Study(Engine):
                     )
                 self.terms.append(settings.term)
             self.truth = fit.estimates[fit.positions(self.terms)]
-            methods = choose_methods(self.plan, settings.methods, self.population.deleted_types)
+            methods = choose_methods(
+                self.plan, settings.methods, self.population.deleted_types, settings.baseline
+            )
             self.methods, self.events = self._applicable(methods)
 
     def imputer(self) -> Imputer:
