@@ -88,6 +88,8 @@ class _Analysis:
         except ImputeflowError as failure:
             self.recorder.abandon("failed", str(failure), getattr(failure, "details", None))
             failure.add_note(f"Recorded as the failed run {self.recorder.run_id}.")
+            if self.recorder.path("error.txt").exists():
+                failure.add_note(f"The details are in {self.recorder.path('error.txt')}")
             self.announcer.ending("failed", str(failure))
             raise
         except BaseException:
@@ -141,6 +143,8 @@ class _Analysis:
         job.progress("Describe what is missing")
         staging = recording.prepare_imputation(job, self.dataset, self.recorder)
         results["missingness"] = statistics.describe(staging.imputer.engine.dataset, self.plan)
+        if self.plan.nonresponse:
+            results |= statistics.vary_nonresponse(self.dataset, self.plan)
         sets, fits = self._impute_and_pool(staging)
         job.progress("Diagnose the chains")
         results |= statistics.diagnose(sets) | {"sensitivity": None, "sets_reused_from": staging.reused_from}
@@ -178,7 +182,8 @@ class _Analysis:
                     message = f"The Monte Carlo target needs about {needed} sets. Raise imputation.max_m."
                     self.events.append(Event("max_m_reached", None, message))
                     return sets, fits
-                m = min(needed, settings.max_m)
+                # Each round fits every set again, so it must add more than a set or two.
+                m = min(max(needed, ceil(1.1 * m)), settings.max_m)
 
     def _impute(self, staging: Staging, drawer: Drawer, m: int) -> None:
         wanted = [index for index in range(m) if index not in staging.done]

@@ -52,7 +52,7 @@ def errors_located(path: Path | None) -> Iterator[None]:
 
 
 def launch(job: Job, out: Location | None = None) -> Run:
-    folder = None if out is None else _usable_folder(Path(out))
+    folder = None if out is None else usable_folder(Path(out))
     finished = job.unchanged_run() or _run_flow(job)
     if folder:
         from imputeflow.record.export import write_folder
@@ -62,7 +62,7 @@ def launch(job: Job, out: Location | None = None) -> Run:
     return finished
 
 
-def _usable_folder(folder: Path) -> Path:
+def usable_folder(folder: Path) -> Path:
     try:
         with tempfile.TemporaryFile(
             dir=next(each for each in (folder, *folder.absolute().parents) if each.exists())
@@ -101,6 +101,7 @@ def _refuse_a_bad_plan(job: Job) -> None:
     from imputeflow.flows.runners import check_runner
     from imputeflow.imputation.imputer import prepare
     from imputeflow.record.gates import check_gates
+    from imputeflow.record.results import nonresponse_results
     from imputeflow.validation.check import build_expectations, validate_input
 
     plan = job.plan
@@ -109,6 +110,7 @@ def _refuse_a_bad_plan(job: Job) -> None:
     job.dataset = dataset = job.dataset or load_dataset(plan.data)
     try:
         check_analyses(dataset, plan)
+        nonresponse_results(dataset, plan)
         job.imputer = prepare(dataset, plan.imputation, plan.analyses, plan.trial)
     except (PlanError, DataError, AnalysisError):
         # The fault may be a table that fails its expectations. That is rejected, and recorded, by the flow.

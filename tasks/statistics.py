@@ -14,7 +14,7 @@ from imputeflow.imputation.workers import draw_sets
 from imputeflow.plan.schema import Plan
 from imputeflow.record.cuts import with_newest_cut
 from imputeflow.record.files import plain
-from imputeflow.record.results import imputation_results, missingness_of
+from imputeflow.record.results import imputation_results, missingness_of, nonresponse_results
 from imputeflow.tasks.step import step
 from imputeflow.validation import completed
 from imputeflow.validation.check import RejectedError, Validation, validate_input
@@ -80,3 +80,8 @@ def vary_assumptions(sets: ImputedSets, plan: Plan) -> dict[str, Any]:
     from imputeflow.trial.sensitivity import run_sensitivity
 
     return plain(run_sensitivity(sets, plan))
+
+
+@step("Vary the nonresponse")
+def vary_nonresponse(dataset: Dataset, plan: Plan) -> dict[str, Any]:
+    return nonresponse_results(dataset, plan)

@@ -19,7 +19,7 @@ def qualify(
 ) -> int:
     """Check this installation against published results, and write a validation report."""
     from imputeflow.evaluation import qualification
-    from imputeflow.flows.launch import usable_folder as usable_folder
+    from imputeflow.flows.launch import usable_folder
     from imputeflow.record.environment import code_version, describe_environment
     from imputeflow.record.files import utc_now, write_json, write_text
     from imputeflow.record.ledger import current_user

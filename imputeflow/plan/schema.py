@@ -4,6 +4,7 @@ from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.data import DataPlan
 from imputeflow.plan.gates import GatesPlan, NotifyPlan
 from imputeflow.plan.imputation import ImputationPlan
+from imputeflow.plan.nonresponse import NonresponsePlan
 from imputeflow.plan.section import Section
 from imputeflow.plan.trial import SensitivityPlan, TrialPlan
 
@@ -16,5 +17,6 @@ class Plan(Section):
     imputation: ImputationPlan = ImputationPlan()
     analyses: dict[str, AnalysisPlan] = {}
     sensitivity: SensitivityPlan | None = None
+    nonresponse: NonresponsePlan | None = None
     gates: GatesPlan | None = None
     notify: NotifyPlan | None = None

@@ -20,7 +20,7 @@ from imputeflow.record.files import UsageError, plain, read_json
 from imputeflow.record.job import Progress
 from imputeflow.record.load import Run
 from imputeflow.record.plans import sources_in
-from imputeflow.record.results import imputation_results, missingness_of
+from imputeflow.record.results import imputation_results, missingness_of, nonresponse_results
 from imputeflow.record.setfiles import differing_columns, read_set
 from imputeflow.record.staging import Staging
 from imputeflow.record.verify import require_intact
@@ -68,6 +68,7 @@ def reproduce(run: Run, workers: int = 1, progress: Progress = lambda *_: None) 
         "data": summarise(dataset),
         "missingness": missingness_of(imputer.engine.dataset, plan),
         "analyses": {},
+        **nonresponse_results(dataset, plan),
     }
     other_sets: dict[int, list[str]] = {}
     other_fits: set[int] = set()

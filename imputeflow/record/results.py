@@ -20,6 +20,15 @@ def missingness_of(dataset: Dataset, plan: Plan) -> dict[str, Any]:
     return describe_missingness(dataset, Problem(dataset, plan.imputation.exclude).usable_columns, group)
 
 
+def nonresponse_results(dataset: Dataset, plan: Plan) -> dict[str, Any]:
+    """The sensitivity analysis of a binary endpoint, which needs no sets."""
+    if plan.nonresponse is None:
+        return {}
+    from imputeflow.evaluation.nonresponse import nonresponse_analysis
+
+    return {"nonresponse": plain(nonresponse_analysis(dataset, plan.nonresponse))}
+
+
 def with_verdict(results: Mapping[str, Any], events: Iterable[Event]) -> dict[str, Any]:
     complete = plain({**results, "events": [asdict(event) for event in merge_events(events)]})
     return complete | {"verdict": plain(verdict(complete))}
