@@ -9,9 +9,10 @@ import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
+from importlib.metadata import version
 
 from imputeflow.errors import ImputeflowError
-from imputeflow.record.files import UsageError
+from imputeflow.record.files import UsageError, write_text
 from imputeflow.record.tracking import NO_TELEMETRY, Tracker
 from imputeflow.record.workspace import Workspace
 
@@ -103,9 +104,10 @@ class PrefectServer(Server):
         # Two first starts would race in the migrations, and one that was killed leaves half a schema.
         self._first_start = workspace.lock_file("prefect")
         self._first_start.acquire()
-        if self._migrated.exists():
+        is_current = self._migrated.exists() and self._migrated.read_text() == version("prefect")
+        if is_current and (home / "prefect.db").exists():
             self._first_start.release()
-        else:
+        elif not self._migrated.exists():
             for leftover in (*home.glob("prefect.db*"), *home.glob("memo_store.toml")):
                 leftover.unlink()
         with listen(port, "prefect") as listener:
@@ -115,6 +117,9 @@ class PrefectServer(Server):
                 "PREFECT_API_URL": f"http://{LOOPBACK}:{port}/api",
                 "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": f"http://{LOOPBACK}:{port},http://localhost:{port}",
                 "PREFECT_SERVER_DATABASE_TIMEOUT": "60",
+                "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": str(self._first_start.is_locked),
+                # The catalogue of block types is for the UI, and takes seconds to write.
+                "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": str(not embedded),
                 "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
                 "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "15",
                 "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
@@ -129,7 +134,8 @@ class PrefectServer(Server):
 
     def wait(self) -> None:
         super().wait()
-        self._migrated.touch()
+        if self._first_start.is_locked:
+            write_text(self._migrated, version("prefect"))
         self._first_start.release(force=True)
 
     def stop(self) -> None:

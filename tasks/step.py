@@ -48,11 +48,15 @@ def without_cell_values() -> Iterator[None]:
                 f"{os.strerror(error.errno)}{where}. Mend that and run again: finished sets are kept."
             )
             failure.transient = error.errno in _PASSING_FAULTS
+        elif isinstance(error, ImportError):
+            failure = StepError(f"A package is missing or broken: {error}")
+        elif isinstance(error, MemoryError):
+            failure = StepError("The memory ran out. Use fewer workers, or exclude columns.")
         else:
             place = traceback.extract_tb(error.__traceback__)[-1]
             failure = StepError(
                 f"{type(error).__name__} in {Path(place.filename).name}, line {place.lineno}. "
-                "Its text may hold cell values, so it is only in the run's error.txt and in `details`."
+                "Its text may hold cell values, so it is withheld here; Python has it as `error.details`."
             )
         failure.details = "".join(traceback.format_exception(error))
         raise failure from None

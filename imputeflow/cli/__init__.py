@@ -4,12 +4,12 @@ A command is a function in a module of its own name. Its docstring is its help. 
 nothing heavy at the top, because `--help` loads every command.
 """
 
+import io
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from types import FrameType
 
 from cyclopts import App, CycloptsError, Group, Parameter
@@ -41,9 +41,8 @@ def _build_app() -> App:
         group = Group(title, sort_key=position)
         for order, command in enumerate(commands):
             module, _, name = command.partition(":")
-            if find_spec(f"{__name__}.{module}"):
-                function = getattr(import_module(f"{__name__}.{module}"), name or module)
-                app.command(function, name=name or module, group=group, sort_key=order)
+            function = getattr(import_module(f"{__name__}.{module}"), name or module)
+            app.command(function, name=name or module, group=group, sort_key=order)
     return app
 
 
@@ -57,6 +56,8 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # Users' labels may not fit the console's encoding.
     earlier_handler = signal.signal(signal.SIGTERM, _terminate)
     try:
         command, bound, _ = _build_app().parse_args(arguments, exit_on_error=False, print_error=False)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Parameter
 
 from imputeflow.cli.options import Force, Home, Json, Out, Reason, Runner, Workers
+from imputeflow.cli.reading import Reading
 
 if TYPE_CHECKING:
     from imputeflow.plan.schema import Plan
@@ -28,6 +29,7 @@ def run(
     reason: Reason = None,
     home: Home = None,
     json: Json = False,
+    reading: Reading | None = None,
 ) -> None:
     """Validate, impute, analyse, pool, report and record."""
     from imputeflow.cli.outcome import print_run
@@ -41,7 +43,7 @@ def run(
 
         workspace = Workspace.at(home)
         own_prefect_settings(workspace.home)
-        plan = _with_overrides(_plan_for(file, formula, model), {"m": m, "seed": seed})
+        plan = _with_overrides(_plan_for(file, formula, model, reading or Reading()), {"m": m, "seed": seed})
         with errors_located(file if _is_plan(file) else None):
             options: dict[str, Any] = {"force": force, "reason": reason, "workers": workers, "runner": runner}
             finished = launch(Job(plan, file, workspace, progress=progress, **options), out)
@@ -52,15 +54,18 @@ def _is_plan(file: Path) -> bool:
     return file.suffix.lower() in _PLAN_SUFFIXES
 
 
-def _plan_for(file: Path, formula: str | None, model: str | None) -> "Plan":
+def _plan_for(file: Path, formula: str | None, model: str | None, reading: Reading) -> "Plan":
     from imputeflow.plan.load import load_plan
     from imputeflow.plan.schema import Plan
     from imputeflow.plan.section import parse_section
     from imputeflow.record.files import UsageError
 
     if _is_plan(file):
-        if formula is not None or model is not None:
-            raise UsageError("--formula and --model go with a table. In a plan, write them under `analyses`.")
+        if formula is not None or model is not None or reading.keys():
+            raise UsageError(
+                "--formula, --model and the reading options go with a table. "
+                "In a plan, write them under `analyses` and `data`."
+            )
         return load_plan(file)
     if formula is None:
         if not file.exists():
@@ -68,7 +73,7 @@ def _plan_for(file: Path, formula: str | None, model: str | None) -> "Plan":
         raise UsageError(f'{file} is not a plan (.yaml). To analyse a table, add --formula "y ~ x".')
     model = model or ("cox" if formula.lstrip().startswith("Surv(") else "linear")
     analyses = {"primary": {"model": model, "formula": formula}}
-    return parse_section(Plan, {"data": {"path": str(file.absolute())}, "analyses": analyses})
+    return parse_section(Plan, {"data": reading.plan(file.absolute()), "analyses": analyses})
 
 
 def _with_overrides(plan: "Plan", given: dict[str, Any]) -> "Plan":

@@ -4,6 +4,7 @@ import hashlib
 import os
 import platform
 import subprocess
+from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -49,11 +50,13 @@ def describe_environment() -> dict[str, Any]:
         for each in threadpool_info()
         if each["user_api"] == "blas"
     }
-    installed = {
-        about["Name"].lower(): about["Version"]
-        for about in (each.metadata for each in metadata.distributions())
-        if about and "Name" in about
-    }
+    installed: dict[str, str] = {}
+    for distribution in metadata.distributions():
+        with suppress(
+            OSError, KeyError, AttributeError, TypeError
+        ):  # An uninstall can leave an empty folder.
+            about = distribution.metadata
+            installed.setdefault(about["Name"].lower(), about["Version"])
     return {
         "python": platform.python_version(),
         "platform": platform.platform(),

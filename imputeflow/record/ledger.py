@@ -143,6 +143,8 @@ class Ledger:
         removed = [number for number in range(1, last + 1) if number not in hashes]
         if removed and not excerpt:
             found.append(f"ledger entry {name_some(removed)} was removed")
+        if head is _ORIGIN and len(hashes) > 1 and not excerpt:
+            found.append("ledger.head is missing or damaged, so the ledger may have lost its end")
         if hashes.get(head["number"], head["hash"]) != head["hash"]:
             found.append(f"ledger entry {head['number']} is not the one that ledger.head remembers")
         return found

@@ -72,9 +72,8 @@ def verify(
         problems.append(f"the ledger has no entry with the head {head}: it was cut short or rewritten")
 
     checker, trackers = FileChecker(workspace), {}
-    problems += checker.problems(
-        {e["file"]: e["sha256"] for e in concerned if e["kind"] == "locked" and "file" in e}
-    )
+    for entry in concerned:
+        problems += checker.problems(_files_named_in(entry))
     for summary in chosen:
         problems += checker.run_problems(summary)
         try:
@@ -99,6 +98,16 @@ def verify(
         "unsigned_entries": sum(not entry.get("key") for entry in concerned),
         "keys": sorted({str(entry["key"]) for entry in concerned if entry.get("key")}),
         "head": entries[-1]["hash"] if entries else None,
+    }
+
+
+def _files_named_in(entry: Entry) -> dict[str, str]:
+    """A lock and a comparison of methods have no manifest; their entries hold their files' hashes."""
+    if entry["kind"] == "locked" and "file" in entry:
+        return {entry["file"]: entry.get("sha256", "")}
+    return {
+        run_file(entry.get("comparison_id", ""), name): sha256
+        for name, sha256 in entry.get("files", {}).items()
     }
 
 

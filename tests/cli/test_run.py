@@ -1,0 +1,79 @@
+import json
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from tests.flows.support import ROOT, cli, spawn, write_plan
+
+
+def test_the_demo_runs_from_any_folder_and_agrees_with_mice(tmp_path):
+    process = spawn("demo", cwd=tmp_path)
+    output, errors = process.communicate(timeout=500)
+    assert process.returncode == 0 and "Traceback" not in errors and "WARNING" not in errors, errors
+    assert "log(bili)" in output and "Hazard ratio" in output and "imputeflow up" in output
+    assert Path(output.split("Report:")[1].splitlines()[0].strip()).is_file()
+    assert [path.name for path in tmp_path.iterdir()] == [".imputeflow"]
+    with closing(sqlite3.connect(tmp_path / ".imputeflow/prefect/prefect.db")) as store:
+        for kind in ("task_run", "flow_run"):
+            assert store.execute(f"SELECT DISTINCT state_type FROM {kind}").fetchall() == [("COMPLETED",)]
+        assert store.execute("SELECT count(*) FROM task_run WHERE name = 'Seal the record'").fetchone() == (
+            1,
+        )
+
+    script = "import sys; from imputeflow.cli import main; main(['demo', '--json'])"
+    script += "; print(*sys.modules, file=sys.stderr)"
+    again = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert not {"prefect", "mlflow", "great_expectations"} & set(again.stderr.split())
+    results = json.loads(again.stdout, parse_constant=pytest.fail)
+    assert results["run_id"] in output and results["m"] == 40
+    mice = json.loads((ROOT / "imputeflow/evaluation/reference/references.json").read_text())["pbc"]["terms"]
+    for ours, theirs in zip(results["analyses"]["primary"]["terms"].values(), mice.values(), strict=True):
+        assert abs(ours["estimate"] - theirs["estimate"]) < 0.25 * theirs["std_error"]
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys; from imputeflow.cli import main; main(['--help']); print(*sys.modules)"
+    words = set(subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split())
+    assert {"demo", "verify", "schedule"} <= words
+    assert not {"numpy", "pandas", "pydantic", "prefect", "mlflow", "great_expectations"} & words
+
+
+@pytest.mark.parametrize(
+    ("sections", "arguments", "message"),
+    [
+        ({}, ["run", "absent.yaml"], "absent.yaml"),
+        ({}, ["run", "absent.csv", "--formula", "y ~ x"], "absent.csv"),
+        ({}, ["run", "table.csv"], "--formula"),
+        ({}, ["run", "table.csv", "--formula", "y ~ sight"], "Did you mean 'site'"),
+        ({}, ["run", "table.csv", "--formula", "y ~ x", "--model", "liner"], "Did you mean 'linear'"),
+        ({}, ["run", "plan.yaml", "--formula", "y ~ x"], "`analyses`"),
+        ({}, ["run", "plan.yaml", "-m", "0"], "whole number"),
+        ({}, ["run", "plan.yaml", "--workers", "0"], "--workers"),
+        ({}, ["run", "plan.yaml", "--runner", "spark"], "local, dask"),
+        ({}, ["run", "plan.yaml", "--out", "table.csv/out"], "cannot be written"),
+        ({}, ["run", "plan.yaml", "--home", "table.csv"], "is a file"),
+        ({}, ["run", "plan.yaml", "--fast"], "--fast"),
+        ({}, ["demo", "pcb"], "pbc"),
+        ({}, ["verify"], "no workspace"),
+        ({}, ["verify", "absent.zip"], "no file"),
+        ({"imputaton": {"m": 5}}, ["run", "plan.yaml"], "Did you mean 'imputation'"),
+        ({"data": {"path": "absent.csv"}}, ["run", "plan.yaml"], "line 3"),
+        ({"imputation": {"exclude": ["z"]}}, ["run", "plan.yaml"], "no column 'z'"),
+        ({"expectations": "absent.json"}, ["run", "plan.yaml"], "absent.json"),
+        ({"expectations": "unknown.json"}, ["run", "plan.yaml"], "no expectation 'expect_miracles'"),
+        ({"notify": {"blocks": ["slack"]}}, ["run", "plan.yaml"], "TYPE/NAME"),
+    ],
+)
+def test_a_mistake_gets_status_2_and_a_plain_message_before_anything_starts(
+    tmp_path, monkeypatch, sections, arguments, message
+):
+    monkeypatch.chdir(tmp_path)
+    write_plan(tmp_path, **sections)
+    Path("unknown.json").write_text('{"expectations": [{"type": "expect_miracles", "kwargs": {}}]}')
+    done = cli(*arguments)
+    assert (done.status, done.out) == (2, "") and message in done.err, done.err
+    assert not Path(".imputeflow").exists()

@@ -1,0 +1,59 @@
+import os
+import signal
+import socket
+
+import pytest
+
+import imputeflow as imf
+from imputeflow.flows.launch import launch
+from imputeflow.plan.load import load_plan
+from imputeflow.record.job import Job
+from imputeflow.record.workspace import Workspace
+from tests.flows.support import cli, fills_of, tasks_of, write_plan
+
+distributed = pytest.importorskip("distributed")
+pytest.importorskip("prefect_dask")
+
+
+def test_a_local_cluster_gives_the_same_sets(study):
+    first = imf.load_run()
+    on_dask = imf.run(study.plan, force=True, runner="dask", workers=2)
+    assert fills_of(on_dask) == fills_of(first) and on_dask.results["analyses"] == first.results["analyses"]
+
+
+def test_a_scheduler_gives_the_same_sets_when_a_worker_is_killed(study):
+    plan, killed = write_plan(study.folder, imputation={"m": 12, "seed": 8, "iterations": 150}), []
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+
+        def progress(step, done=0, total=None):
+            if (step, done) == ("Impute", 2):
+                # The table is in a plugin on each worker, and a task carries nothing but numbers.
+                plugins = client.run(
+                    lambda dask_worker: [n for n in dask_worker.plugins if "imputeflow" in n]
+                )
+                assert [len(names) for names in plugins.values()] == [1, 1]
+                busy = next(worker for worker, keys in client.processing().items() if keys)
+                killed.append(client.run(os.getpid, workers=[busy])[busy])
+                os.kill(killed[0], signal.SIGKILL)
+
+        job = Job(load_plan(plan), plan, Workspace.at(), runner=cluster.scheduler_address, progress=progress)
+        on_dask = launch(job)
+        assert killed and not [name for name in cluster.scheduler.worker_plugins if "imputeflow" in name]
+    assert {task["state_type"] for task in tasks_of(on_dask.manifest["prefect_run_id"])} == {"COMPLETED"}
+    assert cli("reproduce", "latest").status == 0
+
+
+def test_a_scheduler_that_does_not_answer_is_a_plain_error(study, monkeypatch):
+    monkeypatch.setattr("imputeflow.flows.cluster._CONNECT_SECONDS", 0.3)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        done = cli("run", study.plan, "--force", "--runner", f"tcp://127.0.0.1:{unused.getsockname()[1]}")
+    assert done.status == 1 and "No Dask scheduler answers" in done.err

@@ -1,0 +1,151 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+import imputeflow as imf
+from tests.flows.support import (
+    ROOT,
+    alive,
+    cli,
+    fills_of,
+    prefect_api,
+    runs_of,
+    spawn,
+    wait_until,
+    write_plan,
+)
+
+STEPS = [
+    ("Ledger: started", 0),
+    ("Read the table", 0),
+    ("Validate the table", 0),
+    ("Describe what is missing", 0),
+    ("Impute", 2),
+    ("Validate the sets", 1),
+    ("Analyse and pool primary", 0),
+    ("Diagnose the chains", 0),
+    ("Record the sets", 1),
+    ("Write the report", 0),
+    ("Seal the record", 0),
+    ("Ledger: finished", 0),
+]
+
+
+@pytest.fixture(scope="module")
+def faulty():
+    """Runs the cases at once, each in a real process, and gives each one's exit status and errors."""
+    environment = os.environ | {"PREFECT_API_URL": prefect_api()}
+    command = [sys.executable, "-m", "tests.flows.faulty"]
+    with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=-1, stdout=-1, text=True) as driver:
+
+        def run(*cases):
+            print(json.dumps(cases, default=str), file=driver.stdin, flush=True)
+            return json.loads(driver.stdout.readline())
+
+        yield run
+
+
+def assert_only_the_first_run_verifies(study):
+    assert cli("verify", study.run_id).status == 0 and cli("verify").status == 0
+    for run in runs_of(study.home)[1:]:
+        assert cli("verify", run["run_id"]).status == 4
+
+
+def assert_same_as_an_undisturbed_run(study, resumed):
+    undisturbed = imf.run(
+        write_plan(study.folder, imputation={"seed": resumed.results["seed"], "m": 4}), force=True
+    )
+    assert undisturbed.manifest["sets_resumed"] == 0 and fills_of(resumed) == fills_of(undisturbed)
+    assert resumed.results | {"run_id": None} == undisturbed.results | {"run_id": None}
+
+
+def test_sigkill_at_each_step_damages_nothing_and_the_next_run_resumes(study, mlflow, faulty):
+    arguments = ["run", write_plan(study.folder, imputation={"seed": None, "m": 4}), "--home", study.home]
+    for step, done in STEPS:
+        [(status, errors)] = faulty({"arguments": arguments, "step": step, "done": done, "fault": "kill"})
+        assert status == -signal.SIGKILL, (step, errors)
+        assert_only_the_first_run_verifies(study)
+        if step == "Impute":
+            first_sets = {path: path.stat().st_ino for path in study.home.glob("staging/*/*/set-*")}
+            assert len(first_sets) == 2
+    assert all(path.stat().st_ino == inode for path, inode in first_sets.items())
+    resumed = imf.run(study.plan)
+    assert resumed.manifest["sets_resumed"] == 4 and cli("verify").status == 0
+    killed = runs_of(study.home)[1:-1]
+    assert [run["status"] for run in killed] == ["interrupted"] * (len(STEPS) - 1)
+    assert {mlflow.get_run(run["run_id"]).info.status for run in killed} == {"KILLED"}
+    assert not list(study.home.glob("staging/*"))
+    assert_same_as_an_undisturbed_run(study, resumed)
+
+
+def test_a_failed_write_gives_a_plain_error_and_loses_no_set(study, faulty):
+    arguments = ["run", write_plan(study.folder, imputation={"seed": 8, "m": 4}), "--home", study.home]
+    for step, done in [("Read the table", 0), ("Impute", 2), ("Record the sets", 1), ("Ledger: finished", 0)]:
+        [(status, errors)] = faulty(
+            {"arguments": arguments, "step": step, "done": done, "fault": "full disk"}
+        )
+        assert status == 1 and "Error: " in errors and "run again" in errors, (step, errors)
+        assert "Traceback" not in errors and not list(study.home.rglob(".partial-*"))
+        assert_only_the_first_run_verifies(study)
+    resumed = imf.run(study.plan)
+    assert resumed.manifest["sets_resumed"] == 4
+    assert_same_as_an_undisturbed_run(study, resumed)
+
+
+def test_runs_of_one_plan_never_overlap(study, faulty):
+    arguments = ["run", write_plan(study.folder, imputation={"seed": 8}), "--home", study.home]
+    assert [status for status, _ in faulty({"arguments": arguments}, {"arguments": arguments})] == [0, 0]
+    assert [run["status"] for run in runs_of(study.home)] == ["finished", "finished"]
+
+
+def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind(tmp_path, monkeypatch):
+    """Four embedded servers start together on a workspace that does not exist yet."""
+    home = tmp_path / "home"
+    plans = [write_plan(tmp_path, f"{name}.yaml", name=name) for name in "abcd"]
+    for process in [spawn("run", plan, "--home", home) for plan in plans]:
+        _, errors = process.communicate(timeout=500)
+        assert process.returncode == 0 and "Traceback" not in errors, errors
+    assert sorted((run["name"], run["status"]) for run in runs_of(home)) == [
+        (name, "finished") for name in "abcd"
+    ]
+    assert cli("verify", "--home", home).status == 0
+
+    endless = {"m": 50_000, "iterations": 100}
+    stops = {
+        number: spawn(
+            "run",
+            write_plan(tmp_path, f"{number.name}.yaml", name=number.name, imputation=endless),
+            "--home",
+            home,
+            "--workers",
+            1 + (number == signal.SIGKILL),
+            start_new_session=True,
+        )
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGKILL)
+    }
+    try:
+        for number, process in stops.items():
+            assert any(line == "Impute\n" for line in process.stderr)
+            children = wait_until(
+                lambda p=process, n=number: (
+                    len(found := psutil.Process(p.pid).children(True)) > 2 * (n == signal.SIGKILL) and found
+                )
+            )
+            assert any("imputeflow.flows.child" in child.cmdline() for child in children)
+            # A terminal sends Ctrl-C to the whole group.
+            (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
+            _, errors = process.communicate(timeout=120)
+            assert process.returncode == (-number if number == signal.SIGKILL else 128 + number), errors
+            assert "Traceback" not in errors
+            wait_until(lambda children=children: not alive(children), 30)
+    finally:
+        for process in stops.values():
+            process.kill()
+    endings = {run["name"]: run["status"] for run in runs_of(home)[4:]}
+    assert endings == {"SIGTERM": "interrupted", "SIGINT": "interrupted", "SIGKILL": "unfinished"}
+    assert cli("verify", "--home", home).status == 0

@@ -1,0 +1,174 @@
+"""`up` and `schedule`, as the processes that a team would leave running."""
+
+import signal
+import socket
+from pathlib import Path
+from types import SimpleNamespace
+
+import httpx
+import psutil
+import pytest
+import yaml
+
+import imputeflow as imf
+from tests.flows.support import (
+    ROOT,
+    alive,
+    cli,
+    copy_of_finished_study,
+    prefect_get,
+    runs_of,
+    spawn,
+    table,
+    tasks_of,
+    wait_until,
+    write_plan,
+    write_table,
+)
+
+ANY_PORTS = ("--prefect-port", 0, "--mlflow-port", 0, "--dashboard-port", 0)
+
+
+def get(url, **options):
+    return httpx.get(url, timeout=60, trust_env=False, **options)
+
+
+def stop(process, number):
+    family = psutil.Process(process.pid).children(recursive=True)
+    process.send_signal(number)
+    _, errors = process.communicate(timeout=120)
+    wait_until(lambda: not alive(family), 30)
+    return errors
+
+
+@pytest.fixture(scope="module")
+def up(tmp_path_factory):
+    study = copy_of_finished_study(tmp_path_factory.mktemp("up") / "study")
+    process = spawn("up", *ANY_PORTS, "--home", study.home)
+    try:
+        prefect, mlflow, dashboard = (process.stdout.readline().split()[1] for _ in range(3))
+        yield SimpleNamespace(
+            **vars(study), api=f"{prefect}/api", mlflow=mlflow, dashboard=dashboard, pid=process.pid
+        )
+        errors = stop(process, signal.SIGTERM)
+        assert process.returncode == 0 and "Traceback" not in errors
+        assert not (study.home / "servers.json").exists()
+    finally:
+        process.kill()
+
+
+def test_up_serves_three_pages_on_loopback_only(up):
+    family = [psutil.Process(up.pid), *psutil.Process(up.pid).children(recursive=True)]
+    listening = {
+        each.laddr.ip for p in family for each in p.net_connections() if each.status == psutil.CONN_LISTEN
+    }
+    assert listening == {"127.0.0.1"}
+    assert "<html" in get(up.api.removesuffix("api"), follow_redirects=True).text.lower()
+    report = get(f"{up.mlflow}/get-artifact", params={"path": "report.html", "run_uuid": up.run_id})
+    assert report.content == (up.files / "report.html").read_bytes()
+    assert f"{up.mlflow}/#/experiments/1/runs/{up.run_id}" in get(up.dashboard).text
+    assert get(f"{up.dashboard}/reports/{up.run_id}.html").content == report.content
+    assert get(up.dashboard, headers={"Host": "other.example"}).status_code == 403
+    again = cli("up", *ANY_PORTS, "--home", up.home)
+    assert again.status == 2 and up.dashboard in again.err
+
+
+def test_a_run_uses_the_servers_that_are_up_and_every_task_is_completed_when_it_exits(up):
+    process = spawn("run", up.plan, "--force", "--home", up.home)
+    assert any(line == "Open the record\n" for line in process.stderr)
+    assert not [child for child in psutil.Process(process.pid).children() if "prefect" in child.cmdline()]
+    output, _ = process.communicate(timeout=240)
+    tasks = tasks_of(imf.load_run(home=up.home).manifest["prefect_run_id"], up.api)
+    assert process.returncode == 0 and up.mlflow in output
+    assert len(tasks) == 15 and {task["state_type"] for task in tasks} == {"COMPLETED"}
+
+
+def test_a_schedule_takes_a_new_cut_skips_an_unchanged_one_and_rejects_a_corrupt_one(up):
+    plans, cuts = up.folder / "plans", up.folder / "cuts"
+    cuts.mkdir()
+    write_plan(plans, data={"path": "../cuts/*.csv"})
+    write_table(table(), cuts / "week-1.csv", age=90)
+    write_table(table(70), cuts / "week-2.csv", age=60)
+
+    def flow_runs(*states):
+        found = prefect_get("flow_runs", up.api, flow_runs={"state": {"name": {"any_": list(states)}}})
+        return [run for run in found if run["deployment_id"]]
+
+    before = len(runs_of(up.home))
+    with (up.folder / "schedule.log").open("w") as log:
+        process = spawn("schedule", plans, "--every", "3s", "--home", up.home, stderr=log)
+    try:
+        wait_until(lambda: flow_runs("Skipped"))
+        write_table(table(80).assign(id=1), up.folder / "arriving", age=30).rename(cuts / "week-3.csv")
+        wait_until(lambda: flow_runs("Failed"))
+        stop(process, signal.SIGINT)
+    finally:
+        process.kill()
+    finished, rejected = runs_of(up.home)[before:]
+    assert [(run["cut"], run["status"]) for run in (finished, rejected)] == [
+        ("week-2.csv", "finished"),
+        ("week-3.csv", "rejected"),
+    ]
+    assert finished["run_id"] in flow_runs("Skipped")[0]["state"]["message"]
+    spans = sorted(
+        (run["start_time"], run["end_time"]) for run in flow_runs("Completed", "Skipped", "Failed")
+    )
+    assert all(earlier[1] <= later[0] for earlier, later in zip(spans, spans[1:], strict=False))
+    page = get(up.dashboard).text
+    assert all(
+        text in page
+        for text in ("week-2.csv", "so skipped", "week-3.csv", "expect_column_values_to_be_unique")
+    )
+    (deployment,) = prefect_get("deployments", up.api)
+    assert deployment["name"] == "study" and deployment["paused"]
+    assert cli("verify", "--home", up.home).status == 0
+
+
+def test_the_deployed_flow_records_an_unreadable_cut_once(study):
+    from imputeflow.errors import DataError
+    from imputeflow.flows import run_plan
+    from tests.flows.support import backdated, on_shared_prefect
+
+    Path("cut.parquet").write_bytes(b"PAR1 and then nothing")
+    backdated(Path("cut.parquet"))
+    plan = str(write_plan(study.folder, data={"path": "cut.parquet"}))
+    with on_shared_prefect():
+        with pytest.raises(DataError):
+            run_plan(plan)
+        assert run_plan(plan, return_state=True).name == "Skipped"
+    assert [run["status"] for run in runs_of(study.home)] == ["finished", "rejected"]
+
+
+def test_prefect_finds_our_block_and_the_work_pool_deployment():
+    import tomllib
+
+    from prefect.flows import load_flow_from_entrypoint
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert project["entry-points"]["prefect.collections"] == {"imputeflow": "imputeflow.flows.blocks"}
+    (deployment,) = yaml.safe_load((ROOT / "prefect.yaml").read_text())["deployments"]
+    flow = load_flow_from_entrypoint(f"{ROOT}/{deployment['entrypoint']}")
+    assert (ROOT / flow.validate_parameters(deployment["parameters"])["plan"]).is_file()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ([], "either --cron"),
+        (["--cron", "often"], "five fields"),
+        (["--every", "fortnight"], "number and a unit"),
+        (["--every", "1h", "--timezone", "Moon/Base"], "Europe/Oslo"),
+    ],
+)
+def test_a_bad_schedule_is_refused_before_a_server_starts(tmp_path, options, message):
+    done = cli("schedule", write_plan(tmp_path), *options, "--home", tmp_path / "home")
+    assert done.status == 2 and message in done.err and not (tmp_path / "home").exists()
+
+
+def test_a_port_that_is_taken_is_named(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        done = cli(
+            "up", "--prefect-port", 0, "--mlflow-port", port, "--dashboard-port", 0, "--home", tmp_path / "h"
+        )
+    assert done.status == 2 and "--mlflow-port" in done.err

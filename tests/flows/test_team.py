@@ -1,0 +1,224 @@
+"""A team's servers: Prefect, and MLflow with proxied artifacts, each a process of its own on loopback."""
+
+import base64
+import os
+import shutil
+import socket
+import subprocess
+import tempfile
+import threading
+from contextlib import contextmanager
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+import imputeflow as imf
+from imputeflow.flows.launch import launch
+from imputeflow.flows.processes import Server
+from imputeflow.plan.load import load_plan
+from imputeflow.record.job import Job
+from imputeflow.record.tracking import Tracker, TrackingError
+from imputeflow.record.workspace import Workspace
+from tests.flows.support import (
+    PREFECT_WORKSPACE,
+    cli,
+    on_shared_prefect,
+    runs_of,
+    tasks_of,
+    write_plan,
+)
+
+PASSWORD = "Sw0rdfish"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+@contextmanager
+def postgresql():
+    folders = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
+    user = "postgres" if os.getuid() == 0 else None
+    with tempfile.TemporaryDirectory() as folder:
+        if user:
+            shutil.chown(folder, user)
+
+        def call(program, *arguments):
+            command = [folders[-1] / program, "-D", f"{folder}/data", *arguments]
+            subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+        port = free_port()
+        call("initdb", "-U", "mlflow", "-A", "trust", "-E", "UTF8", "--no-sync")
+        call("pg_ctl", "-w", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k {folder} -F", "start")
+        try:
+            yield f"postgresql+psycopg2://mlflow@127.0.0.1:{port}/postgres"
+        finally:
+            call("pg_ctl", "-m", "immediate", "stop")
+
+
+class TeamServer:
+    def __init__(self, folder, store):
+        self.folder, self.store, self.port = folder, store, free_port()
+        self.artifacts, self.address = folder / "served", f"http://127.0.0.1:{self.port}"
+
+    def start(self):
+        arguments = ["mlflow", "server", "--backend-store-uri", self.store, "--workers", "1"]
+        arguments += [
+            "--artifacts-destination",
+            str(self.artifacts),
+            "--host",
+            "127.0.0.1",
+            "--port",
+            str(self.port),
+        ]
+        environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+        self.process = Server(Workspace(self.folder), arguments, environment, self.port)
+        self.process.wait()
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.process.stop()
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("team")
+    with TeamServer(folder, f"sqlite:///{folder}/mlflow.db") as running:
+        yield running
+
+
+def assert_tracked_on(server, run):
+    assert run.manifest["mlflow"]["address"] == server.address
+    assert {task["state_type"] for task in tasks_of(run.manifest["prefect_run_id"])} == {"COMPLETED"}
+    assert cli("verify", run.run_id).status == 0 and cli("reproduce", run.run_id).status == 0
+    served = next(server.artifacts.rglob(f"{run.manifest['sets'][1]}/artifacts/set.parquet"))
+    served.write_bytes(b"edited")
+    assert "set.parquet of MLflow run" in cli("verify", run.run_id).err
+    served.unlink()
+    assert "missing on the server" in cli("verify", run.run_id).err
+
+
+def test_a_run_on_the_teams_servers_verifies_and_reproduces(study, server, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", server.address)
+    first, second = imf.run(study.plan), imf.run(study.plan, force=True)
+    assert not first.skipped and len(list(server.artifacts.rglob("*.csv"))) == 1
+    assert cli("verify").status == 0
+    assert_tracked_on(server, first)
+    Tracker(Workspace.at()).client.delete_run(second.run_id)
+    assert cli("verify", second.run_id).status == 4
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    assert "--offline" in cli("verify", "latest").err and cli("verify", "--offline").status == 0
+
+
+@pytest.mark.skipif(
+    not list(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or not find_spec("psycopg2"),
+    reason="needs PostgreSQL",
+)
+def test_the_same_with_mlflow_on_postgresql(study, tmp_path, monkeypatch):
+    with postgresql() as store, TeamServer(tmp_path, store) as server:
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", server.address)
+        assert_tracked_on(server, imf.run(study.plan))
+
+
+def test_a_tracking_server_that_goes_away_and_returns(study, server, monkeypatch):
+    from imputeflow.tasks import recording
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", server.address)
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    plan, attempts = write_plan(study.folder, imputation={"seed": 8}), []
+
+    def run(at_the_second_set):
+        def progress(step, done=0, total=None):
+            if (step, done) == ("Record the sets", 1):
+                attempts.append(done)
+                at_the_second_set()
+
+        attempts.clear()
+        return launch(Job(load_plan(plan), plan, Workspace.at(), progress=progress))
+
+    # It stays away for longer than the retries last.
+    monkeypatch.setattr(
+        recording, "record_sets", recording.record_sets.with_options(retry_delay_seconds=0.01)
+    )
+    with pytest.raises(TrackingError, match="finished sets are kept"):
+        run(server.process.stop)
+    failed = runs_of(study.home)[-1]
+    assert len(attempts) == 5 and failed["status"] == "failed"
+    server.start()
+    assert cli("verify", "latest").status == 4
+
+    # It is back for the third attempt.
+    resumed = run(lambda: {1: server.process.stop, 3: server.start}.get(len(attempts), lambda: None)())
+    assert len(attempts) == 3 and resumed.manifest["sets_resumed"] == 3
+    assert cli("verify", "latest").status == 0 and cli("reproduce", "latest").status == 0
+    tracker = Tracker(Workspace.at())
+    assert tracker.find_run(failed["run_id"]).info.status == "FAILED"
+    assert len(tracker.children(failed["experiment_id"], resumed.run_id)) == 3
+
+
+@pytest.fixture
+def guarded(server):
+    """The server behind a proxy that demands a password, as a team would run it."""
+    expected = "Basic " + base64.b64encode(f"analyst:{PASSWORD}".encode()).decode()
+
+    class Proxy(BaseHTTPRequestHandler):
+        def forward(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            status, content = 401, b"Unauthorized"
+            if self.headers.get("Authorization") == expected:
+                upstream = HTTPConnection("127.0.0.1", server.port)
+                upstream.request(self.command, self.path, body, dict(self.headers))
+                answer = upstream.getresponse()
+                status, content = answer.status, answer.read()
+            self.send_response(status)
+            self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            self.wfile.write(content)
+
+        do_GET = do_POST = do_PUT = forward
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        yield f"127.0.0.1:{proxy.server_port}"
+        proxy.shutdown()
+
+
+def test_credentials_from_a_block_or_an_address_reach_no_record_and_no_log(
+    study, guarded, monkeypatch, caplog
+):
+    from imputeflow.flows import Tracking, run_plan
+
+    with on_shared_prefect():
+        Tracking(uri=f"http://{guarded}", username="analyst", password=PASSWORD).save("team", overwrite=True)
+        run_id = run_plan(str(study.plan), tracking="team")
+    assert imf.load_run(run_id).manifest["mlflow"]["address"] == f"http://{guarded}"
+    assert "MLFLOW_TRACKING_PASSWORD" not in os.environ
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://analyst:{PASSWORD}@{guarded}")
+    commands = [
+        cli("run", study.plan, "--force"),
+        cli("verify"),
+        cli("dashboard", "--out", study.home / "site"),
+    ]
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://stranger:{PASSWORD}@{guarded}")
+    commands.append(cli("run", study.plan, "--force"))
+    assert [done.status for done in commands] == [0, 0, 0, 1] and "401" in commands[-1].err
+    assert PASSWORD not in str(commands) + caplog.text
+    files = [*study.home.rglob("*"), *PREFECT_WORKSPACE.home.rglob("*")]
+    assert [path for path in files if path.is_file() and PASSWORD.encode() in path.read_bytes()] == []
+
+
+def test_a_prefect_server_that_does_not_answer_is_a_plain_error(study, monkeypatch):
+    monkeypatch.setenv("PREFECT_API_URL", f"http://127.0.0.1:{free_port()}/api")
+    done = cli("run", study.plan, "--force")
+    assert done.status == 1 and "does not answer" in done.err and len(runs_of(study.home)) == 1

@@ -1,0 +1,125 @@
+import shutil
+import subprocess
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+import imputeflow as imf
+from imputeflow.imputation.imputer import Imputer
+from imputeflow.record import reproduce
+from tests.flows.support import cli, cli_json, table, write_plan, write_table
+
+
+def test_a_run_reproduces_with_its_original_files_gone(study):
+    write_table(table()[["id", "x"]].rename(columns={"x": "z"}).assign(z=np.arange(60) % 7), Path("more.csv"))
+    run = imf.run(
+        write_plan(study.folder, data={"join": {"path": "more.csv", "on": "id"}}, imputation={"seed": None})
+    )
+    for name in ("table.csv", "more.csv", "plan.yaml"):
+        Path(name).unlink()
+    done = cli("reproduce", run.run_id, "--workers", "2")
+    assert done.status == 0 and "bit-identical" in done.out
+
+
+def test_one_bit_of_difference_is_reported_with_the_versions_that_changed(study, monkeypatch):
+    draw, environment = Imputer.draw, reproduce.describe_environment()
+
+    def nudged(self, indices):
+        first, second, third = draw(self, indices)
+        return [
+            first,
+            replace(second, fills=second.fills | {"y": np.nextafter(second.fills["y"], 99)}),
+            third,
+        ]
+
+    monkeypatch.setattr(Imputer, "draw", nudged)
+    newer = environment | {"packages": environment["packages"] | {"numpy": "99.0"}}
+    monkeypatch.setattr(reproduce, "describe_environment", lambda: newer)
+    found = cli_json("reproduce", "latest", status=4)
+    assert found["differences"][0] == "1 of 3 sets differ (2), in y"
+    assert found["versions"] == [{"key": "numpy", "before": np.__version__, "after": "99.0"}]
+    assert "99.0" in cli("reproduce", "latest").out
+
+
+def test_diff_explains_a_moved_result(study):
+    before, after = table(), table(64).drop(index=[1])
+    gap, value = before.index[before["y"].isna()][-1], before.index[before["w"].notna()][-1]
+    after.loc[gap, "y"], after.loc[0, "x"], after.loc[value, "w"] = 0.5, 7.0, np.nan
+    write_table(after, Path("table.csv"))
+    run = imf.run(write_plan(study.folder, imputation={"m": 4}))
+    found = cli_json("diff", study.run_id, "latest")
+    counts = ("rows_added", "rows_removed", "cells_changed", "cells_newly_observed", "cells_newly_missing")
+    assert [found["data"][key] for key in counts] == [4, 1, 1, 1, 1]
+    assert found["plan"] == [{"key": "imputation.m", "before": 3, "after": 4}]
+    old, new = (
+        each.results["analyses"]["primary"]["terms"]["x"] for each in (imf.load_run(study.run_id), run)
+    )
+    shift = next(row for row in found["estimates"] if row["term"] == "x")
+    expected = (new["estimate"] - old["estimate"]) / (old["mc_error"] ** 2 + new["mc_error"] ** 2) ** 0.5
+    assert shift["shift_in_mc_errors"] == pytest.approx(expected)
+    assert "4 rows added, 1 removed" in cli("diff", study.run_id, "latest").out
+    assert "the same table" in cli("diff", "latest", "latest").out
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R with mice")
+def test_mice_pools_the_stacked_sets_to_our_result(study):
+    assert cli("export", "latest", "--format", "mice", "--out", "long.csv").status == 0
+    script = """
+        if (!requireNamespace("mice", quietly = TRUE)) quit(status = 77)
+        sets <- suppressWarnings(mice::as.mids(read.csv("long.csv", na.strings = "", stringsAsFactors = TRUE)))
+        write.csv(summary(mice::pool(with(sets, lm(y ~ x + w)))), "pooled.csv")
+    """
+    done = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
+    if done.returncode == 77:
+        pytest.skip("needs R's mice")
+    assert done.returncode == 0, done.stderr
+    ours = pd.DataFrame(imf.load_run().results["analyses"]["primary"]["terms"]).T
+    theirs = pd.read_csv("pooled.csv")[["estimate", "std.error", "df", "p.value"]]
+    np.testing.assert_allclose(
+        ours[["estimate", "std_error", "df", "p_value"]].astype(float), theirs, rtol=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    ("form", "file", "read", "number", "first"),
+    [
+        ("sas", "long.csv", pd.read_csv, "_Imputation_", 1),
+        ("sas", "long.xpt", lambda path: pyreadstat.read_xport(path)[0], "_Imputation_", 1),
+        ("stata", "long.dta", pd.read_stata, "imp_m", 0),
+    ],
+)
+def test_the_stacked_sets_for_sas_and_stata_flag_the_imputed_cells(study, form, file, read, number, first):
+    assert cli("export", "latest", "--format", form, "--out", file).status == 0
+    stacked, sets = read(file), imf.load_run().sets
+    assert sorted(set(stacked[number])) == list(range(first, 4))
+    second = stacked[stacked[number] == 2]
+    np.testing.assert_allclose(second["y"], sets[1]["y"], rtol=1e-14)
+    assert list(second["site"]) == list(sets[1]["site"])
+    assert list(second["imputed_y"] == 1) == list(table()["y"].isna())
+    assert stacked.loc[stacked[number] == 0, "y"].isna().sum() == (0 if first else table()["y"].isna().sum())
+
+
+def test_a_workspace_written_by_the_first_release_still_opens(tmp_path, monkeypatch):
+    """Never rebuild this fixture. A new format gets one more beside it."""
+    with zipfile.ZipFile(Path(__file__).with_name("workspace-format-1.zip")) as archive:
+        archive.extractall(tmp_path / "home")
+    monkeypatch.setenv("IMPUTEFLOW_HOME", str(tmp_path / "home"))
+    first, second, rejected = cli_json("history")
+    assert [run["status"] for run in (first, second, rejected)] == ["finished", "finished", "rejected"]
+    found = cli_json("verify")
+    assert found["ok"] and found["unsigned_entries"] == 0 and second["approvals"]
+    run = imf.load_run(second["run_id"])
+    pooled = imf.pool(imf.analyse(run.sets, "y ~ x + w", model="linear")).table
+    assert pooled.loc["x", "estimate"] == pytest.approx(
+        run.results["analyses"]["primary"]["terms"]["x"]["estimate"]
+    )
+    assert cli_json("diff", first["run_id"], second["run_id"])["data"]["rows_added"] == 10
+    assert cli("export", second["run_id"], "--out", tmp_path / "run.zip").status == 0
+    assert cli("dashboard", "--out", tmp_path / "site").status == 0
+    # A later release may draw other sets, but it must be able to try.
+    assert "differences" in cli("reproduce", second["run_id"], "--json").out

@@ -1,0 +1,158 @@
+import shutil
+import sqlite3
+import zipfile
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+import imputeflow as imf
+from imputeflow.errors import RecordError
+from tests.flows.support import cli, cli_json, fills_of, write_plan
+
+
+def assert_named(name, *arguments):
+    done = cli("verify", *arguments)
+    assert done.status == 4 and name in done.err, done.err
+
+
+def test_the_manifest_says_who_ran_what_with_which_code(study):
+    manifest = imf.load_run(study.run_id[:6]).manifest
+    assert (manifest["seed"], manifest["reason"], len(manifest["sets"])) == (7, "the first cut", 3)
+    assert manifest["user"] and manifest["started"].endswith("Z")
+    assert {"imputeflow source", "numpy", "prefect", "mlflow"} <= set(manifest["environment"]["packages"])
+    stored = {
+        path.relative_to(study.home / "artifacts").as_posix()
+        for path in (study.home / "artifacts").rglob("*.*")
+    }
+    assert stored == {*manifest["files"], f"{study.run_id}/artifacts/manifest.json"}
+    assert [(run["run_id"], run["status"]) for run in cli_json("history")] == [(study.run_id, "finished")]
+    assert "the first cut" in cli("history").out
+
+
+def test_every_changed_or_missing_file_is_named(study):
+    assert cli_json("verify")["ok"]
+    for path in list((study.home / "artifacts").rglob("*.*")):
+        name, original = path.relative_to(study.home).as_posix(), path.read_bytes()
+        path.write_bytes(original[:-1] + bytes([original[-1] ^ 1]))
+        assert_named(f"{name} was changed", "latest", "--offline")
+        path.unlink()
+        assert_named(f"{name} is missing", "--offline")
+        path.write_bytes(original)
+    assert cli("verify", "latest").status == 0
+
+
+def test_a_changed_file_is_not_read_exported_or_reproduced(study):
+    next(study.home.rglob("set.parquet")).write_bytes(b"x")
+    with pytest.raises(RecordError, match="set.parquet"):
+        len(imf.load_run().sets)
+    assert [cli(command, "latest").status for command in ("export", "reproduce")] == [4, 4]
+
+
+def sql(study, statement):
+    with closing(sqlite3.connect(study.home / "mlflow.db")) as store, store:
+        assert store.execute(statement).rowcount
+
+
+def child(study):
+    return imf.load_run().manifest["sets"][1]
+
+
+ESTIMATE = "primary/x/estimate"
+EDITS = {
+    f"'{ESTIMATE}' of MLflow run {{parent}} was edited": lambda s, c: c.log_metric(s.run_id, ESTIMATE, 9.0),
+    f"'{ESTIMATE}' of MLflow run {{child}} was edited": lambda s, c: c.log_metric(child(s), ESTIMATE, 9.0),
+    "'rows' of MLflow run {parent} was edited": lambda s, c: sql(
+        s, "UPDATE metrics SET value = 1 WHERE key = 'rows'"
+    ),
+    "'better' of MLflow run {parent} was added": lambda s, c: c.log_metric(s.run_id, "better", 1.0),
+    "param 'seed'": lambda s, c: sql(s, "UPDATE params SET value = '8' WHERE key = 'seed'"),
+    "tag 'table_sha256'": lambda s, c: c.set_tag(s.run_id, "table_sha256", "0"),
+    "the dataset": lambda s, c: sql(s, "UPDATE datasets SET digest = '0'"),
+    "status FAILED": lambda s, c: c.set_terminated(s.run_id, "FAILED"),
+    "MLflow run {parent} was deleted": lambda s, c: c.delete_run(s.run_id),
+    "MLflow run {child}, a set": lambda s, c: c.delete_run(child(s)),
+    "mlflow.db is missing": lambda s, c: (s.home / "mlflow.db").unlink(),
+    "removed from the ledger": lambda s, c: [path.unlink() for path in s.home.glob("ledger.*")],
+}
+
+
+@pytest.mark.parametrize("named", EDITS)
+def test_an_edit_in_mlflow_is_named(study, mlflow, named):
+    expected = named.format(parent=study.run_id, child=child(study))
+    mlflow.set_tag(study.run_id, "a colleague's note".replace("'", ""), "is no edit")
+    assert cli("verify", "latest").status == 0
+    EDITS[named](study, mlflow)
+    assert_named(expected, "latest")
+
+
+def test_a_moved_workspace_still_verifies_reproduces_serves_artifacts_and_runs(study, tmp_path, monkeypatch):
+    from imputeflow.record.tracking import Tracker
+    from imputeflow.record.workspace import Workspace
+
+    assert cli("verify").status == 0
+    moved = shutil.move(study.home, tmp_path / "another place (100%) é")
+    monkeypatch.setenv("IMPUTEFLOW_HOME", str(moved))
+    assert cli("verify").status == 0 and cli("reproduce", "latest").status == 0
+    client = Tracker(Workspace.at()).client
+    later = imf.run(write_plan(study.folder, imputation={"seed": 8}))
+    for run_id in (study.run_id, later.run_id):
+        assert "report.html" in {each.path for each in client.list_artifacts(run_id)}
+    assert cli("verify").status == 0 and not study.home.exists()
+
+
+def test_an_export_verifies_and_reproduces_without_the_workspace(study, tmp_path):
+    fills = fills_of(imf.load_run())
+    archive = Path(cli_json("export", "latest", "--out", tmp_path)["path"])
+    shutil.rmtree(study.home)
+    assert cli_json("verify", archive)["mlflow_checked"] is False
+    assert cli_json("reproduce", archive)["identical"] and fills_of(imf.load_run(archive)) == fills
+    assert len(imf.load_run(archive).sets[0]) == 60
+
+    def repacked(change):
+        with zipfile.ZipFile(archive) as source, zipfile.ZipFile(tmp_path / "edited.zip", "w") as target:
+            for name, content in change({name: source.read(name) for name in source.namelist()}).items():
+                target.writestr(name, content)
+        return tmp_path / "edited.zip"
+
+    results = f"artifacts/{study.run_id}/artifacts/results.json"
+    assert_named("results.json was changed", repacked(lambda files: files | {results: b"{}"}))
+    assert_named("better.html was added", repacked(lambda files: files | {"better.html": b""}))
+    assert_named(
+        "edited", repacked(lambda f: f | {"ledger.jsonl": f["ledger.jsonl"].replace(b"first", b"last")})
+    )
+    assert_named("not an export", repacked(lambda files: {}))
+    archive.write_bytes(archive.read_bytes()[:5000])
+    assert_named("damaged", archive)
+
+
+def test_an_approval_needs_a_key_and_an_intact_run_and_travels_with_the_export(study, tmp_path):
+    key = tmp_path / "keys" / "reviewer"
+    assert cli("approve", "latest").status == 2
+    assert cli("keygen", key).status == 0 and key.stat().st_mode & 0o077 == 0
+    assert cli("keygen", key).status == 2
+    assert (
+        cli("approve", "latest", "--key", key, "--name", "Study statistician", "--meaning", "reviewed").status
+        == 0
+    )
+    cli("export", "latest", "--out", tmp_path / "run.zip")
+    (approval,) = cli_json("verify", tmp_path / "run.zip")["runs"][0]["approvals"]
+    assert (approval["signer"], approval["meaning"]) == ("Study statistician", "reviewed")
+    assert approval["key"] == Path(f"{key}.pub").read_text().strip()
+    assert_named("entry 1, 2 is not signed", "latest", "--key", f"{key}.pub")
+    (study.files / "report.html").write_text("edited")
+    assert cli("approve", "latest", "--key", key).status == 4
+
+
+def test_a_run_says_whether_it_followed_the_locked_plan(study):
+    sections = {"name": "locked", "data": {"path": "cuts/*.csv"}}
+    assert cli("lock", write_plan(study.folder, **sections), "--reason", "before unblinding").status == 0
+    Path("cuts").mkdir()
+    shutil.copy2("table.csv", "cuts/first.csv")
+    assert "This run followed the locked plan" in imf.run(study.plan).report.read_text()
+    run = imf.run(write_plan(study.folder, **sections, analyses={"primary": {"formula": "y ~ x"}}))
+    assert run.manifest["lock"]["deviations"] == ['analyses.primary.formula: "y ~ x + w" -> "y ~ x"']
+    assert "deviates from the locked plan" in run.report.read_text()
+    assert "analyses.primary.formula" in run.report.read_text()
+    (study.home / "artifacts" / run.manifest["lock"]["file"]).write_text("{}")
+    assert_named("artifacts/plans/")
