@@ -19,7 +19,7 @@ from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.formula import parse_formula_expression
 from imputeflow.plan.section import Key, parse_section
 from imputeflow.plan.trial import SensitivityPlan, TrialPlan
-from imputeflow.pooling.inference import single_fit_table
+from imputeflow.pooling.inference import results_table
 
 if TYPE_CHECKING:
     from imputeflow.trial.sensitivity import Sensitivity
@@ -126,7 +126,7 @@ class Fits(Sequence[Fit]):
             return self.analysis.finish(self.comparators[name]())
 
     def table_of(self, fit: Fit) -> pd.DataFrame:
-        return single_fit_table(fit, self.analysis.model, self.analysis.plan)
+        return results_table(fit, self.analysis.model, self.analysis.plan, {})
 
     @property
     def complete_case(self) -> pd.DataFrame:

@@ -54,12 +54,25 @@ class FirthLikelihood(LogisticLikelihood):
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         value, gradient, information = super().evaluate(theta)
-        sign, log_determinant = np.linalg.slogdet(information)
-        if sign <= 0:
+        curvatures = np.linalg.eigvalsh(information)
+        if curvatures[0] <= 1e-14 * curvatures[-1]:
             return -np.inf, gradient, information
         _, mean, variance = self.cumulants(self.z @ theta + self.offset)
-        leverage = self.weights * variance * np.sum(self.z @ np.linalg.inv(information) * self.z, axis=1)
-        return value + log_determinant / 2, gradient + (leverage * (0.5 - mean)) @ self.z, information
+        whitened = np.linalg.solve(np.linalg.cholesky(information), self.z.T).T
+        spread, tilt = self.weights * variance, 1 - 2 * mean
+        leverage = spread * np.sum(whitened**2, axis=1)
+        slopes = np.array(
+            [(whitened.T @ (whitened * (spread * tilt * each)[:, None])).ravel() for each in self.z.T]
+        )
+        bend = self.z.T @ (self.z * (leverage * (1 - 6 * variance))[:, None]) - slopes @ slopes.T
+        return (
+            value + np.log(curvatures).sum() / 2,
+            gradient + (leverage * tilt) @ self.z / 2,
+            information - bend / 2,
+        )
+
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        return super().evaluate(theta)[2]
 
 
 class PoissonLikelihood(_Canonical):

@@ -84,6 +84,10 @@ class Likelihood(ABC):
     def scores(self, theta: np.ndarray) -> np.ndarray:
         """Each row's share of the gradient."""
 
+    def information(self, theta: np.ndarray) -> np.ndarray:
+        """What the covariance is the inverse of."""
+        return self.evaluate(theta)[2]
+
     def maximise(self) -> tuple[np.ndarray, np.ndarray]:
         """Newton's method with step halving. Returns the maximum and the inverse information there.
 
@@ -112,11 +116,12 @@ class Likelihood(ABC):
                     raise self._unbounded(theta - self.start)
                 theta, (value, gradient, information) = theta + step, trial
         raise AnalysisError(
-            f"The fit did not converge in {_MOST_STEPS} steps. Fit a smaller model, or merge rare levels."
+            f"The fit did not converge in {_MOST_STEPS} steps; the data may be separated. Fit a smaller model, "
+            "or merge rare levels."
         )
 
     def _finish(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        curvatures, axes = np.linalg.eigh(self.evaluate(theta)[2])
+        curvatures, axes = np.linalg.eigh(self.information(theta))
         if len(theta) and curvatures[0] <= 1e-11 * max(curvatures[-1], 1):
             raise self._unbounded(axes[:, 0])
         return theta, (axes / curvatures) @ axes.T

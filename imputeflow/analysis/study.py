@@ -91,7 +91,7 @@ def summarise_analysis(sets: ImputedSets, plan: AnalysisPlan, fits: Fits) -> dic
     if pooled.variance_components:
         summary["variance_components"] = pooled.variance_components
     for name, test in plan.tests.items():
-        found = pooled._test(test, (*key, "tests", name))
+        found = pooled.test(test.terms, test.method)
         record = asdict(found) | {"terms": list(found.terms), "df2": number(found.df2)}
         summary.setdefault("tests", {})[name] = record
     if plan.reweight is not None:

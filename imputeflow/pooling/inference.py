@@ -44,10 +44,6 @@ def results_table(
     return pd.DataFrame(columns, index=pd.Index(fit.terms, name="term"))
 
 
-def single_fit_table(fit: Fit, model: AnalysisModel, plan: AnalysisPlan) -> pd.DataFrame:
-    return results_table(fit, model, plan, {})
-
-
 def number(value: Any) -> float | None:
     """For strict JSON: a number that does not exist, or is infinite, is null."""
     return float(value) if value is not None and np.isfinite(value) else None

@@ -115,20 +115,18 @@ class Pooled:
 
     def test(self, terms: str | Sequence[str], method: str = "D1") -> joint.JointTest:
         """Test that these terms are all zero, by "D1", "D2" or "D3". A factor's name means all its levels."""
-        return self._test(parse_section(JointTestPlan, {"terms": terms, "method": method}))
-
-    def _test(self, plan: JointTestPlan, key: Key = ()) -> joint.JointTest:
+        plan = parse_section(JointTestPlan, {"terms": terms, "method": method})
         if not self._is_plain:
             raise PlanError(
                 "D1, D2 and D3 hold for Rubin's rules alone. Pool without weights, nests or a rule."
             )
         stack, first = self._stack, self._stack.fits[0]
         groups = {name: names for name, names in first.groups.items() if set(names) <= set(stack.terms)}
-        require_terms(plan.terms, [*stack.terms, *groups], (*key, "terms"))
+        require_terms(plan.terms, [*stack.terms, *groups])
         terms = tuple(dict.fromkeys(term for name in plan.terms for term in groups.get(name, (name,))))
         if plan.method == "D3":
             if stack.source is None:
-                raise PlanError("D3 refits the model, so it needs the fits from `analyse`. Use D1.", key)
+                raise PlanError("D3 refits the model, so it needs the fits from `analyse`. Use D1.")
             with one_blas_thread():
                 return joint.d3(terms, *likelihood_ratios(stack.source, terms))
         at = first.positions(terms)

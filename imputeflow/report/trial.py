@@ -29,7 +29,7 @@ def trial_sections(results: dict[str, Any], plan: Plan, sets: ImputedSets) -> st
     """HTML, or "" where the run has nothing of this kind."""
     trial, sensitivity, analyses = (
         results.get("trial"),
-        results.get("sensitivity"),
+        results.get("sensitivity") or {},
         results.get("analyses", {}),
     )
     further = {name: each for name, each in analyses.items() if any(key in each for key in _FURTHER)}
@@ -38,9 +38,7 @@ def trial_sections(results: dict[str, Any], plan: Plan, sets: ImputedSets) -> st
     forests, maps = [], []
     for term in sensitivity["terms"][:_MOST_TERMS] if sensitivity else ():
         main = analyses[sensitivity["analysis"]]
-        rows = _assumption_rows(
-            term, analyses, sensitivity, sets.model.get("options", {}).get("after_dropout", "mar")
-        )
+        rows = _assumption_rows(term, analyses, sensitivity)
         if rows:
             forests.append(
                 assumptions_plot(term, rows, main["ratio"] if "ratio" in main["terms"][term] else None)
@@ -64,12 +62,12 @@ def strategy_name(strategy: str) -> str:
     return "Missing at random" if strategy == "mar" else strategy.replace("_", " ").capitalize()
 
 
-def _assumption_rows(
-    term: str, analyses: dict[str, Any], sensitivity: dict[str, Any], assumed: str
-) -> list[_Row]:
+def _assumption_rows(term: str, analyses: dict[str, Any], sensitivity: dict[str, Any]) -> list[_Row]:
     """The main result, the other assumptions, the grid's corners, and each fit that uses no imputed set."""
     main = analyses[sensitivity["analysis"]]
-    rows: list[_Row] = [(f"Main result: {strategy_name(assumed).lower()}", True, main["terms"][term])]
+    assumed = sensitivity["main_assumption"]
+    label = f"Main result: {strategy_name(assumed).lower() if assumed else 'as planned'}"
+    rows: list[_Row] = [(label, True, main["terms"][term])]
     for row in sensitivity["assumptions"]:
         if row["term"] == term and row["assumption"] != assumed:
             rows.append((strategy_name(row["assumption"]), True, row))

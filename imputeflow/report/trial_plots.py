@@ -80,7 +80,7 @@ def profile_plot(trial: dict[str, Any]) -> Plot:
             axes.set_visible(False)
         panels[0].set_ylabel(f"Mean {short(trial['outcome'])}")
         image = svg(drawn, "Mean profiles by time of dropout")
-    caption = "Subjects grouped by their last visit, with their number. Solid: observed means. Dashed: means of the fills."
+    caption = "Subjects grouped by their last visit, with their number. Solid: observed means. Dashed: imputed means."
     return Plot(image, caption)
 
 
@@ -174,5 +174,5 @@ def tipping_plot(term: str, sensitivity: dict[str, Any]) -> Plot | None:
         )
         bar.set_label("p-value")
         image = svg(drawn, f"Tipping-point heat map of {term}")
-    caption = f"The p-value of {term} when a delta is added to the outcomes imputed after dropout. Blue is below {alpha:g}"
+    caption = f"The p-value of {term} at each delta. Blue is below {alpha:g}"
     return Plot(image, caption + ("; black marks are the tipping points." if points else "."))

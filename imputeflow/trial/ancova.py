@@ -121,11 +121,7 @@ class Ancova(TrialModel):
 
         engine, subjects = rebuild_engine(sets), self.subjects(observed)
         panel, layout = engine.chained.panel, subjects.layout
-        if (
-            panel.modelled
-            or panel.incomplete_categorical
-            or np.isnan(panel.matrix[:, panel.first_visit]).any() & layout.first_visit
-        ):
+        if np.isnan(panel.matrix[:, : panel.first_visit + layout.first_visit]).any():
             raise AnalysisError("Conditional means need complete baseline covariates. Use the pooled result.")
         if observed.undecided:
             raise AnalysisError("Conditional means need a `where` that reads complete columns only.")

@@ -6,6 +6,10 @@ from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.joint.ante_dependence import AnteDependence, AnteDependenceOptions
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.imputation import ImputationPlan
+from imputeflow.plan.trial import TrialPlan
+from imputeflow.trial.intercurrent import event_rows
+from imputeflow.trial.layout import Layout
+from imputeflow.trial.table import TrialTable
 
 NEEDS_ENGINE = "This needs a trial imputed by `engine: ante_dependence`, with its default method."
 
@@ -30,11 +34,25 @@ def rebuild_engine(sets: ImputedSets) -> AnteDependence:
     return AnteDependence(Problem(sets.dataset, trial=sets.trial), options)
 
 
-def redraw(sets: ImputedSets, after_dropout: str) -> ImputedSets:
-    """The sets share their random numbers with the originals, so they differ by the assumption alone."""
+def common_assumption(sets: ImputedSets, table: TrialTable) -> str | None:
+    """The strategy that every subject follows, where the engine has strategies and they are all one."""
+    default = sets.model.get("options", {}).get("after_dropout")
+    return default if set(table.intercurrent.strategy) <= {"", default} else None
+
+
+def without_strategies(layout: Layout) -> TrialPlan:
+    """The trial with its intercurrent events, but with no strategy of their own."""
+    rows = tuple(row | {"strategy": ""} for row in event_rows(layout))
+    return layout.plan.model_copy(update={"intercurrent_events": rows})
+
+
+def redraw(sets: ImputedSets, table: TrialTable, strategy: str) -> ImputedSets:
+    """Every subject under one strategy. Sharing the originals' random numbers, the sets differ by it alone."""
     options = _options(sets)
-    if options["after_dropout"] == after_dropout:
+    if common_assumption(sets, table) == strategy:
         return sets
-    keys = {"engine": "ante_dependence", "seed": sets.seed, "after_dropout": after_dropout}
-    imputer = prepare(sets.dataset, ImputationPlan.model_validate(options | keys), trial=sets.trial)
+    plan = ImputationPlan.model_validate(
+        options | {"engine": "ante_dependence", "seed": sets.seed, "after_dropout": strategy}
+    )
+    imputer = prepare(sets.dataset, plan, trial=without_strategies(table.layout))
     return imputer.sets(imputer.draw(range(len(sets))))

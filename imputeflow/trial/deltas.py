@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from imputeflow.analysis.fits import Analysis
+from imputeflow.analysis.model import Request
 from imputeflow.analysis.table import Table
 from imputeflow.errors import PlanError
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.trial import SensitivityPlan
 from imputeflow.pooling import rules
-from imputeflow.trial.ancova import Ancova
+from imputeflow.trial.ancova import Ancova, AncovaOptions
 from imputeflow.trial.layout import find_label
+from imputeflow.trial.mmrm import Mmrm
 from imputeflow.trial.table import TrialTable
 
 
@@ -49,6 +51,11 @@ class DeltaSurface:
 
     def _expand(self) -> list[np.ndarray] | None:
         model, where = self._analysis.model, self._analysis.where
+        if isinstance(model, Mmrm) and not set(model.covariates) & set(model.trial.constant_covariates):
+            # On completed sets, with every effect free at each visit, the two models are the same.
+            model = Ancova(
+                Request(None, model.dataset, model.trial), AncovaOptions(covariates=model.covariates)
+            )
         if not isinstance(model, Ancova) or (where and set(where.columns) & set(self._layout.columns)):
             return None
         named = [self._analysis.plan.contrasts.get(term, {term: 1.0}) for term in self._terms]

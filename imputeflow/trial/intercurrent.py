@@ -46,7 +46,7 @@ def read_intercurrent_events(layout: Layout) -> IntercurrentEvents:
     events = IntercurrentEvents(np.full(n, p), blank, np.ones(n, dtype=bool), blank.copy())
     subject_at = {label(subject): at for at, subject in enumerate(layout.subjects)}
     visit_at = {visit: at for at, visit in enumerate(layout.visits) if at >= layout.first_visit}
-    for number, row in enumerate(_rows(layout), 1):
+    for number, row in enumerate(event_rows(layout), 1):
 
         def look_up(
             column: str, known: dict[str, Any], remedy: str, row: Any = row, number: int = number
@@ -67,7 +67,7 @@ def read_intercurrent_events(layout: Layout) -> IntercurrentEvents:
     return events
 
 
-def _rows(layout: Layout) -> list[dict[str, str]]:
+def event_rows(layout: Layout) -> list[dict[str, str]]:
     plan = layout.plan
     if not plan.intercurrent_events:
         return []

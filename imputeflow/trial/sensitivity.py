@@ -23,7 +23,13 @@ from imputeflow.plan.trial import SensitivityPlan
 from imputeflow.pooling.inference import number, p_values, table_record
 from imputeflow.pooling.pool import pool
 from imputeflow.pooling.rules import Combined
-from imputeflow.trial.assumptions import NEEDS_ENGINE, redraw, uses_augmentation
+from imputeflow.trial.assumptions import (
+    NEEDS_ENGINE,
+    common_assumption,
+    redraw,
+    uses_augmentation,
+    without_strategies,
+)
 from imputeflow.trial.deltas import DeltaSurface, unit_shifts
 from imputeflow.trial.layout import Layout
 from imputeflow.trial.model import AVERAGE, TrialModel
@@ -68,7 +74,8 @@ def check_sensitivity(dataset: Dataset, plan: Plan, terms: Mapping[str, Sequence
     for strategy in settings.assumptions:
         if not uses_augmentation(plan.imputation):
             raise PlanError(NEEDS_ENGINE, (*_KEY, "assumptions"))
-        prepare(dataset, plan.imputation.model_copy(update={"after_dropout": strategy}), trial=plan.trial)
+        imputation = plan.imputation.model_copy(update={"after_dropout": strategy})
+        prepare(dataset, imputation, trial=without_strategies(Layout(dataset, plan.trial)))
 
 
 def _check_settings(settings: SensitivityPlan) -> None:
@@ -121,10 +128,13 @@ def explore(sets: object, analysis: Analysis, settings: SensitivityPlan) -> dict
             if not found and len(points) > 1:
                 message = f"The conclusion on '{term}' is the same at every delta of {arm}. Widen the grid to tip it."
                 events.append(Event("no_tipping_point", None, message))
+    record["main_assumption"] = common_assumption(sets, table)
     record["assumptions"] = [
         {"assumption": strategy, "term": term} | row
         for strategy in settings.assumptions
-        for term, row in table_record(pool(analysis.fit_all(redraw(sets, strategy))).table.loc[terms]).items()
+        for term, row in table_record(
+            pool(analysis.fit_all(redraw(sets, table, strategy))).table.loc[terms]
+        ).items()
     ]
     return record | {"events": [asdict(event) for event in events]}
 

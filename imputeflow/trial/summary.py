@@ -30,9 +30,12 @@ def summarise_trial(sets: ImputedSets) -> dict[str, Any]:
         y = layout.by_visit(values)
         completed += y / count
         outside += int(((y < np.nanmin(observed)) | (y > np.nanmax(observed))).sum())
+    outcome = plan.outcome if isinstance(plan.outcome, str) else "outcome"
     gaps = int((~table.observed).sum())
     return {
-        "outcome": plan.outcome if isinstance(plan.outcome, str) else "outcome",
+        "outcome": f"level number of {outcome}"
+        if dataset.columns[layout.columns[-1]].is_categorical
+        else outcome,
         "subjects": len(layout.subjects),
         "visits": layout.visits,
         "reference": layout.arms[0],

@@ -71,6 +71,7 @@ class AnteDependence(Engine):
         self.events += self.chained.prepare(options.iterations)
         self._centres = self._sequential_centres() if options.method == "sequential" else None
 
+        arms = ["all"] if self._wide is None else self._wide.table.layout.arms
         methods = dict.fromkeys(panel.columns.cells, "ante_dependence")
         self.model = {
             "engine": "ante_dependence",
@@ -81,6 +82,10 @@ class AnteDependence(Engine):
             "iterations": 1 if self._centres else self.chained.iterations,
             "prior": "flat in the coefficients and in the log of each residual variance",
             "df": self.chained.df,
+            "maximum_likelihood": {
+                arm: {"means": means.tolist(), "covariance": covariance.tolist()}
+                for arm, (means, covariance) in zip(arms, self.chained.moments() or (), strict=False)
+            },
             "text": self._text(order, highest),
         }
 

@@ -59,6 +59,26 @@ class ChainedModel:
         }
         return [event for sampler in self._samplers for event in sampler.events]
 
+    def moments(self) -> list[tuple[np.ndarray, np.ndarray]] | None:
+        """For each arm, the ML means of the sequence at the covariates' means, and its covariance.
+
+        None where EM has no answer: it did not converge, or a categorical covariate is incomplete.
+        """
+        panel, skipped = self.panel, len(self.panel.modelled)
+        with singular_as(DataError, panel.sequence):
+            fits = [each.regressions.maximise(each.start.parameters, 1e-7) for each in self._samplers]
+        if panel.incomplete_categorical or not all(fit.converged for fit in fits):
+            return None
+        centres, scales = np.array([panel.scaling[name] for name in panel.sequence]).T
+        typical, found = np.nanmean(panel.matrix, axis=0)[None, None], []
+        for arm in range(panel.arm.max() + 1):
+            parameters = fits[min(arm, len(fits) - 1)].parameters
+            root = scales[:, None] * np.linalg.inv(parameters.standardised[0, skipped:, panel.first_visit :])
+            found.append(
+                (centres + scales * self.dropout.means(typical, arm, parameters)[0, 0], root @ root.T)
+            )
+        return found
+
     def draws(self, rngs: Sequence[np.random.Generator]) -> Iterator[Draw]:
         work = self.panel.matrix.size + self.dropout.work + sum(each.work + 2000 for each in self._samplers)
         size = max(1, _BATCH_NUMBERS // work)
@@ -82,7 +102,7 @@ class ChainedModel:
         }
         for at in range(len(rngs)):
             finished, events = self.panel.columns.finish({name: values[at] for name, values in fills.items()})
-            traces = {name: {"residual sd": trace[at].copy()} for name, trace in traced.items()}
+            traces = {name: {"sigma": trace[at].copy()} for name, trace in traced.items()}
             yield Draw(finished, events, traces)
 
     def _complete(

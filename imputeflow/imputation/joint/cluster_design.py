@@ -131,8 +131,10 @@ class ClusterDesign:
                     continue
                 else:
                     remedy = "It reads an imputed or excluded column, so a joint normal model keeps it only roughly."
-                message = f"Analysis '{analysis}' has {kind}'{term_name(term)}', which the imputation model lacks. {remedy}"
-                yield Event("analysis_term_omitted", term[0].expression.columns[0], message)
+                message = (
+                    f"The imputation model lacks {kind}'{term_name(term)}' of analysis '{analysis}'. {remedy}"
+                )
+                yield Event("multilevel_term_omitted", term[0].expression.columns[0], message)
 
 
 def _trial_terms(problem: Problem) -> Sequence[Term]:

@@ -93,5 +93,5 @@ class JointColumns:
                     "Draws beyond the declared bounds were moved to the bound, which shifts the fills' mean. "
                     "Remove the bounds to keep the normal model, or use `engine: srmi` to draw within them."
                 )
-                events.append(Event("clipped", name, message, count))
+                events.append(Event("clipped_draw", name, message, count))
         return fills, tuple(events)

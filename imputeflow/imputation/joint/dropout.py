@@ -48,10 +48,10 @@ class Dropout:
         missing = np.isnan(panel.matrix[:, panel.first_visit :])
         rows, visits = missing.shape
         strategy = np.full(rows, "mar", dtype=object) if strategy is None else strategy
-        strategy = np.where((panel.arm == 0) & np.isin(strategy, REFERENCE_BASED), "mar", strategy)
         usable = (~missing * np.arange(1, visits + 1)).max(axis=1, initial=0)
         if onset is not None:
             usable = np.where(strategy == "mar", usable, onset)
+        strategy = np.where((panel.arm == 0) & np.isin(strategy, REFERENCE_BASED), "mar", strategy)
         self.depth = len(panel.modelled) + usable
         late = missing & (np.arange(visits) >= usable[:, None])
         # Each cell keeps its place in the noise whatever the assumption, so assumptions differ by no chance.

@@ -60,10 +60,12 @@ class Multilevel(Engine):
 
         order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
         held = {
-            each: rows
+            each: at
             for each in self.cells
-            if (rows := _cluster_rows(columns.values[each], cluster)) is not None
+            if (at := _cluster_rows(columns.values[each], cluster)) is not None
         }
+        message = "It never varies within a cluster, so it gets one fill for each cluster."
+        self.events += [Event("cluster_level", each, message) for each in held]
         means: Named = [
             (f"mean({each})", np.bincount(cluster, values) / sizes) for each, values in design.fixed
         ]
@@ -93,7 +95,7 @@ class Multilevel(Engine):
             "random": random,
             "iterations": options.iterations,
             "prior": "inverse Wishart with the fewest df, scaled by each column's own ML fit",
-            "text": f"Missing values were drawn from a two-level multivariate normal model (Schafer and Yucel 2002) for "
+            "text": f"Fills were drawn from a two-level multivariate normal model (Schafer and Yucel 2002) for "
             f"{len(sizes)} clusters of {name}, with fixed effects {', '.join(fixed)} and random effects "
             f"{', '.join(random)}. Each set ends its own Gibbs chain of {options.iterations} cycles.",
         }
@@ -178,6 +180,17 @@ def _require_estimable(level: Level, x: np.ndarray) -> None:
             raise DataError(
                 f"The observed values of '{name}' cannot determine its {x.shape[1]} fixed effects: there are too "
                 "few, or none in some level. List fewer terms under imputation.fixed, or exclude a column."
+            )
+    numeric = level.observed[:, [level.places[name][0] for name in level.scaling]]
+    together = ~np.isnan(numeric).any(axis=1)
+    if together.sum() > 2 * (x.shape[1] + numeric.shape[1]):
+        candidates = [
+            *(("", each) for each in x[together].T),
+            *zip(level.scaling, numeric[together].T, strict=True),
+        ]
+        for name in level.scaling.keys() - set(independent(candidates)[1]):
+            raise DataError(
+                f"'{name}' is a linear combination of other columns. List it under imputation.exclude."
             )
 
 

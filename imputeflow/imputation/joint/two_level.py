@@ -28,8 +28,9 @@ class State:
 class TwoLevelSampler:
     """Rows are sorted by cluster. X, Z and U have uncorrelated columns of mean square 1.
 
-    Each covariance has an inverse Wishart prior with as many df as it has rows, and that many times a guess
-    as its scale.
+    Each covariance has an inverse Wishart prior with as many df as it has rows, and a guess as its scale, so that
+    each variance's prior weighs one observation. The usual scale, df times the guess, weighs as many
+    observations as there are rows, and visibly inflates the variance between clusters.
     """
 
     def __init__(
@@ -120,9 +121,9 @@ def _normal(precision: np.ndarray, pull: np.ndarray, rng: np.random.Generator) -
 
 
 def _precision_root(residuals: np.ndarray, guess: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """R with R'R ~ Wishart(k + n, (k guess + E'E)^-1), by Bartlett's decomposition."""
+    """R with R'R ~ Wishart(k + n, (guess + E'E)^-1), by Bartlett's decomposition."""
     size = len(guess)
     bartlett = np.tril(rng.standard_normal((size, size)), -1)
     bartlett += np.diag(np.sqrt(rng.chisquare(size + len(residuals) - np.arange(size))))
-    root = np.linalg.cholesky(size * guess + residuals.T @ residuals)
+    root = np.linalg.cholesky(guess + residuals.T @ residuals)
     return np.asarray(solve_triangular(root, bartlett, lower=True, trans="T", check_finite=False).T)

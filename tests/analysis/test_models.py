@@ -1,0 +1,266 @@
+"""Each model against statsmodels, or against R where statsmodels lacks the feature."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy.optimize import linprog
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.stats.proportion import proportion_confint
+
+import imputeflow as imf
+from imputeflow.errors import AnalysisError, DataError, PlanError
+from tests.analysis.tables import fit, in_r, study
+
+TABLE = study()
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": TABLE.site}}
+
+
+def assert_same(ours, theirs, rtol=1e-8):
+    terms = list(ours.terms)
+    np.testing.assert_allclose(ours.estimates, theirs.params[terms], rtol=rtol)
+    np.testing.assert_allclose(
+        ours.covariance, theirs.cov_params().loc[terms, terms], rtol=10 * rtol, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "weighted", "settings"),
+    [
+        ({}, False, {}),
+        ({"robust": True}, False, {"cov_type": "HC1"}),
+        ({"cluster": "site"}, False, CLUSTERED),
+        ({"weights": "w"}, True, {"cov_type": "HC1"}),
+        ({"weights": "w", "robust": False}, True, {}),
+    ],
+)
+def test_linear(options, weighted, settings):
+    theirs = smf.wls("y ~ x * g + z", TABLE, weights=TABLE.w if weighted else 1.0).fit(**settings)
+    ours = fit(TABLE, "y ~ x * g + z", **options)
+    assert_same(ours, theirs)
+    assert ours.r_squared == pytest.approx(theirs.rsquared, rel=1e-10)
+    assert ours.df[0] == (24 if "cluster" in options else theirs.df_resid)
+
+
+@pytest.mark.parametrize(
+    ("model", "response"), [("linear", "y"), ("logistic", "event"), ("cox", "Surv(time, event)")]
+)
+def test_scales_and_offsets_of_columns_change_nothing(model, response):
+    plain = fit(TABLE, f"{response} ~ x + z", model)
+    moved = fit(TABLE.assign(x=1e12 + 1e6 * TABLE.x, z=1e-9 * TABLE.z), f"{response} ~ x + z", model)
+    np.testing.assert_allclose(moved.estimates[-2:] * [1e6, 1e-9], plain.estimates[-2:], rtol=1e-8)
+    np.testing.assert_allclose(moved.variances[-2:] * [1e12, 1e-18], plain.variances[-2:], rtol=1e-8)
+
+
+def test_nearly_collinear_columns_keep_their_accuracy():
+    table = TABLE.assign(near=TABLE.x + 1e-4 * TABLE.z)
+    np.testing.assert_allclose(
+        fit(table, "y ~ x + near").estimates[2] * 1e-4, fit(table, "y ~ x + z").estimates[2], rtol=1e-7
+    )
+
+
+@pytest.mark.parametrize(("options", "settings"), [({}, {}), ({"robust": True}, {"cov_type": "HC0"})])
+def test_logistic_and_poisson(options, settings):
+    theirs = smf.logit("event ~ x + g", TABLE).fit(disp=0, **settings)
+    assert_same(fit(TABLE, "event ~ x + g", "logistic", **options), theirs)
+    theirs = smf.poisson("count ~ x + g", TABLE, exposure=TABLE.years).fit(disp=0, **settings)
+    assert_same(fit(TABLE, "count ~ x + g + offset(log(years))", "poisson", **options), theirs)
+
+
+def test_weighted_logistic():
+    theirs = smf.glm("event ~ x + g", TABLE, family=sm.families.Binomial(), var_weights=TABLE.w)
+    assert_same(
+        fit(TABLE, "event ~ x + g", "logistic", weights="w"), theirs.fit(cov_type="HC0", tol=1e-13), 1e-6
+    )
+
+
+@pytest.mark.parametrize(("options", "settings"), [({}, {}), ({"robust": True}, {"cov_type": "HC0"})])
+def test_negative_binomial(options, settings):
+    model = smf.negativebinomial("count ~ x + g", TABLE, exposure=TABLE.years)
+    theirs = model.fit(model.fit(disp=0, maxiter=500).params, method="newton", disp=0, **settings)
+    ours = fit(TABLE, "count ~ x + g + offset(log(years))", "negative_binomial", **options)
+    assert_same(ours, theirs, 1e-6)
+    assert ours.variance_components["dispersion"] == pytest.approx(theirs.params["alpha"], rel=1e-6)
+
+
+def test_counts_that_are_not_overdispersed_get_the_poisson_fit_and_an_event():
+    ours = fit(TABLE, "event ~ x", "negative_binomial")
+    np.testing.assert_array_equal(ours.estimates, fit(TABLE, "event ~ x", "poisson").estimates)
+    assert ours.events[0].code == "no_overdispersion"
+
+
+@pytest.mark.parametrize(("options", "settings"), [({}, {}), ({"robust": True}, {"cov_type": "HC0"})])
+def test_multinomial(options, settings):
+    theirs = smf.mnlogit("grade ~ h + x", TABLE).fit(disp=0, **settings)
+    ours = fit(TABLE, "grade ~ h + x", "multinomial", **options)
+    assert ours.terms[:4] == ("1 vs 0: Intercept", "1 vs 0: h[T.v]", "1 vs 0: x", "2 vs 0: Intercept")
+    np.testing.assert_allclose(ours.estimates, theirs.params.T.to_numpy().ravel(), rtol=1e-8)
+    np.testing.assert_allclose(ours.covariance, theirs.cov_params(), rtol=1e-6, atol=1e-12)
+
+
+def test_ordinal():
+    model = OrderedModel(TABLE.grade, TABLE[["x", "z"]] - [50, 0], distr="logit")
+    theirs = model.fit(model.fit(method="bfgs", disp=0).params, method="newton", disp=0)
+    ours = fit(TABLE, "grade ~ x + z", "ordinal")
+    assert ours.terms == ("x", "z", "0|1", "1|2", "2|3")
+    thresholds = model.transform_threshold_params(theirs.params)[1:-1] + 50 * theirs.params["x"]
+    np.testing.assert_allclose(ours.estimates, [*theirs.params[:2], *thresholds], rtol=1e-5)
+    np.testing.assert_allclose(np.sqrt(ours.variances[:2]), theirs.bse[:2], rtol=1e-4)
+
+
+def test_an_ordinal_model_of_two_levels_is_logistic():
+    ordinal, logistic = (fit(TABLE, "event ~ x", model, weights="w") for model in ("ordinal", "logistic"))
+    np.testing.assert_allclose(ordinal.estimates, logistic.estimates[::-1] * [1, -1], rtol=1e-9)
+    np.testing.assert_allclose(ordinal.variances, logistic.variances[::-1], rtol=1e-8)
+
+
+def test_cox_with_ties_and_strata():
+    theirs = sm.PHReg(TABLE.time, TABLE[["x", "z"]], TABLE.event, strata=TABLE.g, ties="efron").fit()
+    ours = fit(TABLE, "Surv(time, event) ~ x + z + strata(g)", "cox")
+    np.testing.assert_allclose(ours.estimates, theirs.params, rtol=1e-8)
+    np.testing.assert_allclose(ours.covariance, theirs.cov_params(), rtol=1e-7)
+    assert ours.df[0] == TABLE.event.sum() - 2
+
+
+def test_weighted_and_clustered_cox_equals_rs(tmp_path):
+    call = "survival::coxph(survival::Surv(time, event) ~ x + g, d, weights = w, cluster = site)"
+    theirs = in_r(TABLE, f"m <- {call}; list(b = unname(coef(m)), v = unname(vcov(m)))", tmp_path)
+    ours = fit(TABLE, "Surv(time, event) ~ x + g", "cox", weights="w", cluster="site")
+    np.testing.assert_allclose(ours.estimates, theirs["b"], rtol=1e-6)
+    np.testing.assert_allclose(ours.covariance * 24 / 25, theirs["v"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("family", "response"), [("gaussian", "y"), ("binomial", "event"), ("poisson", "count")]
+)
+def test_gee(family, response):
+    theirs = smf.gee(
+        f"{response} ~ x + g",
+        "site",
+        TABLE,
+        family=getattr(sm.families, family.title())(),
+        cov_struct=sm.cov_struct.Exchangeable(),
+    )
+    assert_same(
+        fit(TABLE, f"{response} ~ x + g", "gee", cluster="site", family=family), theirs.fit(ctol=1e-9), 1e-5
+    )
+
+
+def test_gee_orders_each_cluster_by_its_time():
+    table = TABLE.assign(visit=TABLE.groupby("site").cumcount())
+    options = {"cluster": "site", "correlation": "ar1", "time": "visit"}
+    theirs = smf.gee("y ~ x", "site", table, cov_struct=sm.cov_struct.Autoregressive(grid=True)).fit(
+        ctol=1e-9
+    )
+    assert_same(fit(table.sample(frac=1, random_state=1), "y ~ x", "gee", **options), theirs, 1e-5)
+    with pytest.raises(AnalysisError, match="skips or repeats"):
+        fit(table, "y ~ x", "gee", where="x > 40", **options)
+
+
+def test_means_by_group_use_each_groups_own_variance():
+    ours, groups = fit(TABLE, "y ~ grade", "mean"), TABLE.groupby("grade").y
+    assert ours.terms == tuple(f"grade[{level}]" for level in range(4))
+    np.testing.assert_allclose(
+        [ours.estimates, ours.variances, ours.df], [groups.mean(), groups.sem() ** 2, groups.size() - 1]
+    )
+    weighted = smf.wls("y ~ 1", TABLE, weights=TABLE.w).fit(cov_type="HC1")
+    assert_same(fit(TABLE, "y", "mean", weights="w"), weighted)
+
+
+@pytest.mark.parametrize("cut", [75, 500])
+def test_a_proportion_has_wilsons_interval(cut):
+    row = imf.pool(imf.analyse([TABLE, TABLE], f"x > {cut} ~ 1", model="proportion")).table.iloc[0]
+    count = (TABLE.x > cut).sum()
+    assert row.estimate == pytest.approx(count / 300)
+    np.testing.assert_allclose(
+        [row.ci_low, row.ci_high], proportion_confint(count, 300, method="wilson"), atol=3e-4
+    )
+
+
+def test_the_level_that_counts_as_the_event_is_reported():
+    ours = fit(TABLE.assign(state=np.where(TABLE.event, "yes", "no")), "state ~ x", "logistic")
+    np.testing.assert_allclose(ours.estimates, fit(TABLE, "event ~ x", "logistic").estimates)
+    assert ours.events[0].code == "event_level"
+
+
+SEPARATED = TABLE.assign(
+    **{name: TABLE[name].where(TABLE.g != "c", 0) for name in ("event", "count", "grade")}
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "response", "options"),
+    [
+        ("logistic", "event", {}),
+        ("logistic", "event", {"robust": True}),
+        ("poisson", "count", {}),
+        ("negative_binomial", "count", {}),
+        ("ordinal", "grade", {}),
+        ("multinomial", "grade", {}),
+        ("cox", "Surv(time, event)", {}),
+        ("gee", "event", {"cluster": "site", "family": "binomial"}),
+    ],
+)
+def test_separation_is_an_error_that_names_the_term(model, response, options):
+    with pytest.raises(AnalysisError, match=r"no finite estimate of (\d vs 0: )?g\[T\.c\]"):
+        fit(SEPARATED, f"{response} ~ x + g", model, **options)
+
+
+def test_complete_separation_and_a_covariate_that_strata_absorb_are_errors():
+    with pytest.raises(AnalysisError, match="no finite estimate of x"):
+        fit(TABLE, "I(x > 50) ~ x", "logistic")
+    with pytest.raises(AnalysisError, match=r"no finite estimate of h\[T\.v\]"):
+        fit(TABLE, "Surv(time, event) ~ x + h + strata(h)", "cox")
+
+
+def test_separation_is_found_exactly_where_a_linear_programme_finds_it():
+    rng, verdicts = np.random.default_rng(0), []
+    for _ in range(100):
+        table = pd.DataFrame(rng.standard_t(2, (12, 2)), columns=["x", "z"])
+        table["event"] = (table.z + rng.logistic(size=12) > 0).astype(int)
+        signed = np.column_stack([np.ones(12), table.x, table.z]) * (2 * table[["event"]].to_numpy() - 1)
+        separated = linprog(-signed.sum(axis=0), -signed, np.zeros(12), bounds=(-1, 1)).fun < -1e-7
+        with pytest.raises(AnalysisError, match="separated") if separated else nullcontext():
+            fit(table, "event ~ x + z", "logistic")
+        verdicts.append(separated)
+    assert 10 < sum(verdicts) < 90
+
+
+def test_firths_estimate_adds_a_half_to_each_cell_of_a_table():
+    cells = pd.crosstab(SEPARATED.g, SEPARATED.event) + 0.5
+    odds = np.log(cells[1] / cells[0]).to_numpy()
+    ours = fit(SEPARATED, "event ~ g", "logistic", firth=True)
+    np.testing.assert_allclose(ours.estimates, [odds[0], *(odds[1:] - odds[0])], atol=1e-6)
+
+
+def test_an_exact_fit_is_reported():
+    assert fit(TABLE, "I(2 * x) ~ x").events[0].code == "exact_fit"
+
+
+@pytest.mark.parametrize(
+    ("formula", "model", "options", "error", "says"),
+    [
+        ("y ~ x", "liner", {}, PlanError, "Did you mean 'linear'"),
+        ("y ~ xx", "linear", {}, PlanError, "no column 'xx'"),
+        ("y ~ x", "linear", {"wieghts": "w"}, PlanError, "Did you mean 'weights'"),
+        ("y ~ y", "linear", {}, PlanError, "both sides"),
+        (None, "linear", {}, PlanError, "needs a formula"),
+        ("Surv(time, event) ~ x", "linear", {}, PlanError, "model: cox"),
+        ("time ~ x", "cox", {}, PlanError, r"Surv\(time, event\)"),
+        ("y ~ x + (1 | site)", "linear", {}, PlanError, "model: mixed"),
+        ("g ~ x", "ordinal", {}, PlanError, "no order"),
+        ("g ~ x", "linear", {}, DataError, "holds categories"),
+        ("Surv(time, grade) ~ x", "cox", {}, DataError, "grade == 2"),
+        ("z ~ x", "poisson", {}, DataError, "not a count"),
+        ("x ~ z", "linear", {"weights": "y"}, DataError, "not above 0"),
+        ("y ~ x", "linear", {"where": "x"}, DataError, "not a condition"),
+        ("y ~ x", "linear", {"where": "x > 1000"}, AnalysisError, "No row"),
+        (None, "ancova", {}, PlanError, "`trial` section"),
+    ],
+)
+def test_a_bad_request_is_explained(formula, model, options, error, says):
+    with pytest.raises(error, match=says):
+        fit(TABLE, formula, model, **options)

@@ -1,0 +1,115 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import imputeflow as imf
+from imputeflow.data.infer import describe_frame
+from imputeflow.errors import DataError, PlanError
+from imputeflow.evaluation.cases import brathen
+from imputeflow.evaluation.cases.case import failures, reference_answers
+from imputeflow.imputation.imputer import prepare
+from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.imputation import ImputationPlan
+from tests.analysis.tables import fit, with_gaps
+
+
+def schools(count=150, size=12, seed=0):
+    rng = np.random.default_rng(seed)
+    school, n = np.repeat(range(count), size), count * size
+    w, urban = rng.normal(size=count)[school], (rng.random(count) < 0.4)[school]
+    x, kind = rng.normal(size=n), rng.choice(["a", "b", "c"], n, p=[0.5, 0.3, 0.2])
+    own = rng.normal(0, [1, 0.7], (count, 2))[school]
+    y = w + 1.5 * urban + (kind == "b") - (kind == "c") + (1 + own[:, 1]) * x + own[:, 0] + rng.normal(size=n)
+    return pd.DataFrame(
+        {"school": school, "w": w, "urban": np.where(urban, "yes", "no"), "x": x, "kind": kind, "y": y}
+    )
+
+
+WHOLE = schools()
+FORMULA = "y ~ w + urban + kind + x + (1 + x | school)"
+
+
+def impute(table, **keys):
+    return imf.impute(
+        table, **{"engine": "multilevel", "cluster": "school", "m": 6, "seed": 1, "iterations": 50} | keys
+    )
+
+
+def assert_near_the_whole_data(sets):
+    pooled, whole = imf.pool(imf.analyse(sets, FORMULA, model="mixed")), fit(WHOLE, FORMULA, "mixed")
+    assert (abs(pooled.table.estimate - whole.estimates) < 2 * pooled.table.std_error).all()
+    for name in ("Intercept | school", "x | school", "Residual"):
+        assert pooled.variance_components[name] == pytest.approx(whole.variance_components[name], rel=0.25)
+
+
+def test_the_figures_of_brathens_thesis():
+    assert failures(brathen.quick()) == []
+
+
+def test_brandsma_agrees_with_pan(reference_file):
+    answers = reference_answers()["brandsma"]
+    sets = impute(pd.read_csv(reference_file("brandsma.csv")), cluster="sch", m=100, iterations=20)
+    pooled = imf.pool(imf.analyse(sets, "lpo ~ iqv + ses + (1 | sch)", model="mixed"))
+    for ours, theirs in zip(pooled.table.itertuples(), answers["terms"].values(), strict=True):
+        assert ours.estimate == pytest.approx(theirs["estimate"], abs=0.25 * theirs["std_error"])
+        assert ours.std_error == pytest.approx(theirs["std_error"], rel=0.1)
+    assert list(pooled.variance_components.values()) == pytest.approx(
+        list(answers["variances"].values()), rel=0.02
+    )
+
+
+def test_random_slopes_are_kept_only_where_the_model_has_them():
+    table = with_gaps(WHOLE, "y", share=0.4)
+    assert_near_the_whole_data(impute(table, random="x"))
+    flattened = imf.pool(imf.analyse(impute(table), FORMULA, model="mixed")).variance_components["x | school"]
+    assert flattened < 0.6 * fit(WHOLE, FORMULA, "mixed").variance_components["x | school"]
+
+
+@pytest.mark.parametrize("also", [[], ["y", "kind"]], ids=["alone", "with rows"])
+def test_cluster_level_and_categorical_columns(also):
+    table = with_gaps(WHOLE, "w", *also).assign(urban=WHOLE.urban.mask(WHOLE.school % 4 == 1))
+    table["w"] = table.w.mask(table.school % 3 == 0)
+    sets = impute(table, random="x")
+    assert (sets[0].groupby("school")[["w", "urban"]].nunique() == 1).all().all()
+    assert sets[0].w[WHOLE.school % 3 > 0].equals(WHOLE.w[WHOLE.school % 3 > 0])
+    assert sets[0].w[WHOLE.school % 3 == 0].corr(WHOLE.w) > 0.2
+    assert_near_the_whole_data(sets)
+
+
+def test_the_priors_do_not_depend_on_units():
+    table = with_gaps(WHOLE[:600], "y")
+    plain, scaled = (
+        impute(each, random="x", m=1, iterations=10)
+        for each in (table, table.assign(y=1e6 * table.y + 5, x=table.x * 1e-6))
+    )
+    np.testing.assert_allclose((scaled.fills("y") - 5) / 1e6, plain.fills("y"), atol=1e-4)
+
+
+def test_the_analyses_terms_join_the_model_or_are_reported():
+    dataset = describe_frame(with_gaps(WHOLE[:600], "y"))
+    analyses = {"main": AnalysisPlan(model="mixed", formula="y ~ x * urban + (1 + x | school)")}
+    default, stated = (
+        prepare(dataset, ImputationPlan(engine="multilevel", cluster="school", **keys), analyses).engine
+        for keys in ({}, {"fixed": "x + urban", "random": 1})
+    )
+    assert ("x:urban" in default.model["fixed"], default.model["random"], default.events) == (
+        True,
+        ["Intercept", "x"],
+        [],
+    )
+    assert [event.message.split("'")[1] for event in stated.events] == ["x:urban", "x"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "error", "says"),
+    [
+        ({"cluster": None}, PlanError, "imputation.cluster: This key is required"),
+        ({"cluster": "x"}, PlanError, "some with several rows"),
+        ({"cluster": "kind"}, DataError, "is missing in rows"),
+        ({"random": "y"}, PlanError, "incomplete or excluded"),
+        ({"fixed": "xx"}, PlanError, "Did you mean 'x'"),
+    ],
+)
+def test_bad_options_are_explained(keys, error, says):
+    with pytest.raises(error, match=says):
+        impute(with_gaps(WHOLE[:600], "y", "kind"), **keys)
