@@ -53,7 +53,7 @@ def analyse(
         frames: Any = sets
         dataset, trial_plan = sets.dataset, trial_plan or sets.trial
     else:
-        frames = [sets] if isinstance(sets, pd.DataFrame) else list(sets)
+        frames = list(sets) if isinstance(sets, Iterable) and not isinstance(sets, pd.DataFrame) else [sets]
         if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
             raise DataError("The sets must be what `impute` returned, or a list of DataFrames.")
         dataset = Dataset(frames[0], {})

@@ -34,7 +34,7 @@ class Mean(FormulaModel):
         y, weights, sizes = self.outcome(design), self.row_weights(design), x.values.sum(axis=0)
         if sizes.min() < 2:
             raise AnalysisError(
-                f"The group '{x.names[np.argmin(sizes)]}' has under two rows. Merge it with another."
+                f"A group of '{next(iter(x.groups))}' has under two rows. Merge it with another."
             )
         shares = x.values if weights is None else x.values * weights[:, None]
         shares = shares / shares.sum(axis=0)

@@ -165,9 +165,14 @@ def pool(
         raise PlanError(f"There is no rule '{rule}'. {suggest(rule, known)}", ("rule",))
     if sum(each is not None for each in (weights, nests, reweight)) + (rule != "rubin") > 1:
         raise PlanError("Give only one of rule, weights, nests and reweight.")
-    stack = _Stack(fits if isinstance(fits, Fits | pd.DataFrame) else list(fits))
+    _refuse_single_fills([fits])
+    if isinstance(fits, ImputedSets | pd.DataFrame) or not isinstance(fits, Iterable):
+        raise AnalysisError("`pool` takes fits, not tables. Call `analyse` on the sets first.")
+    stack = _Stack(fits if isinstance(fits, Fits) else list(fits))
     m, events = len(stack.fits), [] if stack.source is None else stack.source.events
     if reweight is not None:
+        if not isinstance(reweight, Mapping):
+            raise PlanError("Write it as {'column': name, 'slope': number}.", ("reweight",))
         given = {"slopes" if name == "slope" else name: value for name, value in reweight.items()}
         plan = parse_section(ReweightPlan, given, ("reweight",))
         if len(plan.slopes) > 1:
@@ -213,14 +218,12 @@ def pool_reweighted(fits: Fits | None, plan: ReweightPlan, key: Key) -> list[Poo
 
 
 def _refuse_single_fills(sets: Any) -> None:
-    frames = [] if isinstance(sets, ImputedSets) else [sets] if isinstance(sets, pd.DataFrame) else sets
+    frames = [] if isinstance(sets, ImputedSets) else sets
     if any(isinstance(frame, pd.DataFrame) and frame.attrs.get("imputeflow_single_fill") for frame in frames):
         raise AnalysisError(
             "A single fill from `fill` cannot be pooled: it hides the uncertainty about the missing values. "
             "Use the sets from `impute`."
         )
-    if isinstance(sets, pd.DataFrame):
-        raise AnalysisError("`pool` takes the fits from `analyse`, not a table.")
 
 
 def _reordered(fit: Fit, terms: tuple[str, ...]) -> Fit:

@@ -140,11 +140,13 @@ def _codes(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, Sequence[Any]]:
 
 
 def _declared_order(dataset: Dataset, name: str) -> list[Any]:
-    """Levels that the user ordered. Those that were merely sorted say nothing."""
+    """Levels that the user ordered. Sorted ones say nothing, nor do those of an unordered pandas category."""
     column, dtype = dataset.columns.get(name), dataset.frame[name].dtype
-    levels = list(column.levels) if column and column.levels else list(getattr(dtype, "categories", ()))
+    stored = list(getattr(dtype, "categories", ()))
+    levels = list(column.levels) if column and column.levels else stored
     is_ordinal = getattr(dtype, "ordered", False) or (column is not None and column.type == "ordinal")
-    return levels if is_ordinal or levels != sorted(levels, key=str) else []
+    by_chance = (sorted(levels, key=str), [level for level in stored if level in levels])
+    return levels if is_ordinal or levels not in by_chance else []
 
 
 def _natural(text: str) -> list[tuple[float, str]]:

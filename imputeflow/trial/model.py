@@ -11,6 +11,7 @@ from pydantic import field_validator
 
 from imputeflow.analysis.design import INTERCEPT
 from imputeflow.analysis.model import AnalysisModel, Fit, Request
+from imputeflow.analysis.solve import Basis
 from imputeflow.analysis.table import Table
 from imputeflow.errors import AnalysisError, PlanError, name_some, require_columns
 from imputeflow.events import Event
@@ -173,7 +174,16 @@ class TrialModel(AnalysisModel):
         return fit
 
     def check(self, observed: Table) -> Sequence[str] | None:
-        self.subjects(observed)
+        subjects = self.subjects(observed)
+        complete = {
+            name: values for name, values in subjects.covariates.items() if not np.isnan(values).any()
+        }
+        if not observed.undecided:
+            Basis(
+                *replace(subjects, covariates=complete).design(
+                    observed.selected[self.layout.rows].any(axis=1)
+                )
+            )
         return self.terms
 
 

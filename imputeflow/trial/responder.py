@@ -1,5 +1,6 @@
 """Responder analysis: the outcome is imputed as it was measured, and dichotomised in each set."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from imputeflow.analysis.glm import FirthLikelihood, LogisticLikelihood
 from imputeflow.analysis.model import Fit, Request
 from imputeflow.analysis.table import Table
 from imputeflow.errors import PlanError, require_columns
+from imputeflow.events import Event
 from imputeflow.plan.analysis import one_or_many
 from imputeflow.plan.data import Level
 from imputeflow.plan.formula import parse_formula_expression
@@ -67,6 +69,31 @@ class Responder(TrialModel):
         if response.shape != (measured.size,) or not np.isin(response[~pd.isna(response)], (0, 1)).all():
             raise PlanError('Say who responds with a condition, such as "outcome <= -10".', self._key)
         return np.where(layout.rows >= 0, response.reshape(measured.shape).astype(float), np.nan)
+
+    def fit(self, table: Table) -> Fit:
+        fit = super().fit(table)
+        if not self._rounding_matters(table):
+            return fit
+        message = (
+            "The observed outcomes are whole numbers and the fills are not, so a fill just past the threshold "
+            "counts otherwise than its nearest score would. Write round(outcome) in the condition."
+        )
+        return replace(
+            fit, events=(*fit.events, Event("unrounded_response", self.layout.columns[-1], message))
+        )
+
+    def _rounding_matters(self, table: Table) -> bool:
+        measured = {name: table.values[name] for name in self.trial.outcome_columns if name in table.filled}
+        observed = [np.delete(values, table.filled[name]) for name, values in measured.items()]
+        if not measured or any(
+            values.dtype != float or (values != np.rint(values)).any() for values in observed
+        ):
+            return False
+        rounded = replace(
+            table, values=table.values | {name: np.rint(values) for name, values in measured.items()}
+        )
+        before, after = (self.outcomes(each, self.layout) for each in (table, rounded))
+        return not np.array_equal(before, after, equal_nan=True)
 
     def fit_subjects(self, subjects: Subjects, cache: dict[object, Any]) -> Fit:
         arms, estimates, blocks, df, sizes = len(subjects.layout.arms), [], [], [], []

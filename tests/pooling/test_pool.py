@@ -65,6 +65,8 @@ def test_a_term_absent_from_a_set_is_named():
 def test_a_single_set_and_single_fills_are_refused():
     with pytest.raises(AnalysisError, match="two sets or more"):
         imf.pool(imf.analyse(TABLE, "y ~ x"))
+    with pytest.raises(AnalysisError, match="Call `analyse`"):
+        imf.pool(imf.impute(TABLE[["y", "x"]], m=2, seed=1))
     filled = imf.fill(with_gaps(TABLE[["y", "x"]], "x"), method="buck")
     with pytest.raises(AnalysisError, match="single fill"):
         imf.pool(imf.analyse([filled, filled], "y ~ x"))

@@ -137,3 +137,11 @@ def test_responders_by_odds_ratio_and_by_risk_difference():
 def test_a_bad_trial_analysis_is_explained(model, options, says):
     with pytest.raises(PlanError, match=says):
         fit(WHOLE, model, **options)
+
+
+def test_dichotomising_unrounded_fills_of_a_whole_number_score_is_reported():
+    sets = impute(TABLE.assign(y=TABLE.y.round()))
+    for condition, codes in (("y <= 8", ["unrounded_response"]), ("round(y) <= 8", [])):
+        assert [
+            event.code for event in imf.analyse(sets, model="responder", responder=condition).events
+        ] == codes

@@ -135,3 +135,8 @@ def test_an_assumption_replaces_the_strategies_of_the_events_too():
         ancova(impute(TABLE, {"intercurrent_events": rows})).estimate[LAST]
     )
     assert found.estimate[0] != pytest.approx(ancova(mixed).estimate[LAST])
+
+
+def test_a_covariate_that_no_set_could_estimate_is_refused_before_anything_is_drawn():
+    with pytest.raises(PlanError, match="analyses.main: The term 'base' is constant"):
+        check_analyses(describe_frame(TABLE.assign(base=1.0)), plan_of(None))

@@ -102,6 +102,11 @@ def test_a_table_that_is_not_a_trial_is_refused(table, trial, error, says):
         impute(table, trial)
 
 
+def test_the_storage_order_of_an_unordered_category_is_not_the_order_of_the_visits():
+    table = TABLE.astype({"visit": pd.CategoricalDtype(["Week 2", "Week 10", "Week 6"])})
+    pd.testing.assert_frame_equal(ancova(impute(table)), ancova(impute(TABLE)))
+
+
 def test_a_covariate_known_at_one_visit_is_known_at_all():
     table = TABLE.assign(base=TABLE.base.where(TABLE.week == 2))
     pd.testing.assert_frame_equal(impute(table)[0], impute(TABLE)[0])

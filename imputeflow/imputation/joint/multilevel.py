@@ -84,7 +84,9 @@ class Multilevel(Engine):
         }
         self._known = {each: columns.values[each][at][self._sources[each]] for each, at in held.items()}
 
-        fixed, random = list(dict.fromkeys(fixed)), list(dict.fromkeys(random))
+        fixed, random = (
+            [each.replace("`", "") for each in dict.fromkeys(names)] for names in (fixed, random)
+        )
         self.model = {
             "engine": "multilevel",
             "methods": {
