@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint test-install bench simulate
 
 install: $(INSTALLED)
 
@@ -22,3 +22,16 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-install:
+	.ci/check-install
+
+# Debian's r-cran-mice, r-cran-nnet and libopenblas0-pthread give the R peer.
+bench: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
+	for name in peers scaling analysis_speed trial_speed reading compare tracked_demo tracked_million dashboard; do \
+		$(BIN)/python -m benchmarks.$$name || exit; done
+
+simulate: $(INSTALLED)
+	for path in simulations/*.py; do $(BIN)/python -m simulations.$$(basename $$path .py) || exit; done
+	$(BIN)/imputeflow qualify --full

@@ -31,7 +31,7 @@ def score(errors: str, runs: int) -> pd.DataFrame:
         gaps = rng.random(ROWS) < 0.6 * expit(1.5 * x)
         table = pd.DataFrame({"x": x, "y": np.where(gaps, np.nan, x + ERRORS[errors](rng, ROWS))})
         for method in METHODS:
-            sets = imf.impute(table, m=10, iterations=1, seed=run, methods={"y": method})
+            sets = imf.impute(table, m=5, iterations=1, seed=run, methods={"y": method})
             mean = imf.pool(imf.analyse(sets, "y ~ 1")).table.iloc[0]
             rows.append((method, mean["estimate"], mean["ci_low"] <= 0 <= mean["ci_high"]))
             drawn[method].append((sets.fills("y") - x[gaps]).ravel())

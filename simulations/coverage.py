@@ -37,6 +37,12 @@ def mar_table(rng: np.random.Generator, rows: int = 200) -> pd.DataFrame:
     return pd.DataFrame({"y": y, "x": without(x, -1.1 + 0.6 * y, rng), "z": z})
 
 
+def outcome_table(rng: np.random.Generator, rows: int = 200) -> pd.DataFrame:
+    """y = x + z + noise; 30% of y is missing, more where x is high."""
+    x, z = rng.standard_normal((2, rows))
+    return pd.DataFrame({"y": without(x + z + rng.standard_normal(rows), -1.02 + x, rng), "x": x, "z": z})
+
+
 def category_table(rng: np.random.Generator, rows: int = 200) -> pd.DataFrame:
     """A binary, a three-level and an ordered covariate, each 20% missing."""
     z = rng.standard_normal(rows)
@@ -112,6 +118,9 @@ DESIGNS = {
         "y ~ x + z",
         {"Intercept": 0, "x": 1, "z": 1},
         {"complete cases": None, "pmm": {}, "normal": NORMAL},
+    ),
+    "mar_outcome": Design(
+        outcome_table, "y ~ 1", {"Intercept": 0}, {"complete cases": None, "pmm": {}, "normal": NORMAL}
     ),
     "categories": Design(
         category_table,

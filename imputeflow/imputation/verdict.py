@@ -17,6 +17,7 @@ _REMEDIES = {
     "clipped_draw": "Check the bounds, or choose a method whose draws can reach them.",
     "clipped_mean": "Use link: log, or another variance function.",
     "constrained_draw": "Check the bounds and skip patterns that read this column.",
+    "extreme_fills": "Give it bounds, or use a donor method such as pmm.",
     "few_donors": "Exclude this column, or merge the groups that it is imputed within.",
     "too_few_rows": "Name fewer predictors for it under imputation.predictors.",
     "observed_out_of_bounds": "Correct the data or the bounds.",
@@ -26,7 +27,9 @@ _REMEDIES = {
     **dict.fromkeys(
         ("rows_dropped", "exact_fit", "few_df", "slow_mixing", "not_monotone", "weakens_correlations"), ""
     ),
-    **dict.fromkeys(("multilevel_term_omitted", "few_effective_sets", "max_m_reached"), ""),
+    **dict.fromkeys(
+        ("multilevel_term_omitted", "few_effective_sets", "unrounded_response", "max_m_reached"), ""
+    ),
 }
 
 

@@ -40,6 +40,12 @@ def test_slow_chains_are_flagged_with_the_sweeps_that_they_need():
     assert ("not_converged", "x") in findings
 
 
+def test_gaps_beyond_every_donor_are_flagged_for_matching_alone():
+    table = linear_table().assign(y=lambda t: t["y"].mask(t["x"] > 0.5))
+    assert ("beyond_donors", "y") in found(impute(table))
+    assert found(impute(table, defaults=NORMAL)) == {}
+
+
 def test_columns_never_seen_together_are_flagged():
     table = linear_table()
     table.loc[:149, "x"] = table.loc[150:, "y"] = np.nan

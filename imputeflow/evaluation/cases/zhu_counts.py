@@ -122,7 +122,10 @@ def impute_counts(gapped: pd.DataFrame, keys: dict[str, Any], m: int, seed: int)
     columns = {
         name: {"type": "count", "max": 3 * gapped[name].max() if keys is REPAIRED else None} for name in NAMES
     }
-    return impute(gapped, m=m, iterations=20, seed=seed, columns=columns, visit_order=NAMES, **keys)
+    sets = impute(gapped, m=m, iterations=20, seed=seed, columns=columns, visit_order=NAMES, **keys)
+    if any(event.code == "extreme_fills" for event in sets.events):
+        raise ImputationError("The chain was running away when it ended.")
+    return sets
 
 
 def explosions(runs: int = 50) -> list[Check]:

@@ -119,7 +119,7 @@ class Posterior:
         variance = math.inf if found is None else likelihood.prediction_variance(found[1])
         if found is None or (likelihood.is_unitless and variance > _SEPARATED):
             self._mode = likelihood.start()
-            return "separation", "The predictors separate its values perfectly"
+            return "separation", "In some rows the predictors foretell its value perfectly"
         self._mode, self._factor = found
         if likelihood.is_unitless and variance > len(likelihood.x):
             return "sparse_data", "It has few rows in some category for so many predictors"

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.engine import Draw
@@ -37,6 +38,8 @@ def assess(schedule: Schedule, draws: Sequence[Draw]) -> dict[str, Any]:
             if (is_checked or family_of(step)) and (regression := refit.regression(step)):
                 if family_of(step) and not step.follows_outcome:
                     slopes[step] = natural_slopes(step, regression)
+                if is_checked and step.method.plan.name == "pmm":
+                    findings += _scarce_donors(step, regression)
                 if is_checked and (check := residual_check(regression)):
                     checks[step.variable.name] = asdict(check)
                     findings += _misfit(step, check)
@@ -101,6 +104,23 @@ def _misfit(step: Step, check: ResidualCheck) -> Iterator[Finding]:
             f"Set imputation.methods.{name} to {better}." if method == "normal" else "Try a transform for it."
         )
         yield finding("normal_misfit", name, problem, remedy)
+
+
+def _scarce_donors(step: Step, regression: Regression) -> Iterator[Finding]:
+    """Matching cannot extrapolate. Were the rows exchangeable, the number of cells predicted beyond the farthest
+    donor at either end would be beta-binomial with parameters 2 and donors - 1."""
+    estimate = regression.least_squares()
+    donors, cells = regression.fitted(estimate), regression.predict(estimate)
+    beyond = np.count_nonzero((cells < donors.min() - 1e-6) | (cells > donors.max() + 1e-6))
+    is_rare = stats.betabinom.sf(beyond - 1, len(cells), 2, len(donors) - 1) < MISFIT_P / 10
+    if beyond > 0.05 * len(cells) and is_rare:
+        name = step.variable.name
+        problem = (
+            f"{beyond / len(cells):.0%} of its gaps lie beyond every donor, and matching cannot extrapolate."
+        )
+        yield finding(
+            "beyond_donors", name, problem, f"Set imputation.methods.{name} to local_residual or normal."
+        )
 
 
 def _runaway_risks(

@@ -21,8 +21,10 @@ from imputeflow.imputation.srmi.steps import Case, Step
 from imputeflow.imputation.srmi.variables import EVERY_ROW, Values
 
 _REBUILD_EVERY = 5
-# A chain has diverged when its fills' mean lies this many observed ranges outside the observed range.
-_DIVERGED = 50
+# Fills are extreme when their mean lies this many observed ranges outside the observed range. A heavy-tailed
+# draw can do that once; a chain that does it for several sweeps running has diverged.
+_EXTREME = 50
+_SWEEPS_RUNNING = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class Chain:
         self.logs = {step: ColumnLog(step.variable.name, schedule.sweeps) for step in schedule.steps}
         self._models: dict[object, ConditionalModel] = {}
         self._outcome = OutcomeFit(schedule.outcome) if schedule.outcome else None
+        self._extreme_sweeps: dict[Step, int] = {}
         self._asked: dict[Step, np.ndarray] = {}
 
     def run(self) -> Draw:
@@ -177,11 +180,21 @@ class Chain:
         deviations = fills - mean
         log.trace("mean", mean)
         log.trace("sd", math.sqrt(deviations.dot(deviations) / max(len(fills) - 1, 1)))
-        reach = _DIVERGED * (step.most - step.least) if step.most > step.least else math.inf
-        reach += (
-            sum(abs(each.shift) + each.scale * abs(mean) for each, _ in step.adjustments)
-            if step.adjustments
-            else 0
+        if step.least <= mean <= step.most:
+            self._extreme_sweeps[step] = 0
+        else:
+            self._guard(step, mean)
+
+    def _guard(self, step: Step, mean: float) -> None:
+        log, least, most = self.logs[step], step.least, step.most
+        for adjustment, _ in step.adjustments:
+            least = min(least, least * adjustment.scale + adjustment.shift)
+            most = max(most, most * adjustment.scale + adjustment.shift)
+        ranges_out = max(least - mean, mean - most) / ((most - least) or math.inf)
+        running = self._extreme_sweeps[step] = (
+            self._extreme_sweeps.get(step, 0) + 1 if ranges_out > _EXTREME else 0
         )
-        if not step.least - reach <= mean <= step.most + reach or math.isinf(mean):
+        if not ranges_out < _EXTREME**4 or running >= _SWEEPS_RUNNING:
             raise FitFailure("the chain diverged, and its fills' mean is far outside the observed range")
+        if running and log.sweep == self.schedule.sweeps - 1:
+            log.note("extreme_fills", "In some sets the fills lie very far outside the observed range.")

@@ -1,13 +1,19 @@
 """The plan keys of the chained engines."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from imputeflow.imputation.conditional.model import MethodPlan
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.data import ColumnType
 from imputeflow.plan.section import Section
+
+EVERY_COLUMN = "*"
+
+
+def _listed(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
 
 
 class Adjustment(Section):
@@ -31,9 +37,11 @@ class SrmiOptions(Section):
     compatible_with: str | AnalysisPlan | None = None
     mnar: dict[str, tuple[Adjustment, ...]] = {}
 
-    @classmethod
-    def _listed(cls, given: Any) -> Any:
-        return given if isinstance(given, list | tuple) else [given]
+    @model_validator(mode="after")
+    def _compatible_draws_need_sweeps(self) -> Self:
+        if self.compatible_with is not None and self.iterations < 5:
+            raise ValueError("compatible_with starts from ordinary fills, so set iterations to 5 or more.")
+        return self
 
     @field_validator("methods", mode="before")
     @classmethod
@@ -43,12 +51,12 @@ class SrmiOptions(Section):
     @field_validator("interactions", "visit_order", mode="before")
     @classmethod
     def _one_entry_is_a_list(cls, given: Any) -> Any:
-        return cls._listed(given)
+        return _listed(given)
 
     @field_validator("predictors", "mnar", mode="before")
     @classmethod
     def _one_entry_per_column_is_a_list(cls, given: Any) -> Any:
-        return {name: cls._listed(each) for name, each in given.items()} if isinstance(given, dict) else given
+        return {name: _listed(each) for name, each in given.items()} if isinstance(given, dict) else given
 
 
 class BlockPlan(Section):
@@ -63,6 +71,3 @@ class BlockOptions(SrmiOptions):
     # "printed" is the thesis's fit on the observed rows alone, which is biased under MAR.
     block_fit: Literal["repaired", "printed"] = "repaired"
     blocks: dict[str, tuple[BlockPlan, ...]] = {}
-
-
-EVERY_COLUMN = "*"

@@ -33,6 +33,13 @@ class Refit:
         y = step.scale.forward(variable.values[rows])
         if len(rows) < len(columns) + 10 or y.min() == y.max():
             return None
+        new = variable.missing[:: -(-len(variable.missing) // _MOST_ROWS)]
+        if variable.condition is not None:
+            new = new[self._values.at(new).number(variable.condition) == 1]
+        return Regression(
+            self._features(step, rows), y, self._features(step, new), predictors, ColumnLog(variable.name)
+        )
+
+    def _features(self, step: Step, rows: np.ndarray) -> np.ndarray:
         view = self._values.at(rows)
-        x = np.column_stack([np.ones(len(rows)), *(term.features(view) for term in step.terms)])
-        return Regression(x, y, x[:0], predictors, ColumnLog(variable.name))
+        return np.column_stack([np.ones(len(rows)), *(term.features(view) for term in step.terms)])

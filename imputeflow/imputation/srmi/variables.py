@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.data.dataset import Column
-from imputeflow.errors import DataError, PlanError, name_rows, require_columns, suggest
+from imputeflow.errors import DataError, PlanError, name_rows, require_columns
 from imputeflow.imputation.coding import encode, holds_only_integers
 from imputeflow.imputation.engine import Problem
 from imputeflow.plan.expression import Expression, parse_expression
@@ -51,9 +51,7 @@ class Variable:
         if given is None:
             return np.nan
         if self.column.is_categorical and given not in self.column.levels:
-            raise PlanError(
-                f"This is not one of the column's levels. {suggest(given, self.column.levels)}", key
-            )
+            raise PlanError("This is not one of the column's levels. Add it to 'levels'.", key)
         if self.column.is_categorical:
             return float(self.column.levels.index(given))
         if isinstance(given, str) or self.column.type == "date":
@@ -139,7 +137,8 @@ class Table:
                     f"Derived columns go in a circle ({circle}). Impute one of them.", ("data", "columns")
                 )
             variable = self.variables.get(name)
-            inputs = variable.derived.columns if variable and variable.derived else ()
+            rules = (variable.derived, variable.condition) if variable and variable.derived else ()
+            inputs = [column for rule in rules if rule for column in rule.columns]
             found |= {name} | self.sources(inputs, (*path, name))
         return frozenset(found)
 

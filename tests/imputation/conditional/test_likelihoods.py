@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 from imputeflow.imputation.conditional.log import ColumnLog
@@ -86,3 +86,15 @@ def test_a_grid_draw_resolves_a_narrow_peak():
     rng = np.random.default_rng(0)
     draws = [draw_on_interval(rng, lambda x: -(((x - 1.234) / 1e-3) ** 2) / 2, -12, 12) for _ in range(1000)]
     assert stats.kstest(draws, stats.norm(1.234, 1e-3).cdf).pvalue > 0.01
+
+
+def test_draws_under_separation_match_the_exact_posterior():
+    """30 zeros at x = 0, and 30 of each value at x = 1. The posterior under the same prior is summed on a grid."""
+    x = np.column_stack([np.ones(90), np.arange(90) >= 30])
+    sparse = Regression(x, (np.arange(90) >= 60) * 1.0, x[:1], Predictors("1x", np.ones(2)), ColumnLog("y"))
+    posterior, rng = Posterior(), np.random.default_rng(0)
+    chances = special.expit([posterior.draw(LogitLikelihood(sparse), rng)[0] for _ in range(600)])
+    low, high = np.meshgrid(np.linspace(-12, 2, 300), np.linspace(-2, 2, 200))
+    log_mass = 30 * (high - np.logaddexp(0, low) - 2 * np.logaddexp(0, high)) - ((high - low) / 2.5) ** 2 / 2
+    exact = special.softmax(log_mass.ravel()) @ special.expit(low.ravel())
+    assert chances.mean() == pytest.approx(exact, abs=0.005) and sparse.log.events[0].code == "separation"

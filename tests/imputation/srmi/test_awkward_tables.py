@@ -166,3 +166,10 @@ def test_a_runaway_chain_is_stopped_with_its_column_and_sweep():
     table = zhu_counts.count_tables(np.random.default_rng(0), 1000)[1]
     with pytest.raises(ImputationError, match=r"Column 'y\d' failed in sweep \d+"):
         imf.impute(table, m=5, seed=1, iterations=30, defaults={"continuous": "poisson"})
+
+
+def test_one_wild_draw_is_reported_and_stops_nothing():
+    table = pd.DataFrame({"y": [1.0, 2.0, np.nan]})
+    sets = impute(table, m=500, iterations=1, methods={"y": "normal"})
+    wild = np.abs(sets.fills("y") - 1.5) > 50.5
+    assert [event.count for event in sets.events if event.code == "extreme_fills"] == [wild.sum()]

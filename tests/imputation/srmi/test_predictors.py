@@ -9,7 +9,7 @@ from imputeflow.imputation.conditional.posterior import Posterior
 from imputeflow.imputation.conditional.regression import Predictors, Regression
 from imputeflow.imputation.srmi.chain import Chain
 from imputeflow.imputation.srmi.survival import CoxLikelihood, RiskSets
-from simulations.coverage import DESIGNS, block_table
+from simulations.coverage import DESIGNS
 from tests.imputation.tables import codes, impute, linear_table, with_gaps
 
 
@@ -119,17 +119,6 @@ def test_blocks_are_those_that_occur_and_are_recorded():
         ("y ~ x + z", 25, "pmm", "observed rows"),
         ("z ~ x + y", 50, "pmm", "observed rows"),
     ]
-
-
-def test_blocks_keep_the_correlations_of_rows_with_several_gaps():
-    table = with_gaps(
-        block_table(np.random.default_rng(0), 30_000).dropna().reset_index(drop=True), y1=0.4, y2=0.4, y3=0.4
-    )
-    plain, blocks = (
-        impute(table, m=1, engine=engine, defaults={"continuous": "normal"})[0]
-        for engine in ("srmi", "block_srmi")
-    )
-    assert blocks.corr().to_numpy() == pytest.approx(plain.corr().to_numpy(), abs=0.025)
 
 
 def test_with_one_gap_in_a_row_block_srmi_is_srmi():

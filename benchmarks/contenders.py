@@ -1,0 +1,114 @@
+"""One contender on one workload, in a process of its own: python -m benchmarks.contenders NAME WORKLOAD M LIMIT
+
+Prints JSON: CPU seconds for the imputation alone, peak memory, and the accuracy of the first set.
+A Python contender is stopped after LIMIT CPU seconds; 0 is no limit.
+"""
+
+import json
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.workloads import SWEEPS, WORKLOADS, accuracy, as_numbers
+
+
+def ours(table: pd.DataFrame, m: int, sweeps: int) -> pd.DataFrame:
+    import imputeflow as imf
+
+    return imf.impute(table, m=m, iterations=sweeps, seed=1)[0]
+
+
+def statsmodels_mice(table: pd.DataFrame, m: int, sweeps: int) -> pd.DataFrame:
+    """Matching with five donors. It has no model for categories, so levels are matched as numbers."""
+    from statsmodels.imputation.mice import MICEData
+
+    for _ in range(m):
+        chain = MICEData(as_numbers(table), k_pmm=5)
+        chain.update_all(sweeps)
+    return chain.data
+
+
+def iterative_imputer(table: pd.DataFrame, m: int, sweeps: int) -> pd.DataFrame:
+    """Bayesian ridge with posterior draws. It has no model for categories, so levels are drawn as numbers."""
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+    from sklearn.impute import IterativeImputer
+
+    for seed in range(m):
+        filled = IterativeImputer(sample_posterior=True, max_iter=sweeps, random_state=seed).fit_transform(
+            as_numbers(table)
+        )
+    return pd.DataFrame(filled, columns=table.columns)
+
+
+def miceforest(table: pd.DataFrame, m: int, sweeps: int) -> pd.DataFrame:
+    """LightGBM with five matched donors."""
+    from miceforest import ImputationKernel
+
+    kernel = ImputationKernel(table, num_datasets=m, save_all_iterations_data=False, random_state=1)
+    kernel.mice(sweeps, num_threads=1)
+    return kernel.complete_data(0)
+
+
+IN_PYTHON = {
+    "imputeflow": ours,
+    "statsmodels": statsmodels_mice,
+    "scikit-learn": iterative_imputer,
+    "miceforest": miceforest,
+}
+
+
+class OutOfTime(BaseException):
+    pass
+
+
+def _stop(*_: object) -> None:
+    raise OutOfTime
+
+
+def run_in_python(name: str, table: pd.DataFrame, m: int, limit: float) -> tuple[pd.DataFrame | None, dict]:
+    # A small first call keeps imports out of the time. It is too small to load our compiled kernels.
+    IN_PYTHON[name](table.head(300).iloc[:, np.r_[:4, -2:0]], 1, 1)
+    signal.signal(signal.SIGPROF, _stop)
+    signal.setitimer(signal.ITIMER_PROF, limit)
+    start, completed = time.process_time(), None
+    with suppress(OutOfTime):
+        completed = IN_PYTHON[name](table, m, SWEEPS)
+    signal.setitimer(signal.ITIMER_PROF, 0)
+    seconds = time.process_time() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return completed, {"seconds": seconds, "peak_mb": peak, "version": version(name)}
+
+
+def run_mice(table: pd.DataFrame, m: int) -> tuple[pd.DataFrame, dict]:
+    """Its defaults: matching with five donors, logistic and multinomial regression."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, result = Path(folder, "table.csv"), Path(folder, "set.csv")
+        table.to_csv(source, index=False)
+        command = ["Rscript", Path(__file__).with_name("mice.R"), source, str(m), str(SWEEPS), result]
+        seconds, peak, release, blas = subprocess.run(
+            command, check=True, capture_output=True, text=True
+        ).stdout.split()
+        completed = pd.read_csv(result).astype(table.dtypes)
+    return completed, {"seconds": float(seconds), "peak_mb": float(peak), "version": f"{release}, {blas}"}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    contender, workload, sets, limit = sys.argv[1:]
+    full, gapped = WORKLOADS[workload].tables()
+    first, measured = (
+        run_mice(gapped, int(sets))
+        if contender == "mice"
+        else run_in_python(contender, gapped, int(sets), float(limit))
+    )
+    print(json.dumps(measured if first is None else measured | accuracy(full, gapped, first)))

@@ -1,0 +1,53 @@
+"""The manual's examples run, its plans are valid, and its links lead somewhere."""
+
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+from imputeflow.plan.load import load_plan
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def plans(page):
+    return [text for text in blocks(page, "yaml") if text.startswith(("name:", "data:"))]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
+def test_the_python_examples_run(page, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    source = "\n".join(blocks(page, "python"))
+    exec(compile(source, page.name, "exec"), {})
+    assert bool(capsys.readouterr().out) == ("print(" in source)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if plans(page)], ids=lambda page: page.name)
+def test_the_example_plans_are_valid(page, tmp_path):
+    for text in plans(page):
+        (tmp_path / "plan.yaml").write_text(text)
+        assert load_plan(tmp_path / "plan.yaml").data.path
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    broken = []
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{path}#{anchor}")
+    assert broken == []
