@@ -34,7 +34,12 @@ def tables(rows: int) -> dict[str, pd.DataFrame]:
             x4=rng.integers(18, 90, rows),
         )
     )
-    return {"17 digits": exact, "4 digits": (exact * 10 + 50).round(2), "mixed types": mixed}
+    return {
+        "17 digits": exact,
+        "4 digits": (exact * 10 + 50).round(2),
+        "mixed types": mixed,
+        "mixed, NA": mixed,
+    }
 
 
 def best_of_three(work) -> np.ndarray:
@@ -52,7 +57,8 @@ def main(rows: int = 1_000_000) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table.csv")
         for name, table in tables(rows).items():
-            csv.write_csv(pa.Table.from_pandas(table), path, csv.WriteOptions(quoting_style="none"))
+            options = csv.WriteOptions(quoting_style="none", null_string="NA" if "NA" in name else "")
+            csv.write_csv(pa.Table.from_pandas(table), path, options)
             theirs = best_of_three(lambda: pd.read_csv(path))
             ours = best_of_three(lambda: summarise(load_dataset(DataPlan(path=str(path)))))
             cells = [f"{wall:.2f} ({cpu:.2f})" for wall, cpu in (theirs, ours, ours / theirs)]

@@ -9,8 +9,7 @@ from typing import Any
 from imputeflow.analysis.study import check_analyses
 from imputeflow.data.read import load_dataset
 from imputeflow.evaluation.comparison.study import Settings, Study
-from imputeflow.flows.launch import errors_located
-from imputeflow.flows.launch import usable_folder
+from imputeflow.flows.launch import errors_located, usable_folder
 from imputeflow.flows.runners import check_runner
 from imputeflow.flows.servers import prefect_session
 from imputeflow.imputation.imputer import prepare

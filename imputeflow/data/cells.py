@@ -18,6 +18,7 @@ from imputeflow.data import dates, numbers, words
 from imputeflow.data.infer import is_named_as_identifier
 from imputeflow.data.kinds import kind_of
 from imputeflow.data.raw import RawTable, Source, cell_text
+from imputeflow.data.threads import in_threads
 from imputeflow.errors import DataError, name_rows, name_some
 from imputeflow.events import Event
 from imputeflow.plan import limits
@@ -38,6 +39,7 @@ class _Habits:
     source: Source
     has_types: bool
     delimiter: str | None
+    word_already_read: str
     decimals: set[str] = field(default_factory=set)
     date_orders: set[str] = field(default_factory=set)
     missing_words: set[str] = field(default_factory=set)
@@ -54,10 +56,14 @@ def interpret(
             f"More than one column is named {name_some(map(repr, repeated))} (columns {name_some(places)}). "
             "Rename them."
         )
-    habits = _Habits(source, raw.has_types, raw.delimiter)
+    habits = _Habits(source, raw.has_types, raw.delimiter, raw.missing_word, set(raw.decimal or ""))
     readers = [_ColumnReader(name, plans.get(name, ColumnPlan()), name in keys, habits) for name in names]
-    pending = [reader.read(raw.columns.pop(0)) for reader in readers]
-    frame = pd.DataFrame({name: settle() for name, settle in zip(names, pending, strict=True)}, copy=False)
+    unread = dict(zip(readers, raw.columns, strict=True))
+    raw.columns.clear()
+    pending = in_threads(lambda reader: reader.read(unread.pop(reader)), readers)
+    frame = pd.DataFrame(
+        dict(zip(names, in_threads(lambda settle: settle(), pending), strict=True)), copy=False
+    )
     return frame, [*raw.events, *(event for reader in readers for event in reader.events)]
 
 
@@ -86,6 +92,8 @@ class _ColumnReader:
     def read(self, column: pa.Array | pd.Series) -> _Settle:
         """Learn what the column shows of the file's habits. Call the answer once all columns have."""
         if isinstance(column, pd.Series):
+            if self.habits.word_already_read and (gaps := int(column.isna().sum())):
+                self._note_missing(Counter({self.habits.word_already_read.lower(): gaps}))
             if not (self.must_be_date and kind_of(column) == "number"):
                 return lambda: self._typed(column)
             column = pa.array([None if pd.isna(cell) else cell_text(cell) for cell in column], pa.string())
@@ -98,7 +106,8 @@ class _ColumnReader:
             return settle
         encoded = text.dictionary_encode()
         distinct = [words.tidy(value) or None for value in encoded.dictionary.to_pylist()]
-        text = pa.array(distinct, pa.string()).take(encoded.indices)
+        if distinct != encoded.dictionary.to_pylist():
+            text = pa.array(distinct, pa.string()).take(encoded.indices)
         bare, found = self._without_missing(text, list(filter(None, distinct)))
         spaced = len(list(filter(None, distinct))) - len(set(distinct) - {None})
         return (
@@ -208,7 +217,7 @@ class _ColumnReader:
         is_whole = all(
             ((part == np.rint(part)) & (np.abs(part) < 2**53)).all() for part in (values[:_HEAD], values)
         )
-        return pd.Series(values.astype(np.int64 if is_whole else float), copy=False)
+        return pd.Series(values.astype(np.int64) if is_whole else values, copy=not values.flags.writeable)
 
     def _typed(self, values: pd.Series) -> pd.Series:
         kind = kind_of(values)
@@ -225,6 +234,8 @@ class _ColumnReader:
             )
         if kind not in ("number", "empty"):
             return values.astype("str")
+        if values.dtype == "float64":
+            return self._numbers(np.asarray(values.array))
         if values.dtype == "float32":  # 0.1 was meant, not 0.10000000149.
             return self._numbers(pa.array(values).cast(pa.string()).cast(pa.float64()).to_numpy(False))
         floats = values.to_numpy(dtype=float, na_value=np.nan)
@@ -239,13 +250,11 @@ class _ColumnReader:
     def _as_spelled_dates(self, bare: pa.Array, found: Counter[str]) -> _Settle | None:
         if self.may_be_words or self.must_be_number:
             return None
+        head = bare.drop_null()[: 10 * _HEAD].unique().to_pylist()
+        if not self.must_be_date and sum(map(dates.looks_like_date, head)) <= len(head) / 2:
+            return None
         encoded = bare.dictionary_encode()
         values = encoded.dictionary.to_pylist()
-        if (
-            not self.must_be_date
-            and sum(map(dates.looks_like_date, values[:_HEAD])) <= len(values[:_HEAD]) / 2
-        ):
-            return None
         if self.must_be_date and not self.plan.date_format:
             values = [re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", value) for value in values]
         parsed = dates.parse_dates(values, self.plan.date_format)

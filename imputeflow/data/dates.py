@@ -67,7 +67,7 @@ class Dates:
 
 def iso_dates(text: pa.Array) -> pd.Series | None:
     """The quick way, for a column wholly in ISO 8601."""
-    if text.null_count == len(text) or not all_match(text, _ISO):
+    if text.null_count == len(text) or not all_match(text[:200], _ISO):
         return None
     try:
         return text.cast(pa.timestamp("us")).to_pandas()

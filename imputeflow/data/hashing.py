@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from imputeflow.data.kinds import as_arrow_text, kind_of
+from imputeflow.data.threads import in_threads
 
 # Records hold these hashes, so a change to what is hashed needs a new version beside this one.
 _VERSION = "imputeflow table 1"
@@ -25,7 +26,8 @@ def table_sha256(frame: pd.DataFrame) -> str:
 
     The index and the storage type do not count: 1, 1.0 and True are one value, and a category is its text.
     """
-    columns = [[str(name), _column_sha256(values)] for name, values in frame.items()]
+    digests = in_threads(_column_sha256, [values for _, values in frame.items()])
+    columns = list(zip(map(str, frame.columns), digests, strict=True))
     return hashlib.sha256(json.dumps([_VERSION, len(frame), columns]).encode()).hexdigest()
 
 
@@ -33,7 +35,7 @@ def _column_sha256(values: pd.Series) -> str:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
     missing = values.isna().to_numpy()
-    observed = values[~missing] if missing.any() else values
+    observed = pd.Series(values.array[~missing], dtype=values.dtype, copy=False) if missing.any() else values
     digest = hashlib.sha256(np.packbits(missing).tobytes())
     if len(observed):
         for part in _canonical(observed):

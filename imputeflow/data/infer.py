@@ -161,7 +161,7 @@ def _levels(
     name: str, values: pd.Series, kind: Kind, column_type: ColumnType, plan: ColumnPlan
 ) -> tuple[Any, ...]:
     key = ("data", "columns", str(name))
-    seen = values.dropna().drop_duplicates()
+    seen = pd.Series(values.unique(), dtype=values.dtype).dropna()
     limits.LEVELS.check_data(max(len(seen), len(plan.levels or ())), f"Column '{name}'")
     held = sorted(seen.tolist(), key=str) if kind == "mixed" else seen.sort_values().tolist()
     if plan.levels is not None:

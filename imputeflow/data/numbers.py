@@ -85,17 +85,15 @@ def near_misses(text: pa.Array) -> np.ndarray | None:
     It is when most cells, or most distinct values, are numbers, plain or with something stuck to them.
     A few labels with no plain number among them, such as "10 mg" and "20 mg", are levels.
     """
-    encoded = text.dictionary_encode()
-    distinct = encoded.dictionary
-    codes = np.asarray(pc.fill_null(encoded.indices, len(distinct)))
-    counts = np.bincount(codes, minlength=len(distinct) + 1)[:-1]
+    tally = text.drop_null().value_counts()
+    distinct, counts = tally.field("values"), np.asarray(tally.field("counts"))
     plain = is_number(distinct)
     numeric = plain | matches(distinct, _DECORATED)
     is_most = counts[numeric].sum() > counts.sum() / 2 or numeric.sum() > max(2, len(distinct) / 2)
     is_varied = numeric.sum() > min(10, max(3, counts.sum() / 2))
     if plain.all() or not is_most or not (plain.any() or is_varied):
         return None
-    return np.flatnonzero(np.append(~plain, False)[codes])
+    return np.flatnonzero(pc.is_in(text, distinct.filter(~plain)))
 
 
 def not_numeric_error(name: str, rows: np.ndarray, remedy: str) -> DataError:
@@ -107,7 +105,10 @@ def not_numeric_error(name: str, rows: np.ndarray, remedy: str) -> DataError:
 
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     """For a frame in memory, which is not ours to convert."""
-    text = pc.utf8_trim_whitespace(as_arrow_text(values))
+    text = as_arrow_text(values)
+    if not matches(text.unique(), "[0-9]").any():
+        return
+    text = pc.utf8_trim_whitespace(text)
     remedy = "Correct those cells or make them missing, then convert it with pandas.to_numeric."
     if (rows := near_misses(text)) is not None:
         raise not_numeric_error(name, rows, remedy)

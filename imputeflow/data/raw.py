@@ -15,10 +15,14 @@ from imputeflow.plan.data import SourcePlan
 
 @dataclass(frozen=True)
 class Source:
-    """A table's plan keys, and where they stand in the plan, for messages."""
+    """A table's plan keys, and where they stand in the plan, for messages.
+
+    The plan says how `special_columns` are to be read, so a reader must not take them for numbers.
+    """
 
     plan: SourcePlan
     key: tuple[str | int, ...] = ("data",)
+    special_columns: frozenset[str] = frozenset()
 
     def key_name(self, name: str) -> str:
         return ".".join(map(str, (*self.key, name)))
@@ -32,12 +36,15 @@ class RawTable:
     """A column is an Arrow array where it is text, and a Series where the format gave it a type.
 
     `has_types` says that the format tells text from numbers, so that digits stored as text are a code.
+    Where a text file's reader parsed some numbers itself, `decimal` and `missing_word` say how they were written.
     """
 
     names: list[str]
     columns: list[pa.Array | pd.Series]
     has_types: bool = True
     delimiter: str | None = None
+    decimal: str | None = None
+    missing_word: str = ""
     labels: dict[str, str] = field(default_factory=dict)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)

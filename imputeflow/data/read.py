@@ -20,7 +20,7 @@ from imputeflow.data.join import join
 from imputeflow.data.raw import Source
 from imputeflow.errors import DataError, PlanError, require_columns
 from imputeflow.events import Event
-from imputeflow.plan.data import DataPlan
+from imputeflow.plan.data import NUMERIC, DataPlan
 from imputeflow.plan.expression import parse_expression
 from imputeflow.plan.load import anchor_data
 from imputeflow.plan.section import parse_section
@@ -80,9 +80,17 @@ def source_files(plan: DataPlan) -> list[Path]:
 
 def _read(plan: DataPlan) -> _Table:
     keys = {plan.id or "", *(name for other in plan.join for name in other.on)}
-    table = _read_one(Source(plan), plan, keys)
+    special = frozenset(keys) | {
+        name
+        for name, column in plan.columns.items()
+        if column.type not in (None, *NUMERIC)
+        or column.levels
+        or column.date_format
+        or column.na_values is not None
+    }
+    table = _read_one(Source(plan, ("data",), special), plan, keys)
     for position, other_plan in enumerate(plan.join):
-        source = Source(other_plan, ("data", "join", position))
+        source = Source(other_plan, ("data", "join", position), special)
         other = _read_one(source, plan, keys)
         table.frame, events = join(table.frame, other.frame, other_plan, source)
         names = set(table.frame.columns)

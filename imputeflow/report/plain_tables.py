@@ -6,7 +6,7 @@ from typing import Any
 
 from imputeflow.report.numbers import ABSENT, number, p_value
 
-_HEADINGS = {"rhat": "R-hat", "p_value": "p", "df": "df", "sd": "SD"}
+_HEADINGS = {"rhat": "R-hat", "p_value": "p", "df": "df", "sd": "SD", "aic": "AIC", "bic": "BIC"}
 
 
 @dataclass(frozen=True)

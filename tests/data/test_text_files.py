@@ -160,6 +160,13 @@ def test_a_late_typo_and_a_unit_in_every_cell_are_found(tmp_path):
         read_table(saved(tmp_path, "a,dose\n" + "".join(f"1,{i} mg\n" for i in range(30))))
 
 
+def test_a_later_spelling_of_missing_is_still_read(tmp_path):
+    for last, count in (("NA", 301), ("", 300), (".", 301)):
+        table = read_table(saved(tmp_path, "a,b\n" + "EU,2.5\nNA,NA\n" * 300 + f"EU,{last}\n"))
+        assert table.isna().sum().tolist() == [0, 301]
+        assert [event["count"] for event in table.attrs["events"] if event["column"] == "b"] == [count]
+
+
 def test_dates_saved_as_day_counts_get_a_warning(tmp_path):
     table = read_table(saved(tmp_path, "visit_date,cost\n45306,45306\n45325,45325\n"))
     assert codes(table) == {("possible_dates", "visit_date")}

@@ -83,9 +83,11 @@ def test_a_complete_table_loses_values_at_random_and_derived_columns_with_them()
 
 
 def test_a_trial_resamples_subjects_long_or_wide():
-    wide, visits = reference_table("zhang_pmdd.csv"), ["cycle1", "cycle2", "cycle3"]
+    wide, visits = reference_table("zhang_pmdd.csv").dropna(subset="cycle1"), ["cycle1", "cycle2", "cycle3"]
     long = (
-        wide.melt(["obs", "trt", "baseline"], visits, "visit", "score").dropna().sort_values(["obs", "visit"])
+        wide.melt(["obs", "trt", "baseline"], visits, "visit", "score")
+        .dropna(subset="score")
+        .sort_values(["obs", "visit"])
     )
     common = {"arm": "trt", "reference": "P", "covariates": ["baseline"]}
     settings = {"methods": ["locf"], "repeats": 4, "baseline": "baseline"}
@@ -96,7 +98,7 @@ def test_a_trial_resamples_subjects_long_or_wide():
             (long, {"subject": "obs", "visit": "visit", "outcome": "score"}),
         )
     ]
-    assert found[0]["population"] == {"unit": "subjects", "size": len(wide.dropna()), "table_size": 83}
+    assert found[0]["population"] == {"unit": "subjects", "size": len(wide.dropna()), "table_size": 68}
     assert found[0]["methods"]["locf"]["bias"] == pytest.approx(found[1]["methods"]["locf"]["bias"])
 
 

@@ -38,6 +38,7 @@ def test_a_comparison_is_tracked(study):
         "comparison.json",
     }
     assert Ledger(workspace).entries()[0]["comparison_id"] == results["run_id"]
+    assert cli("history", "--home", folder / "home").status == 0
     names = {
         run["name"] for run in prefect_get("task_runs", flows={"name": {"any_": ["imputeflow compare"]}})
     }

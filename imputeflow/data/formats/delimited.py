@@ -7,13 +7,16 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from imputeflow.data.formats.decoding import as_utf8
 from imputeflow.data.formats.layout import SAMPLE_ROWS, find_header, framed
 from imputeflow.data.raw import RawTable, Source
-from imputeflow.data.words import BLANKS
+from imputeflow.data.threads import in_threads
+from imputeflow.data.words import BLANKS, tidy
 from imputeflow.errors import DataError, name_some
 from imputeflow.plan import limits
 
@@ -22,6 +25,8 @@ _DELIMITERS = "\t;|,"
 _ONE_COLUMN = "\x1f"
 _SEP_LINE = re.compile(rb'(?i)"?sep=([^\r\n"])"?[,;\t ]*(?=[\r\n])')
 _ONE_NUMBER = re.compile(r"\s*(-?[0-9]+,[0-9]+|[^,;|\t]*)\s*")
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
+_SURE_DECIMAL = re.compile(r"(?!-?[1-9][0-9]{0,2}\.[0-9]{3}$)-?[0-9]+\.[0-9]+([eE][-+]?[0-9]+)?")
 _SAMPLE_BYTES = 4_000_000
 _BATCH_ROWS = 20_000
 
@@ -47,11 +52,37 @@ def read_delimited(content: bytes, name: str, source: Source) -> RawTable:
         names.pop()
     limits.COLUMNS.check_data(len(names), name)
     start = len("".join(lines[:header_lines]).encode())
-    columns = _split_regular(content, start, delimiter, len(names)) or _split_any(
-        content[start:], delimiter, names, name, header_lines, source
+    table = RawTable(names, [], has_types=False, delimiter=delimiter, events=events)
+    decimals, table.missing_word = _decimal_columns(names, [row for row, _ in sample[position + 1 :]], source)
+    if decimals and (
+        columns := _split_regular(content, start, delimiter, len(names), decimals, table.missing_word)
+    ):
+        table.columns, table.decimal = columns, "."
+    else:
+        table.missing_word = ""
+        table.columns = _split_regular(content, start, delimiter, len(names), set(), "") or _split_any(
+            content[start:], delimiter, names, name, header_lines, source
+        )
+    return framed(
+        table, name, source, titles=sum(bool("".join(row).strip(BLANKS)) for row, _ in sample[:position])
     )
-    titles = sum(bool("".join(row).strip(BLANKS)) for row, _ in sample[:position])
-    return framed(RawTable(names, columns, False, delimiter, events=events), name, source, titles)
+
+
+def _decimal_columns(names: list[str], rows: list[list[str]], source: Source) -> tuple[set[int], str]:
+    """The columns whose first cells can only be numbers with a decimal point, and their word for a gap.
+
+    Arrow parses these as it splits, which halves the time. Should a later cell not fit, all are read as text.
+    """
+    if source.plan.decimal == ",":
+        return set(), ""
+    rows = [row for row in rows if len(row) == len(names)]
+    gaps = {
+        position: {cell for cell in cells if not _PLAIN.fullmatch(cell)}
+        for position, cells in enumerate(zip(*rows, strict=True))
+        if tidy(names[position]) not in source.special_columns and any(map(_SURE_DECIMAL.fullmatch, cells))
+    }
+    word = "NA" if {"NA"} in gaps.values() else ""
+    return {position for position, words in gaps.items() if words <= {word}}, word
 
 
 def _first_lines(content: bytes, count: int) -> list[str]:
@@ -81,7 +112,9 @@ def _sniff(lines: list[str]) -> str:
     return best if scores[best] else _ONE_COLUMN
 
 
-def _split_regular(content: bytes, start: int, delimiter: str, width: int) -> list[pa.Array] | None:
+def _split_regular(
+    content: bytes, start: int, delimiter: str, width: int, decimals: set[int], missing_word: str
+) -> list[pa.Array | pd.Series] | None:
     """None unless every line is one row of the header's width."""
     has_quotes = content.find(b'"', start) >= 0
     if has_quotes and (f'{delimiter} "'.encode() in content or content.count(b'"', start) % 2):
@@ -90,12 +123,12 @@ def _split_regular(content: bytes, start: int, delimiter: str, width: int) -> li
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(pa.py_buffer(content)[start:]),
-            arrow_csv.ReadOptions(column_names=keys, block_size=1 << 22),
+            arrow_csv.ReadOptions(column_names=keys, block_size=1 << 20),
             arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
             arrow_csv.ConvertOptions(
-                column_types=dict.fromkeys(keys, pa.string()),
-                null_values=[""],
-                strings_can_be_null=True,
+                column_types={key: pa.float64() if int(key) in decimals else pa.string() for key in keys},
+                null_values=[missing_word],
+                strings_can_be_null=not missing_word,
                 check_utf8=False,
             ),
         )
@@ -104,9 +137,17 @@ def _split_regular(content: bytes, start: int, delimiter: str, width: int) -> li
     # A stray quote would swallow the lines up to the next one.
     if has_quotes and table.num_rows != content.count(b"\n", start) + (not content.endswith(b"\n")):
         return None
-    columns = table.columns
-    del table
-    return [columns.pop(0).combine_chunks() for _ in keys]
+    columns = dict(enumerate(table.columns))
+    del table  # So that each column's pieces are freed once they are joined.
+    return in_threads(lambda position: _joined(columns.pop(position)), range(width))
+
+
+def _joined(column: pa.ChunkedArray) -> pa.Array | pd.Series:
+    if column.type == pa.string():
+        return column.combine_chunks()
+    return pd.Series(
+        np.concatenate([piece.to_numpy(zero_copy_only=False) for piece in column.chunks]), copy=False
+    )
 
 
 def _split_any(

@@ -1,6 +1,8 @@
 """Opens a source, and picks its reader by the file's first bytes, since names are often wrong."""
 
 import hashlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
@@ -45,18 +47,25 @@ def read_source(source: Source) -> tuple[RawTable, str | None]:
         return read_query(source), None
     path = Path(source.plan.path)
     content = _read_bytes(path, source)
-    digest = hashlib.sha256(content).hexdigest()
-    if content.startswith(_SQLITE):
-        return read_query(source), digest
-    content, name = unpack(content, path.name)
+    with ThreadPoolExecutor(1) as meanwhile:
+        digest = meanwhile.submit(hashlib.sha256, content)
+        table = (
+            read_query(source) if content.startswith(_SQLITE) else _parse(*unpack(content, path.name), source)
+        )
+        return table, digest.result().hexdigest()
+
+
+def _parse(content: bytes, name: str, source: Source) -> RawTable:
     kind = _format_of(content, name)
     for key, formats in _KEYS_OF_SOME_FORMATS.items():
         if getattr(source.plan, key) is not None and kind not in formats:
             raise source.error(f"This key does not apply to {name}, which is a {kind} file. Remove it.", key)
     module, function = _FORMATS[kind][2].split(".")
-    reader = getattr(import_module(f"{__package__}.{module}"), function)
+    reader: Callable[[bytes, str, Source], RawTable] = getattr(
+        import_module(f"{__package__}.{module}"), function
+    )
     try:
-        return reader(content, name, source), digest
+        return reader(content, name, source)
     except ImputeflowError:
         raise
     except MemoryError:

@@ -59,7 +59,8 @@ def framed(table: RawTable, name: str, source: Source, titles: int) -> RawTable:
         key = source.key_name("header_row")
         message = f"Rows above the header of {name} were skipped. If that is wrong, set {key}."
         events.append(Event("title_rows_skipped", None, message, titles))
-    empty = _empty_rows(table.columns)
+    # A row that spells out its gaps is a row, not an empty line.
+    empty = np.array([]) if table.missing_word else _empty_rows(table.columns)
     if len(empty):
         kept = np.delete(np.arange(len(table.columns[0])), empty)
         table.columns = [_take(column, kept) for column in table.columns]

@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import bdtr, ndtri
 
 from imputeflow.evaluation.comparison.methods import BEFORE_DELETION
 from imputeflow.evaluation.comparison.study import ESTIMATE_COLUMNS, Outcome, Repeat, Study
@@ -138,15 +138,24 @@ def _faults(
     Coverage is held to what the analysis reaches without gaps, where that is less than it promises.
     """
     nominal, z = study.analysis.confidence, ndtri(1 - 0.05 / len(own))
-    allowance = max(COVERAGE_MARGIN, z * math.sqrt(nominal * (1 - nominal) / max(repeats - failures, 1)))
     faults = []
-    if any(s["coverage"][0] < min(nominal, before[t]["coverage"][0]) - allowance for t, s in own.items()):
+    reached = {term: min(nominal, scores["coverage"][0]) for term, scores in before.items()}
+    if any(
+        _falls_short(own[term]["coverage"][0], reached[term], repeats - failures, len(own)) for term in own
+    ):
         faults.append("covers too seldom")
     if any(abs(scores["shift"][0]) - z * scores["shift"][1] > MOST_SHIFT for scores in own.values()):
         faults.append("biased")
     if failures > MOST_FAILURES * repeats:
         faults.append("often fails")
     return faults
+
+
+def _falls_short(coverage: float, target: float, repeats: int, terms: int) -> bool:
+    """By more than the margin, and by an exact binomial test."""
+    return coverage < target - COVERAGE_MARGIN and bool(
+        bdtr(round(coverage * repeats), repeats, target) < 0.05 / terms
+    )
 
 
 def _merit(is_valid: bool, terms: dict[str, dict[str, Score]]) -> tuple[bool, float]:
@@ -176,8 +185,10 @@ def _warnings(study: Study, repeats: Sequence[Repeat], before: dict[str, Any]) -
         message = f"Under half the {population.unit} are complete, so the samples are smaller than the study."
         events.append(Event("small_population", None, message))
     nominal = study.analysis.confidence
-    least = nominal - max(COVERAGE_MARGIN, 3 * math.sqrt(nominal * (1 - nominal) / len(repeats)))
-    if short := [term for term, scores in before["terms"].items() if (scores["coverage"] or 0) < least]:
+    terms = before["terms"]
+    if short := [
+        t for t in terms if _falls_short(terms[t]["coverage"] or 0, nominal, len(repeats), len(terms))
+    ]:
         message = (
             f"Even without gaps, the intervals for {', '.join(short)} cover too seldom. No method can mend that: "
             "check the analysis model, or use robust standard errors."
