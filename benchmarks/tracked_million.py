@@ -1,13 +1,14 @@
 """1,000,000 x 20 through the tracked flow, against the imputation alone: python -m benchmarks.tracked_million"""
 
 import argparse
+import json
 import tempfile
 import time
 from pathlib import Path
 
 import imputeflow as imf
 from benchmarks.measure import IMPUTEFLOW, describe, measure
-from benchmarks.workloads import CORRELATION, Workload
+from benchmarks.workloads import CORRELATION, SWEEPS, Workload
 
 FORMULA = "x2 ~ x3 + x4 + x5"
 
@@ -18,25 +19,26 @@ def main() -> None:
     parser.add_argument(
         "-m", type=int, nargs="+", default=[20, 100], help="The first is also imputed untracked."
     )
+    parser.add_argument("--sweeps", type=int, default=SWEEPS, help="Fewer give the memory figures sooner.")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, table = Path(name), Workload(options.rows, 20).tables()[1]
         table.to_parquet(folder / "table.parquet")
         started = time.perf_counter(), time.process_time()
-        imf.impute(table, m=options.m[0], seed=1)
+        imf.impute(table, m=options.m[0], seed=1, iterations=options.sweeps)
         wall, cpu = time.perf_counter() - started[0], time.process_time() - started[1]
         print(f"imf.impute alone, m = {options.m[0]}: {wall:.1f} s, {cpu:.1f} s of CPU", flush=True)
         del table
+        plan = {"data": {"path": "table.parquet"}, "analyses": {"primary": {"formula": FORMULA}}}
+        (folder / "plan.yaml").write_text(
+            json.dumps(plan | {"imputation": {"seed": 1, "iterations": options.sweeps}})
+        )
         runs = []
         for m in options.m:
             arguments = [
-                "table.parquet",
-                "--formula",
-                FORMULA,
+                "plan.yaml",
                 "-m",
                 str(m),
-                "--seed",
-                "1",
                 "--home",
                 f"home-{m}",
             ]

@@ -142,7 +142,7 @@ class _Analysis:
         job, results = self.job, self.results
         job.progress("Describe what is missing")
         staging = recording.prepare_imputation(job, self.dataset, self.recorder)
-        results["missingness"] = statistics.describe(staging.imputer.engine.dataset, self.plan)
+        results["missingness"] = statistics.describe(self.dataset, self.plan)
         if self.plan.nonresponse:
             results |= statistics.vary_nonresponse(self.dataset, self.plan)
         sets, fits = self._impute_and_pool(staging)

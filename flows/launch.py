@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -51,9 +51,9 @@ def errors_located(path: Path | None) -> Iterator[None]:
         raise (locate(error, path) if path else error) from None
 
 
-def launch(job: Job, out: Location | None = None) -> Run:
+def launch(job: Job, out: Location | None = None, on_loaded: Callable[[], None] = lambda: None) -> Run:
     folder = None if out is None else usable_folder(Path(out))
-    finished = job.unchanged_run() or _run_flow(job)
+    finished = job.unchanged_run() or _run_flow(job, on_loaded)
     if folder:
         from imputeflow.record.export import write_folder
 
@@ -74,7 +74,7 @@ def usable_folder(folder: Path) -> Path:
         ) from None
 
 
-def _run_flow(job: Job) -> Run:
+def _run_flow(job: Job, on_loaded: Callable[[], None]) -> Run:
     from imputeflow.flows.servers import prefect_session
 
     job.progress("Check the plan")
@@ -87,6 +87,7 @@ def _run_flow(job: Job) -> Run:
             import_module(module)
         if job.tracker.address is None:
             job.tracker.connect()
+        on_loaded()
 
     with prefect_session(job.workspace, meanwhile=load):
         from imputeflow.flows.analysis import run_job

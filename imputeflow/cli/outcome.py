@@ -22,10 +22,9 @@ def print_run(run: Run, out: Path | None, json: bool) -> None:
     if json:
         print_json(results)
         return
-    missing = sum(column["missing"] for column in results["data"]["columns"].values())
     say(
-        f"\n{results['name']}: {results['data']['rows']} rows, {missing} missing cells, "
-        f"{results['m']} imputed sets, seed {results['seed']}\n"
+        f"\n{results['name']}: {results['data']['rows']} rows, {results['imputed_cells']} imputed cells, "
+        f"{results['m']} sets, seed {results['seed']}\n"
     )
     for name, analysis in results["analyses"].items():
         _print_analysis(name, analysis)

@@ -2,7 +2,7 @@
 
 import gc
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -20,12 +20,19 @@ def own_prefect_settings(home: Path, quiet: bool = True) -> None:
 
 
 @contextmanager
-def lasting_imports() -> Iterator[None]:
-    """The frameworks make millions of objects that never die. Collecting seldom saves seconds."""
+def collect_seldom() -> Iterator[Callable[[], None]]:
+    """Importing the frameworks makes millions of objects that never die, and collecting among them takes seconds.
+
+    Yields what to call once they are loaded: it sets those objects aside, and collects as usual again.
+    """
     thresholds = gc.get_threshold()
     gc.set_threshold(200_000, 20, 100)
-    try:
-        yield
-    finally:
-        gc.freeze()  # The interpreter's exit would walk them all once more.
+
+    def loaded() -> None:
+        gc.freeze()
         gc.set_threshold(*thresholds)
+
+    try:
+        yield loaded
+    finally:
+        loaded()

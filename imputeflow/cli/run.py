@@ -33,10 +33,10 @@ def run(
 ) -> None:
     """Validate, impute, analyse, pool, report and record."""
     from imputeflow.cli.outcome import print_run
-    from imputeflow.cli.process import lasting_imports, own_prefect_settings
+    from imputeflow.cli.process import collect_seldom, own_prefect_settings
     from imputeflow.cli.terminal import progress_bars
 
-    with lasting_imports(), progress_bars() as progress:
+    with collect_seldom() as loaded, progress_bars() as progress:
         from imputeflow.flows.launch import errors_located, launch
         from imputeflow.record.job import Job
         from imputeflow.record.workspace import Workspace
@@ -46,7 +46,7 @@ def run(
         plan = _with_overrides(_plan_for(file, formula, model, reading or Reading()), {"m": m, "seed": seed})
         with errors_located(file if _is_plan(file) else None):
             options: dict[str, Any] = {"force": force, "reason": reason, "workers": workers, "runner": runner}
-            finished = launch(Job(plan, file, workspace, progress=progress, **options), out)
+            finished = launch(Job(plan, file, workspace, progress=progress, **options), out, loaded)
     print_run(finished, out, json)
 
 

@@ -66,7 +66,7 @@ def reproduce(run: Run, workers: int = 1, progress: Progress = lambda *_: None) 
     imputer, m = prepare(dataset, plan.imputation, plan.analyses, plan.trial), run.manifest["m"]
     results: dict[str, Any] = {
         "data": summarise(dataset),
-        "missingness": missingness_of(imputer.engine.dataset, plan),
+        "missingness": missingness_of(dataset, plan),
         "analyses": {},
         **nonresponse_results(dataset, plan),
     }

@@ -16,8 +16,13 @@ from imputeflow.record.plans import lock_statement
 
 
 def missingness_of(dataset: Dataset, plan: Plan) -> dict[str, Any]:
-    group = plan.trial.arm if plan.trial else next(iter(plan.imputation.by), None)
-    return describe_missingness(dataset, Problem(dataset, plan.imputation.exclude).usable_columns, group)
+    """A trial is described with a row for each subject: the tests need rows that are independent."""
+    problem = Problem(dataset, plan.imputation.exclude, trial=plan.trial)
+    if plan.trial:
+        from imputeflow.trial.wide import WideTrial
+
+        return describe_missingness(WideTrial(problem).dataset, group=plan.trial.arm)
+    return describe_missingness(dataset, problem.usable_columns, next(iter(plan.imputation.by), None))
 
 
 def nonresponse_results(dataset: Dataset, plan: Plan) -> dict[str, Any]:
@@ -38,6 +43,7 @@ def imputation_results(sets: ImputedSets) -> dict[str, Any]:
     from imputeflow.imputation.diagnostics import diagnose
 
     results = {"seed": sets.seed, "m": len(sets), "imputation": sets.model, "diagnostics": diagnose(sets)}
+    results["imputed_cells"] = sum(len(rows) for rows in sets.cells.values())
     if sets.trial:
         from imputeflow.trial.summary import summarise_trial
 

@@ -1,5 +1,6 @@
 """Runs expectations with Great Expectations, and keeps rules, columns and row numbers from its answer."""
 
+import logging
 import threading
 import warnings
 from collections.abc import Sequence
@@ -114,6 +115,8 @@ def check_frame(frame: pd.DataFrame, rules: Sequence[Rule]) -> Validation:
     import great_expectations as gx
     from great_expectations.data_context.types.base import ProgressBarsConfig
 
+    # It would announce a folder for pages that are never built.
+    logging.getLogger(ProgressBarsConfig.__module__).setLevel(logging.WARNING)
     distinct = [rule for position, rule in enumerate(rules) if rule not in rules[:position]]
     suite = gx.ExpectationSuite("imputeflow")
     # Adding them one by one would let a rule replace another on the same column.

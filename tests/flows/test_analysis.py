@@ -333,3 +333,36 @@ def test_a_database_is_snapshotted_and_reproduces_after_it_has_changed(study, mo
     assert imf.run(plan).skipped
     Path("study.db").unlink()
     assert cli("reproduce", first.run_id).status == 0 and cli("verify").status == 0
+
+
+def test_a_long_trial_is_described_by_subject_and_its_events_file_is_an_input(study):
+    wide = (
+        pd.read_csv(ROOT / "configs/data/zhang_pmdd.csv")
+        .dropna(subset=["baseline", "cycle1"])
+        .drop(columns="obs")
+    )
+    long = wide.melt(["subject", "trt", "baseline"], var_name="visit", value_name="score").dropna()
+    write_table(long, Path("table.csv"))
+    dropouts = wide[(wide["trt"] == "T") & wide["cycle3"].isna()]
+    events = dropouts[["subject"]].assign(visit="cycle3", strategy="jump_to_reference")
+    write_table(events, Path("events.csv"))
+    trial = {"subject": "subject", "visit": "visit", "outcome": "score", "arm": "trt", "reference": "P"}
+    trial |= {
+        "visits": ["cycle1", "cycle2", "cycle3"],
+        "covariates": ["baseline"],
+        "intercurrent_events": "events.csv",
+    }
+    plan = {"data": {"path": "table.csv"}, "trial": trial, "analyses": {"primary": {"model": "ancova"}}}
+    Path("trial.yaml").write_text(
+        json.dumps(plan | {"imputation": {"engine": "ante_dependence", "m": 3, "seed": 1}})
+    )
+    run = imf.run("trial.yaml")
+    by_subject = imf.little_test(wide.drop(columns="subject"))
+    assert run.results["missingness"]["little"]["statistic"] == pytest.approx(by_subject.statistic, rel=1e-5)
+    assert len(run.sets[0]) == 3 * len(wide) == len(long) + run.results["imputed_cells"]
+
+    write_table(events.iloc[1:], Path("events.csv"))
+    changed = imf.run("trial.yaml")
+    assert not changed.skipped and changed.results["sets_reused_from"] is None
+    Path("events.csv").unlink()
+    assert cli("reproduce", run.run_id).status == 0
