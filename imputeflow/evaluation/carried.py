@@ -10,9 +10,12 @@ CARRIED_FORWARD = ("locf", "bocf")
 
 
 def carry_forward(
-    subjects: Subjects, method: str, baseline: str | float | None = None
+    subjects: Subjects, method: str, baseline: str | float | None = None, leave_gaps: bool = False
 ) -> dict[str, np.ndarray]:
-    """`baseline` is a column, or a number (0 for a change from baseline); trial.baseline_visit serves too."""
+    """`baseline` is a column, or a number (0 for a change from baseline); trial.baseline_visit serves too.
+
+    With `leave_gaps`, a visit before which nothing was observed stays empty, and is no error.
+    """
     observed = np.column_stack([subjects.codes(name) for name in subjects.visits])
     start = _baseline(subjects, observed, baseline)
     if method == "bocf" and baseline is None and not subjects.layout.first_visit:
@@ -22,7 +25,7 @@ def carry_forward(
     fills, last = {}, start
     for name, values in zip(subjects.visits, observed.T, strict=True):
         gaps = np.isnan(values)
-        if len(lacking := np.flatnonzero(gaps & np.isnan(last))):
+        if not leave_gaps and len(lacking := np.flatnonzero(gaps & np.isnan(last))):
             rows = name_rows(subjects.layout.first_rows[lacking])
             raise DataError(
                 f"There is nothing to carry forward for the subjects in {rows}. "

@@ -53,4 +53,4 @@ class Subjects:
             else:
                 long[column] = values[self.layout.subject_of_row]
         fills = {name: values[frame[name].isna()] for name, values in long.items()}
-        return {name: values for name, values in fills.items() if len(values) and not np.isnan(values).any()}
+        return {name: values for name, values in fills.items() if len(values) and not np.isnan(values).all()}

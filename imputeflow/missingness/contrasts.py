@@ -27,6 +27,7 @@ class Contrasts:
         """For each target, the columns that differ most surely, by Student's t with Holm's adjustment.
 
         `difference` is the mean where the target is missing less that where it is observed, in pooled SDs.
+        A column with several unordered levels has none.
         """
         with np.errstate(all="ignore"):
             df = self.counts.sum(axis=0) - 2
@@ -36,7 +37,11 @@ class Contrasts:
             t = difference / np.sqrt((1 / self.counts).sum(axis=0))
         return {
             str(target): [
-                {"column": name, "difference": float(difference[i, j]), "p_value": p_value}
+                {
+                    "column": name,
+                    "difference": None if self._is_indicator(j) else float(difference[i, j]),
+                    "p_value": p_value,
+                }
                 for name, j, p_value in self._ranked(i, t[i], df[i])[:_MOST_PREDICTORS]
             ]
             for i, target in enumerate(self.targets)
@@ -64,6 +69,9 @@ class Contrasts:
                 "reason": f"No other column varies both where {self.targets[i]} is missing and where not."
             }
         return {"column": str(self.targets[i]), "p_value": tests[0]["p_value"], "tests": tests[:50]}
+
+    def _is_indicator(self, j: int) -> bool:
+        return self.owners[j] in (*self.owners[j - 1 : j], *self.owners[j + 1 : j + 2])
 
     def _ranked(self, target: int, t: np.ndarray, df: np.ndarray) -> list[tuple[str, int, float]]:
         """Each other column once, surest first: its name, its best matrix column, and Holm's p-value."""

@@ -20,12 +20,12 @@ def little_meaning(little: dict[str, Any]) -> str:
 
 def differing_columns(missingness: dict[str, Any], name: str) -> str:
     """The columns that differ, beyond chance, where this one is missing."""
-    found = missingness["predictors"].get(name, [])
-    return ", ".join(
-        f"{each['column']} ({max(-99, min(99, each['difference'])):+.2f})".replace("(-", "(−")
-        for each in found[:3]
-        if each["p_value"] < 0.05
-    )
+    found = [each for each in missingness["predictors"].get(name, [])[:3] if each["p_value"] < 0.05]
+    return ", ".join(each["column"] + _signed(each["difference"]) for each in found)
+
+
+def _signed(difference: float | None) -> str:
+    return "" if difference is None else f" ({max(-99, min(99, difference)):+.2f})".replace("-", "−")
 
 
 def mcar_tests(missingness: dict[str, Any]) -> list[dict[str, Any]]:

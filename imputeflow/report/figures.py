@@ -71,4 +71,5 @@ def svg(drawn: Figure, alt: str) -> Markup:
 def short(text: object, most: int = 28) -> str:
     """A label that fits a plot, without the control characters that SVG cannot hold."""
     printable = "".join(each if each.isprintable() else " " for each in str(text))
-    return printable if len(printable) <= most else f"{printable[: most - 1]}…"
+    end = most // 3  # Long names often differ only at their ends.
+    return printable if len(printable) <= most else f"{printable[: most - end - 1]}…{printable[-end:]}"

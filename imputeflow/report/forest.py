@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from imputeflow.report.figures import IMPUTED, MUTED, OBSERVED, WIDTH, Plot, figure, short, svg
 
 _MOST_TERMS = 24
+_LONGEST_LABEL = 56
 # Past this ratio of the whole axis to the shortest interval, that interval would be a dot.
 _MOST_SHARED_SPREAD = 25
 # Readers expect ratios on one axis, and a narrow one near 1 still reads well there.
@@ -32,9 +33,10 @@ def forest_plot(name: str, analysis: dict[str, Any]) -> Plot | None:
     shared = np.ptp(np.r_[intervals.ravel(), 0]) <= most * np.ptp(intervals, axis=1).min()
     panels = [rows] if shared else [{term: pair} for term, pair in rows.items()]
     height = 0.75 + len(rows) * (0.36 if shared else 0.5) - (0 if shared else 0.2)
+    left = max(0.16, 0.03 + 0.0072 * min(_LONGEST_LABEL, max(map(len, rows))))
     with figure(WIDTH, height, layout=None) as drawn:
         grid = drawn.add_gridspec(
-            len(panels), left=0.25, right=0.88, top=1 - 0.3 / height, bottom=0.45 / height, hspace=0.75
+            len(panels), left=left, right=0.92, top=1 - 0.3 / height, bottom=0.45 / height, hspace=0.75
         )
         for position, panel in enumerate(panels):
             axes = drawn.add_subplot(grid[position])
@@ -69,7 +71,7 @@ def _draw(
                 heights = [position + offset * (1 if len(rows) > 1 else 1.5)] * 3
                 axes.plot(interval, heights, color=colour, marker=marker, markevery=[1], ms=4.5, lw=1.4)
     axes.axvline(0, color=MUTED, linewidth=0.8, linestyle=(0, (3, 2)))
-    axes.set_yticks(range(len(rows)), [short(term, 34) for term in rows])
+    axes.set_yticks(range(len(rows)), [short(term, _LONGEST_LABEL) for term in rows])
     axes.set_ylim(len(rows) - 0.45, -0.55)
     axes.spines["left"].set_visible(False)
     axes.tick_params(axis="y", length=0)

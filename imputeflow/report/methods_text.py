@@ -16,8 +16,9 @@ def methods_text(results: dict[str, Any], plan: Plan) -> list[str]:
 def _data(results: dict[str, Any], plan: Plan) -> list[str]:
     missingness = results["missingness"]
     rows, little = missingness["rows"], missingness["little"]
-    kept = f", those for which {plan.data.where}" if plan.data.where else ""
-    sentences = [f"The table had {rows:,} rows{kept}."]
+    kept = f", from the rows in which {plan.data.where}" if plan.data.where else ""
+    unit = "subjects" if plan.trial else "rows"
+    sentences = [f"The table had {rows:,} {unit}{kept}."]
     shares = {name: each["fraction"] for name, each in missingness["columns"].items() if each["missing"]}
     if not shares:
         return [*sentences, "No value was missing."]
@@ -25,7 +26,7 @@ def _data(results: dict[str, Any], plan: Plan) -> list[str]:
     complete = missingness["complete_rows"]
     sentences.append(
         f"Values were missing in {len(shares)} of {len(missingness['columns'])} variables, most often in "
-        f"{most} ({shares[most]:.1%}), and {complete:,} rows ({complete / rows:.1%}) were complete."
+        f"{most} ({shares[most]:.1%}), and {complete:,} {unit} ({complete / rows:.1%}) were complete."
     )
     if "reason" not in little:
         shown = p_value(little["p_value"])

@@ -11,9 +11,11 @@ _MOST_PATTERNS = 15
 _MOST_COLUMNS = 36
 
 
-def pattern_plot(missingness: dict[str, Any]) -> Plot:
+def pattern_plot(missingness: dict[str, Any], keep_order: bool) -> Plot:
+    """Columns go in order of their gaps, unless their own order means something, as that of visits does."""
     gaps = {name: column["missing"] for name, column in missingness["columns"].items() if column["missing"]}
     names = sorted(gaps, key=gaps.__getitem__)[-_MOST_COLUMNS:]
+    names = [name for name in gaps if name in names] if keep_order else names
     patterns = missingness["patterns"][:_MOST_PATTERNS]
     cells = np.array([[name in pattern["missing"] for name in names] for pattern in patterns], dtype=float)
     counts = [pattern["count"] for pattern in patterns]

@@ -31,11 +31,17 @@ def render_report(results: dict[str, Any], plan: Plan, sets: ImputedSets, proven
     columns = {str(name): column for name, column in sets.dataset.columns.items()}
     incomplete = {name: column for name, column in missingness["columns"].items() if column["missing"]}
     group = columns.get(missingness.get("by_group", {}).get("column"))
+    unit = "subjects" if plan.trial else "rows"
     sample = sample_sets(sets)
     return render_page(
         "run.html",
         title=plan.name or Path(plan.data.path).stem,
-        facts=_facts(results),
+        facts=_facts(results, unit),
+        unit=unit,
+        # A long trial is described with a column for each visit, named as in AVAL@8.
+        sources={
+            name: max((c for c in columns if f"{name}@".startswith(f"{c}@")), key=len) for name in incomplete
+        },
         m=results["m"],
         verdict=results.get("verdict"),
         analyses=analyses,
@@ -56,7 +62,7 @@ def render_report(results: dict[str, Any], plan: Plan, sets: ImputedSets, proven
         incomplete=incomplete,
         methods=results.get("imputation", {}).get("methods", {}),
         differing={name: differing_columns(missingness, name) for name in incomplete},
-        patterns=pattern_plot(missingness) if incomplete else None,
+        patterns=pattern_plot(missingness, keep_order=plan.trial is not None) if incomplete else None,
         little_meaning=little_meaning(missingness["little"]),
         tests=mcar_tests(missingness),
         distributions=distribution_plot(sets, sample),
@@ -69,12 +75,12 @@ def render_report(results: dict[str, Any], plan: Plan, sets: ImputedSets, proven
     )
 
 
-def _facts(results: dict[str, Any]) -> dict[str, str]:
+def _facts(results: dict[str, Any], unit: str) -> dict[str, str]:
     missingness = results["missingness"]
     rows, complete, gaps = (missingness[key] for key in ("rows", "complete_rows", "missing_cells"))
     return {
-        "Rows": number(rows),
-        "Complete rows": f"{number(complete)} ({percent(complete / rows, 0)})",
+        unit.capitalize(): number(rows),
+        f"Complete {unit}": f"{number(complete)} ({percent(complete / rows, 0)})",
         "Missing cells": f"{number(gaps)} ({percent(gaps / rows / max(len(missingness['columns']), 1))})",
         "Imputed sets": number(results["m"]),
         "Seed": str(results["seed"]),

@@ -12,6 +12,7 @@ from imputeflow.data.infer import describe_frame
 from imputeflow.data.read import load_dataset
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
+from imputeflow.record.results import missingness_of
 from imputeflow.report import numbers
 from imputeflow.report.comparison import render_comparison
 from imputeflow.report.run_report import render_report
@@ -98,6 +99,23 @@ def test_a_plain_or_odd_table_still_has_a_report(gaps):
     results, sets = results_of(describe_frame(table), plan)
     html = render_report(results, plan, sets, {})
     assert "nothing was pooled" in html and ("No cell was imputed" in html) == (not gaps)
+
+
+def test_a_long_trial_is_reported_by_subject(browser, reference_file):
+    wide = pd.read_csv(reference_file("zhang_pmdd.csv")).dropna(subset=["baseline", "cycle1"])
+    long = wide.melt(["obs", "trt", "baseline"], ["cycle1", "cycle2", "cycle3"], "visit", "score").dropna()
+    trial = {"subject": "obs", "visit": "visit", "outcome": "score", "arm": "trt", "reference": "P"}
+    keys = {
+        "imputation": {"m": 2, "seed": 1, "engine": "ante_dependence"},
+        "analyses": {"a": {"model": "ancova"}},
+    }
+    plan, dataset = Plan.model_validate({"data": {"path": "t"}, "trial": trial, **keys}), describe_frame(long)
+    results, sets = results_of(dataset, plan)
+    results["missingness"] = missingness_of(dataset, plan)
+    page = opened(browser, render_report(results, plan, sets, {}))
+    assert "Subjects\n67" in page.inner_text("header") and page.locator("table.estimates").count() == 2
+    gaps = wide["cycle3"].isna().sum()
+    assert f"score@cycle3\tcontinuous\tante_dependence\t{gaps}" in page.inner_text("#missing")
 
 
 def test_a_report_reads_only_the_first_sets():

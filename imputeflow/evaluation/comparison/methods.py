@@ -86,7 +86,7 @@ def choose_methods(
     # The SVD fill often never settles at a higher rank.
     options: dict[str, Any] = {
         "svd": {"rank": 1},
-        **{name: {"baseline": baseline} for name in CARRIED_FORWARD},
+        **{name: {"baseline": baseline, "leave_gaps": True} for name in CARRIED_FORWARD},
     }
     methods = [
         Method(own.engine, "multiple imputation", own),

@@ -1,5 +1,6 @@
 """The simulation: each repeat draws a sample, deletes values from it, and lets every method try."""
 
+import re
 import secrets
 import time
 import zlib
@@ -28,6 +29,7 @@ from imputeflow.plan.section import Section, parse_section
 
 _PERCENTILES = np.arange(1, 100)
 _TRIALS = 3
+_ROW_NUMBERS = re.compile(r"rows? \d+(, \d+)*( and \d+ more)?")
 ESTIMATE_COLUMNS = ["estimate", "std_error", "ci_low", "ci_high"]
 
 
@@ -147,7 +149,7 @@ class Study(Engine):
         try:
             table, sets = method.apply(dataset, self.plan, self.analysis, m or self.settings.m, rng)
         except ImputeflowError as error:
-            return error.with_traceback(None)
+            return ImputeflowError(_ROW_NUMBERS.sub("some rows", str(error)))  # A sample's would mislead.
         seconds = time.thread_time() - started
         estimates = table.reindex(self.terms)[ESTIMATE_COLUMNS].to_numpy()
         return Outcome(estimates, seconds, self._cell_scores(sample, sets, method))
