@@ -181,7 +181,7 @@ class TrialModel(AnalysisModel):
         if not observed.undecided:
             Basis(
                 *replace(subjects, covariates=complete).design(
-                    observed.selected[self.layout.rows].any(axis=1)
+                    observed.selected[self.layout.rows].max(axis=1)
                 )
             )
         return self.terms

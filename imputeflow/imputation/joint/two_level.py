@@ -43,14 +43,22 @@ class TwoLevelSampler:
         (self.x, self.z, self.u), self.cluster = designs, cluster
         (self.rows, self.clusters), (self.within_guess, self.between_guess) = levels, guesses
         self._starts = np.flatnonzero(np.diff(cluster, prepend=-1))
+        # A row with no observed response says nothing. Feeding its fills back would only slow the chain.
+        self._seen = ~np.isnan(self.rows.observed).all(axis=1)
+        self._seen_x, self._seen_z = self.x * self._seen[:, None], self.z * self._seen[:, None]
+        self._xx = self._seen_x.T @ self.x
+        self._first = (
+            _at_least_squares(self.rows.observed, self.x),
+            _at_least_squares(self.clusters.observed, self.u),
+        )
         self._zz, self._zx = self._by_cluster(self.z), self._by_cluster(self.x)
         self._zx_pairs = np.einsum("gap,gbs->gabps", self._zx, self._zx).reshape(self._zz.size, -1)
 
     def _by_cluster(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(self.z[:, :, None] * values[:, None, :], self._starts)
+        return np.add.reduceat(self._seen_z[:, :, None] * values[:, None, :], self._starts)
 
     def run(self, rng: np.random.Generator, iterations: int) -> Iterator[State]:
-        y, w = np.nan_to_num(self.rows.observed), np.nan_to_num(self.clusters.observed)
+        y, w = self._first
         within_root, between_root = (
             np.linalg.inv(np.linalg.cholesky(each)) for each in (self.within_guess, self.between_guess)
         )
@@ -63,7 +71,7 @@ class TwoLevelSampler:
                 means, effects = self._draw_effects(
                     y, within_root.T @ within_root, between[:lead, :lead], pull, rng
                 )
-                within_root = _precision_root(y - means, self.within_guess, rng)
+                within_root = _precision_root((y - means)[self._seen], self.within_guess, rng)
                 y = self.rows.redraw(y - means, means, within_root, rng)
             if self.clusters.width:
                 cluster_means = self.u @ self._draw_cluster_coefficients(w, effects, between, rng)
@@ -82,7 +90,7 @@ class TwoLevelSampler:
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, np.ndarray]:
         """B, then each b_i ~ N(U_i h_i, U_i), with U_i^-1 = Psi^-1 + Sigma^-1 (x) Z_i'Z_i. Returns XB + Zb and b."""
-        (groups, q, p), r, n = self._zx.shape, len(within), len(y)
+        (groups, q, p), r = self._zx.shape, len(within)
 
         def flat(by_effect: np.ndarray) -> np.ndarray:
             return (by_effect @ within).swapaxes(1, 2).reshape(groups, -1, 1)
@@ -94,9 +102,9 @@ class TwoLevelSampler:
         blocks = covariance.reshape(groups, r, q, r, q).transpose(1, 3, 0, 2, 4).reshape(r * r, -1)
         absorbed = (blocks @ self._zx_pairs).reshape(r, r, p, p).swapaxes(1, 2).reshape(r * p, -1)
         spread = np.kron(within, np.eye(p))
-        precision = n * spread - spread @ absorbed @ spread + _PRIOR_PRECISION * np.eye(r * p)
+        precision = np.kron(within, self._xx) - spread @ absorbed @ spread + _PRIOR_PRECISION * np.eye(r * p)
         explained = np.tensordot(centre.reshape(groups, r, q), self._zx, ((0, 2), (0, 1)))
-        fixed = _normal(precision, (within @ (y.T @ self.x - explained)).ravel(), rng).reshape(r, p).T
+        fixed = _normal(precision, (within @ (y.T @ self._seen_x - explained)).ravel(), rng).reshape(r, p).T
         noise = np.linalg.cholesky(covariance) @ rng.standard_normal((groups, r * q, 1))
         effects = (centre - covariance @ flat(self._zx @ fixed) + noise)[:, :, 0]
         random = np.einsum("nq,nrq->nr", self.z, effects.reshape(groups, r, q)[self.cluster])
@@ -111,6 +119,15 @@ class TwoLevelSampler:
             len(w) * between[lead:, lead:] + _PRIOR_PRECISION * np.eye(w.shape[1]), np.eye(size)
         )
         return _normal(precision, pull.ravel(), rng).reshape(-1, size).T
+
+
+def _at_least_squares(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The chain's start: each gap at its column's own least-squares prediction."""
+    filled = values.copy()
+    for column in filled.T:
+        gaps = np.isnan(column)
+        column[gaps] = x[gaps] @ np.linalg.lstsq(x[~gaps], column[~gaps])[0]
+    return filled
 
 
 def _normal(precision: np.ndarray, pull: np.ndarray, rng: np.random.Generator) -> np.ndarray:

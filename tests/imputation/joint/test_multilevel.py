@@ -113,3 +113,12 @@ def test_the_analyses_terms_join_the_model_or_are_reported():
 def test_bad_options_are_explained(keys, error, says):
     with pytest.raises(error, match=says):
         impute(with_gaps(WHOLE[:600], "y", "kind"), **keys)
+
+
+def test_short_chains_agree_with_direct_likelihood_where_fills_must_extrapolate():
+    table = brathen.fetal_growth(np.random.default_rng(1))
+    table["mad"] = table.mad.mask((table.t > -5) & (table.bmi > table.bmi.quantile(0.75)))
+    sets = impute(table, cluster="woman", fixed="bmi * t + I(t ** 2)", random="t", m=20, iterations=10)
+    fits = imf.analyse(sets, "mad ~ bmi * t + I(t ** 2) + (1 + t | woman)", model="mixed")
+    pooled = imf.pool(fits).table
+    assert (abs(pooled.estimate - fits.direct_likelihood.estimate) < 4 * pooled.mc_error).all()
