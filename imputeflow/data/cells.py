@@ -6,7 +6,7 @@ A column is first read on its own. What it leaves open (the decimal mark of 1.23
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -46,9 +46,9 @@ class _Habits:
 
 
 def interpret(
-    raw: RawTable, source: Source, plans: Mapping[str, ColumnPlan], keys: Collection[str]
+    raw: RawTable, source: Source, plans: Mapping[str, ColumnPlan], id: str | None
 ) -> tuple[pd.DataFrame, list[Event]]:
-    """`keys` names the columns that identify rows. The raw columns are released as they are read."""
+    """The raw columns are released as they are read."""
     names = [words.tidy(name) for name in raw.names]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         places = [position + 1 for position, name in enumerate(names) if name == repeated[0]]
@@ -57,7 +57,7 @@ def interpret(
             "Rename them."
         )
     habits = _Habits(source, raw.has_types, raw.delimiter, raw.missing_word, set(raw.decimal or ""))
-    readers = [_ColumnReader(name, plans.get(name, ColumnPlan()), name in keys, habits) for name in names]
+    readers = [_ColumnReader(name, plans.get(name, ColumnPlan()), name == id, habits) for name in names]
     unread = dict(zip(readers, raw.columns, strict=True))
     raw.columns.clear()
     pending = in_threads(lambda reader: reader.read(unread.pop(reader)), readers)
@@ -68,11 +68,11 @@ def interpret(
 
 
 class _ColumnReader:
-    def __init__(self, name: str, plan: ColumnPlan, is_key: bool, habits: _Habits) -> None:
+    def __init__(self, name: str, plan: ColumnPlan, is_id: bool, habits: _Habits) -> None:
         self.name, self.plan, self.habits = name, plan, habits
         self.events: list[Event] = []
         self.key = f"data.columns.{name}"
-        self.is_verbatim = is_key or plan.type == "text"
+        self.is_verbatim = plan.type == "text" or (is_id and plan.type is None)
         levels = plan.levels or ()
         self.must_be_number = plan.type in NUMERIC
         self.must_be_date = plan.type == "date" or plan.date_format is not None

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -79,8 +78,7 @@ def source_files(plan: DataPlan) -> list[Path]:
 
 
 def _read(plan: DataPlan) -> _Table:
-    keys = {plan.id or "", *(name for other in plan.join for name in other.on)}
-    special = frozenset(keys) | {
+    special = frozenset([plan.id or ""]) | {
         name
         for name, column in plan.columns.items()
         if column.type not in (None, *NUMERIC)
@@ -88,10 +86,10 @@ def _read(plan: DataPlan) -> _Table:
         or column.date_format
         or column.na_values is not None
     }
-    table = _read_one(Source(plan, ("data",), special), plan, keys)
+    table = _read_one(Source(plan, ("data",), special), plan)
     for position, other_plan in enumerate(plan.join):
         source = Source(other_plan, ("data", "join", position), special)
-        other = _read_one(source, plan, keys)
+        other = _read_one(source, plan)
         table.frame, events = join(table.frame, other.frame, other_plan, source)
         names = set(table.frame.columns)
         table.labels = {n: label for n, label in (other.labels | table.labels).items() if n in names}
@@ -103,13 +101,13 @@ def _read(plan: DataPlan) -> _Table:
     return table
 
 
-def _read_one(source: Source, plan: DataPlan, keys: Collection[str]) -> _Table:
+def _read_one(source: Source, plan: DataPlan) -> _Table:
     raw, digest = read_source(source)
     if not raw.columns or not len(raw.columns[0]):
         raise DataError(
             f"The table of {source.key_name('path')} has no rows. Export it again, with its data."
         )
-    frame, events = interpret(raw, source, plan.columns, keys)
+    frame, events = interpret(raw, source, plan.columns, plan.id)
     pa.default_memory_pool().release_unused()
     return _Table(frame, raw.labels, raw.value_labels, events, digest)
 
