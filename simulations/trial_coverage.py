@@ -26,7 +26,7 @@ def trial_table(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def mar(rng: np.random.Generator) -> dict:
-    """Those who do badly leave (35% in all), a tenth miss visit 2, and a fifth lack each covariate."""
+    """Those who do badly leave, a tenth miss visit 2, and a fifth lack each covariate."""
     table = trial_table(rng)
     leaves = np.logical_or.accumulate(
         rng.random((SUBJECTS, 2)) < expit(-1.2 - 0.8 * table[VISITS[:2]].to_numpy()), axis=1

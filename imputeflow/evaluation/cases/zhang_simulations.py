@@ -52,7 +52,7 @@ def efficiency_checks(runs: int = 1000) -> Iterator[Check]:
             quantity = f"{name}, order {order}: MSE of the covariance of visits 1 and 3"
             ours, source = float(np.mean(np.square(errors))), "Zhang (2001), Tables 7.1.1 and 7.1.2"
             if (name, order) == ("S1", 1):
-                note = "1000 runs leave an error of 8% here. 200,000 runs of the closed form S12 S23 / S22 give 0.00527."
+                note = "1000 runs leave an error of 8%. 200,000 runs of the closed form S12 S23 / S22 give 0.00527."
                 yield Check(source, quantity, target, ours, 0.2 * target, note, 0.00527)
             else:
                 yield Check(source, quantity, target, ours, 0.2 * target)

@@ -44,7 +44,7 @@ class TwoLevelSampler:
         (self.rows, self.clusters), (self.within_guess, self.between_guess) = levels, guesses
         self._starts = np.flatnonzero(np.diff(cluster, prepend=-1))
         # A row with no observed response says nothing. Feeding its fills back would only slow the chain.
-        self._seen = ~np.isnan(self.rows.observed).all(axis=1)
+        self._seen = ~np.isnan(self.rows.observed).min(axis=1, initial=True)
         self._seen_x, self._seen_z = self.x * self._seen[:, None], self.z * self._seen[:, None]
         self._xx = self._seen_x.T @ self.x
         self._first = (
