@@ -7,7 +7,7 @@ pull: []
 
 deployments:
   - name: pbc
-    entrypoint: flows/deployed.py:run_plan
+    entrypoint: imputeflow.flows.deployed.run_plan
     parameters:
       plan: configs/pbc.yaml
       home: .imputeflow
@@ -20,3 +20,6 @@ deployments:
     tags: [imputeflow]
     work_pool:
       name: imputeflow
+      job_variables:
+        # The folder that `plan` and `home` are relative to. Without it, a run gets a temporary one.
+        working_dir: "{{ $PWD }}"

@@ -85,8 +85,7 @@ def _run_flow(job: Job, on_loaded: Callable[[], None]) -> Run:
     def load() -> None:
         for module in ("great_expectations", "imputeflow.flows.analysis", "imputeflow.report.run_report"):
             import_module(module)
-        if job.tracker.address is None:
-            job.tracker.connect()
+        job.tracker.connect()
         on_loaded()
 
     with prefect_session(job.workspace, meanwhile=load):

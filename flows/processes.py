@@ -120,6 +120,8 @@ class PrefectServer(Server):
                 "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": str(self._first_start.is_locked),
                 # The catalogue of block types is for the UI, and takes seconds to write.
                 "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": str(not embedded),
+                # Or Prefect would note the catalogue as written, and a later full server would skip it.
+                "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": str(not embedded),
                 "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
                 "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "15",
                 "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",

@@ -22,7 +22,7 @@ R = TypeVar("R")
 
 # Where a session collects the ids of task runs, to wait until Prefect has recorded them.
 TASK_RUNS: ContextVar[set[UUID] | None] = ContextVar("task_runs", default=None)
-_RETRY_DELAYS = [1.0, 3.0, 10.0, 30.0]
+_RETRY_DELAYS = [2.0, 8.0, 20.0, 60.0]
 _PASSING_FAULTS = (errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ETIMEDOUT, errno.ECONNRESET)
 
 

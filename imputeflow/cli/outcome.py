@@ -11,6 +11,8 @@ from imputeflow.record.plans import lock_statement
 from imputeflow.record.tracking import DEFAULT_UI, run_link
 from imputeflow.record.workspace import Workspace
 
+_MOST_ROWS = 10
+
 
 def print_run(run: Run, out: Path | None, json: bool) -> None:
     results = run.results
@@ -40,7 +42,9 @@ def _print_analysis(name: str, analysis: Mapping[str, Any]) -> None:
     ratio, complete = analysis.get("ratio"), (analysis.get("complete_case") or {}).get("terms", {})
     interval = f"{100 * analysis.get('confidence', 0.95):g}% CI"
     rows = []
-    for term, each in analysis["terms"].items():
+    # Of many terms, the nuisance ones are left to the report.
+    for term in analysis["terms"] if len(analysis["terms"]) <= _MOST_ROWS else analysis["headline"]:
+        each = analysis["terms"][term]
         low, high = (each.get(f"ratio_{end}" if ratio else end) for end in ("ci_low", "ci_high"))
         rows.append(
             [
@@ -60,22 +64,22 @@ def _print_analysis(name: str, analysis: Mapping[str, Any]) -> None:
 
 
 def _print_sensitivity(sensitivity: Mapping[str, Any]) -> None:
-    grid = sensitivity.get("grid") or []
-    if len(grid) > 24:
-        say(f"Sensitivity: {len(grid)} points of the grid, and the tipping points, are in the report.\n")
-    elif grid:
-        rows = [
-            [
-                ", ".join(f"{key} {value:g}" for key, value in point["deltas"].items()),
-                point["term"],
-                *(
-                    number(point[key], digits)
-                    for key, digits in (("estimate", 4), ("std_error", 4), ("p_value", 2))
-                ),
-            ]
-            for point in grid
-        ]
-        print_table("Sensitivity", ["Delta", "Term", "Estimate", "SE", "p"], rows, text_columns=2)
+    def shifts(point: Mapping[str, Any]) -> str:
+        return ", ".join(f"{arm} {number(delta)}" for arm, delta in point["deltas"].items())
+
+    grid = sensitivity["grid"]
+    cases = [(each["assumption"].replace("_", " "), each) for each in sensitivity.get("assumptions", ())]
+    cases += [(f"delta {shifts(point)}", point) for point in grid if len(grid) <= _MOST_ROWS]
+    rows = [
+        [label, each["term"], number(each["estimate"]), number(each["std_error"]), number(each["p_value"], 2)]
+        for label, each in cases
+    ]
+    if rows:
+        print_table("Sensitivity", ["Assuming", "Term", "Estimate", "SE", "p"], rows, text_columns=2)
+    for point in sensitivity["tipping_points"][:_MOST_ROWS]:
+        say(f"Tipping point of {point['term']}: delta {shifts(point)}")
+    if grid:
+        say(f"The report has all {len(grid)} points of the grid.\n")
 
 
 def _print_notes(run: Run) -> None:

@@ -26,6 +26,8 @@ NO_TELEMETRY = {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
 }
+# By default MLflow would spend four silent minutes on each call to a dead server. Our tasks do the retrying.
+_WHILE_TALKING = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2", "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"}
 _DATA_EXPERIMENT = "imputeflow data versions"
 _LASTING_ERRORS = (
     "PERMISSION_DENIED",
@@ -76,37 +78,47 @@ class Tracker:
     @contextmanager
     def talking(self) -> Iterator[None]:
         """Turns whatever MLflow raises into an error that holds no credentials."""
+        added = {name: value for name, value in _WHILE_TALKING.items() if name not in os.environ}
+        os.environ.update(added)
         try:
             yield
         except ImputeflowError:
             raise
         except Exception as error:
-            cause = without_secrets(str(error).replace(self._uri, self.address or self._uri)).partition("\n")[
-                0
-            ]
+            text = without_secrets(str(error).replace(self._uri, self.address or self._uri))
+            cause = next(
+                (line for line in text.splitlines() if "autoflush" not in line), type(error).__name__
+            )
             failure = TrackingError(
                 f"MLflow at {self.address or self.database} failed: {cause[:300]}\n"
                 "Check the server, the credentials and the disk, then run again: finished sets are kept."
             )
-            failure.transient = getattr(error, "error_code", None) not in _LASTING_ERRORS and not re.search(
-                "disk is full|disk I/O error|No space left|error code 40[13]", cause
-            )
+            if self._uri.startswith("sqlite:"):
+                failure.transient = "database is locked" in text
+            else:
+                is_refusal = getattr(error, "error_code", None) in _LASTING_ERRORS
+                failure.transient = not is_refusal and not re.search("error code 40[13]", cause)
             raise failure from None
+        finally:
+            for name in added:
+                os.environ.pop(name, None)
 
     @cached_property
     def client(self) -> Any:
         switch_off_telemetry()
-        os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
         from mlflow import MlflowClient
 
+        # It would log a traceback for each error that it also raises, and announce each new store.
+        logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)
         with self.talking():
             if self.address is None:
                 self._prepare_local_store()
             return MlflowClient(self._uri)
 
     def connect(self) -> None:
-        """Create or open the store now, not at first use."""
-        _ = self.client
+        """Create or reach the store now, so that a wrong address or password is known at once."""
+        with self.talking():
+            self.client.search_experiments(max_results=1)
 
     def _prepare_local_store(self) -> None:
         if not self.database.exists():
@@ -131,8 +143,7 @@ class Tracker:
     def _create_local_store(self) -> None:
         from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
-        for name in ("alembic", "mlflow.store.db.utils"):
-            logging.getLogger(name).setLevel(logging.WARNING)
+        logging.getLogger("alembic").setLevel(logging.WARNING)
         # Built under another name: a store whose migrations were cut short would never open.
         with writing(self.database) as partial:
             SqlAlchemyStore(f"sqlite:///{partial}", self.workspace.artifacts.as_uri()).engine.dispose()

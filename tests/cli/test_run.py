@@ -17,6 +17,8 @@ def test_the_demo_runs_from_any_folder_and_agrees_with_mice(tmp_path):
     assert "log(bili)" in output and "Hazard ratio" in output and "imputeflow up" in output
     assert Path(output.split("Report:")[1].splitlines()[0].strip()).is_file()
     assert [path.name for path in tmp_path.iterdir()] == [".imputeflow"]
+    # With this file, `imputeflow up` would take Prefect's block types for registered.
+    assert not (tmp_path / ".imputeflow/prefect/memo_store.toml").exists()
     with closing(sqlite3.connect(tmp_path / ".imputeflow/prefect/prefect.db")) as store:
         for kind in ("task_run", "flow_run"):
             assert store.execute(f"SELECT DISTINCT state_type FROM {kind}").fetchall() == [("COMPLETED",)]

@@ -139,6 +139,7 @@ def test_sensitivity_is_a_subflow_on_the_same_sets(study):
         sensitivity={"deltas": {"T": [0, 20]}},
     )
     run = imf.run(plan)
+    assert "delta T 20" in cli("run", plan).out
     at_zero = next(point for point in run.results["sensitivity"]["grid"] if not any(point["deltas"].values()))
     pooled = run.results["analyses"]["primary"]["terms"][at_zero["term"]]
     assert at_zero["estimate"] == pytest.approx(pooled["estimate"], rel=1e-10)
@@ -366,3 +367,15 @@ def test_a_long_trial_is_described_by_subject_and_its_events_file_is_an_input(st
     assert not changed.skipped and changed.results["sets_reused_from"] is None
     Path("events.csv").unlink()
     assert cli("reproduce", run.run_id).status == 0
+
+
+@pytest.mark.parametrize("frame", [table(), table().dropna()], ids=["gaps", "complete"])
+def test_a_plan_needs_only_a_path_and_its_table_need_not_have_gaps(study, frame):
+    write_table(frame, Path("table.csv"))
+    Path("bare.yaml").write_text("data: {path: table.csv}")
+    done = cli("run", "bare.yaml", "-m", "1", "--out", "out")
+    assert done.status == 0 and f"{frame.isna().sum().sum()} imputed cells" in done.out, done.err
+    assert not pd.read_parquet("out/sets/set-001.parquet").isna().any(axis=None)
+    assert [
+        cli(*command, "latest").status for command in (["reproduce"], ["export", "--format", "mice"])
+    ] == [0, 0]

@@ -64,6 +64,7 @@ def test_up_serves_three_pages_on_loopback_only(up):
     }
     assert listening == {"127.0.0.1"}
     assert "<html" in get(up.api.removesuffix("api"), follow_redirects=True).text.lower()
+    assert get(f"{up.api}/block_types/slug/slack-webhook").status_code == 200
     report = get(f"{up.mlflow}/get-artifact", params={"path": "report.html", "run_uuid": up.run_id})
     assert report.content == (up.files / "report.html").read_bytes()
     assert f"{up.mlflow}/#/experiments/1/runs/{up.run_id}" in get(up.dashboard).text
@@ -101,7 +102,7 @@ def test_a_schedule_takes_a_new_cut_skips_an_unchanged_one_and_rejects_a_corrupt
         wait_until(lambda: flow_runs("Skipped"))
         write_table(table(80).assign(id=1), up.folder / "arriving", age=30).rename(cuts / "week-3.csv")
         wait_until(lambda: flow_runs("Failed"))
-        stop(process, signal.SIGINT)
+        stop(process, signal.SIGTERM)
     finally:
         process.kill()
     finished, rejected = runs_of(up.home)[before:]
@@ -147,7 +148,7 @@ def test_prefect_finds_our_block_and_the_work_pool_deployment():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert project["entry-points"]["prefect.collections"] == {"imputeflow": "imputeflow.flows.blocks"}
     (deployment,) = yaml.safe_load((ROOT / "prefect.yaml").read_text())["deployments"]
-    flow = load_flow_from_entrypoint(f"{ROOT}/{deployment['entrypoint']}")
+    flow = load_flow_from_entrypoint(deployment["entrypoint"])
     assert (ROOT / flow.validate_parameters(deployment["parameters"])["plan"]).is_file()
 
 

@@ -218,7 +218,13 @@ def test_credentials_from_a_block_or_an_address_reach_no_record_and_no_log(
     assert [path for path in files if path.is_file() and PASSWORD.encode() in path.read_bytes()] == []
 
 
-def test_a_prefect_server_that_does_not_answer_is_a_plain_error(study, monkeypatch):
-    monkeypatch.setenv("PREFECT_API_URL", f"http://127.0.0.1:{free_port()}/api")
-    done = cli("run", study.plan, "--force")
-    assert done.status == 1 and "does not answer" in done.err and len(runs_of(study.home)) == 1
+@pytest.mark.parametrize(
+    ("variable", "message"),
+    [("PREFECT_API_URL", "does not answer"), ("MLFLOW_TRACKING_URI", "Check the server")],
+)
+def test_a_server_that_does_not_answer_is_a_plain_error(study, monkeypatch, variable, message):
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        monkeypatch.setenv(variable, f"http://127.0.0.1:{silent.getsockname()[1]}/api")
+        done = cli("run", study.plan, "--force")
+    assert done.status == 1 and message in done.err and len(runs_of(study.home)) == 1
