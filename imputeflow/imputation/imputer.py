@@ -60,6 +60,7 @@ def prepare(
     """Check the plan against the table and build its engine. A seed is drawn where the plan has none."""
     require_columns(plan.exclude, dataset.columns, ("imputation", "exclude"))
     engine_class = ENGINES.load(plan.engine, ("imputation", "engine"))
+    _refuse_other_engines_keys(plan, engine_class)
     options = plan.parse_options(engine_class.Options, ("imputation",))
     require_columns(plan.by, dataset.columns, ("imputation", "by"))
     problem = Problem(dataset, plan.exclude, analyses or {}, trial, plan.by)
@@ -81,3 +82,14 @@ def prepare(
         else:
             engine = build(problem)
     return Imputer(engine, secrets.randbits(31) if plan.seed is None else plan.seed, trial)
+
+
+def _refuse_other_engines_keys(plan: ImputationPlan, engine_class: type[Engine]) -> None:
+    for key in plan.options:
+        if key not in engine_class.Options.model_fields:
+            owners = [name for name in ENGINES.names() if key in ENGINES.load(name).Options.model_fields]
+            if owners:
+                message = (
+                    f"Engine '{plan.engine}' has no such key. Set imputation.engine to {' or '.join(owners)}."
+                )
+                raise PlanError(message, ("imputation", key))

@@ -1,15 +1,10 @@
 """One entry of the plan's `analyses` section. Keys not listed here are the model's options."""
 
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field, FiniteFloat, field_validator
 
-from imputeflow.plan.section import OpenSection, Section
-
-
-def one_or_many(given: Any) -> Any:
-    """Lets a key that takes a list take a single value too."""
-    return (given,) if isinstance(given, str | int | float) else given
+from imputeflow.plan.section import OpenSection, Section, one_or_many
 
 
 class JointTestPlan(Section):

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from imputeflow.plan.section import OpenSection
+from imputeflow.plan.section import OpenSection, one_or_many
 
 
 class ImputationPlan(OpenSection):
@@ -20,7 +20,7 @@ class ImputationPlan(OpenSection):
     @field_validator("exclude", "by", mode="before")
     @classmethod
     def _one_name_is_a_list(cls, given: Any) -> Any:
-        return () if given is None else (given,) if isinstance(given, str) else given
+        return () if given is None else one_or_many(given)
 
     @field_validator("m", mode="before")
     @classmethod

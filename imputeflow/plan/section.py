@@ -10,6 +10,11 @@ from imputeflow.errors import PlanError, suggest
 Key = Sequence[str | int]
 
 
+def one_or_many(given: Any) -> Any:
+    """Lets a key that takes a list take a single value too."""
+    return (given,) if isinstance(given, str | int | float | dict) else given
+
+
 class _UnknownKey(ValueError):
     def __init__(self, name: object, known: Sequence[str]) -> None:
         super().__init__(f"This key is unknown. {suggest(name, known)}")

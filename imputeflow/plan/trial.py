@@ -5,9 +5,8 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
-from imputeflow.plan.analysis import one_or_many
 from imputeflow.plan.data import Level
-from imputeflow.plan.section import Section
+from imputeflow.plan.section import Section, one_or_many
 
 Strategy = Literal[
     "mar", "jump_to_reference", "copy_reference", "copy_increments", "last_mean_carried_forward"

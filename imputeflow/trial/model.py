@@ -15,8 +15,7 @@ from imputeflow.analysis.solve import Basis
 from imputeflow.analysis.table import Table
 from imputeflow.errors import AnalysisError, PlanError, name_some, require_columns
 from imputeflow.events import Event
-from imputeflow.plan.analysis import one_or_many
-from imputeflow.plan.section import Section
+from imputeflow.plan.section import Section, one_or_many
 from imputeflow.trial.layout import Layout
 
 AVERAGE = "average"

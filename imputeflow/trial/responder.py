@@ -15,9 +15,9 @@ from imputeflow.analysis.model import Fit, Request
 from imputeflow.analysis.table import Table
 from imputeflow.errors import PlanError, require_columns
 from imputeflow.events import Event
-from imputeflow.plan.analysis import one_or_many
 from imputeflow.plan.data import Level
 from imputeflow.plan.formula import parse_formula_expression
+from imputeflow.plan.section import one_or_many
 from imputeflow.trial.layout import Layout, find_label
 from imputeflow.trial.model import Subjects, TrialModel, TrialOptions
 

@@ -210,7 +210,7 @@ class Srmi(Engine):
         events = []
         if not self.cells:
             events.append(
-                Event("nothing_to_impute", None, "No cell is missing, so every set is the table itself.")
+                Event("nothing_to_impute", None, "No cell needs a fill, so every set is the table itself.")
             )
         for name, twins in self._twins.items():
             message = (

@@ -7,13 +7,9 @@ from pydantic import Field, field_validator, model_validator
 from imputeflow.imputation.conditional.model import MethodPlan
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.data import ColumnType
-from imputeflow.plan.section import Section
+from imputeflow.plan.section import Section, one_or_many
 
 EVERY_COLUMN = "*"
-
-
-def _listed(given: Any) -> Any:
-    return given if isinstance(given, list | tuple) else [given]
 
 
 class Adjustment(Section):
@@ -51,12 +47,12 @@ class SrmiOptions(Section):
     @field_validator("interactions", "visit_order", mode="before")
     @classmethod
     def _one_entry_is_a_list(cls, given: Any) -> Any:
-        return _listed(given)
+        return one_or_many(given)
 
     @field_validator("predictors", "mnar", mode="before")
     @classmethod
     def _one_entry_per_column_is_a_list(cls, given: Any) -> Any:
-        return {name: _listed(each) for name, each in given.items()} if isinstance(given, dict) else given
+        return {name: one_or_many(each) for name, each in given.items()} if isinstance(given, dict) else given
 
 
 class BlockPlan(Section):
