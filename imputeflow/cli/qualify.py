@@ -44,12 +44,15 @@ def qualify(
                 (
                     each["source"],
                     each["quantity"],
-                    *(number(each[key], 7) for key in ("published", "ours", "tolerance")),
+                    *(number(each[key], 7) for key in ("published", "expected", "ours", "tolerance")),
                 )
                 for each in failed
             ]
             print_table(
-                "Failed", ["Source", "Quantity", "Published", "Ours", "Tolerance"], rows, text_columns=2
+                "Failed",
+                ["Source", "Quantity", "Published", "Expected", "Ours", "Tolerance"],
+                rows,
+                text_columns=2,
             )
         say("{pass} passed, {fail} failed, {differs} shown without being judged.".format(**results["counts"]))
         say(f"Report: {report}")

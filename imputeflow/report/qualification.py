@@ -37,7 +37,8 @@ def qualification_markdown(results: dict[str, Any]) -> str:
     lines = [
         f"On {results['time'][:10]}, imputeflow {results['versions']['imputeflow']} with Python "
         f"{results['environment']['python']}: {counts['pass']} passed, {counts['fail']} failed, and "
-        f"{counts['differs']} are shown without being judged."
+        f"{counts['differs']} are shown without being judged. "
+        f"The simulations were {'included' if results['full'] else 'not run'}."
     ]
     for work, group in _groups(results["checks"]).items():
         lines += ["", f"### {work}", "", "| Where | Quantity | Published | Ours | Tolerance | Result |"]
