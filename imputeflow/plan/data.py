@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from imputeflow.plan.section import Section
+from imputeflow.plan.section import Section, one_or_many
 
 ColumnType = Literal["continuous", "binary", "nominal", "ordinal", "count", "semicontinuous", "date", "text"]
 Level = bool | int | float | str
@@ -14,13 +14,9 @@ CATEGORICAL = ("binary", "nominal", "ordinal")
 NUMERIC = ("continuous", "count", "semicontinuous")
 
 
-def _listed(given: Any) -> Any:
-    return (given,) if isinstance(given, str | int | float | dict) else given
-
-
-Names = Annotated[tuple[str, ...], BeforeValidator(_listed)]
+Names = Annotated[tuple[str, ...], BeforeValidator(one_or_many)]
 Bound = Annotated[float | str, Field(union_mode="left_to_right")]  # "5" is the number, not an expression.
-Codes = Annotated[tuple[Level, ...], BeforeValidator(_listed)]
+Codes = Annotated[tuple[Level, ...], BeforeValidator(one_or_many)]
 
 
 class ColumnPlan(Section):
@@ -106,5 +102,5 @@ class JoinPlan(SourcePlan):
 class DataPlan(SourcePlan):
     id: str | None = None
     where: str | None = None
-    join: Annotated[tuple[JoinPlan, ...], BeforeValidator(_listed)] = ()
+    join: Annotated[tuple[JoinPlan, ...], BeforeValidator(one_or_many)] = ()
     columns: dict[str, ColumnPlan] = {}

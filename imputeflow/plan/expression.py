@@ -84,10 +84,6 @@ class Expression:
                 self.key,
             ) from None
 
-    def holds(self, table: Mapping[str, Any] | pd.DataFrame) -> np.ndarray:
-        """Where the condition is known to be true."""
-        return self.evaluate(table) == 1
-
 
 def parse_expression(text: str, key: Key = ()) -> Expression:
     names: dict[str, str] = {}
