@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from imputeflow.plan.section import Section
+from imputeflow.plan.section import Section, one_or_many
 
 
 class Gate(Section):
@@ -44,10 +44,7 @@ class NotifyPlan(Section):
     blocks: tuple[str, ...] = Field(min_length=1)
     when: tuple[Outcome, ...] = ("warned", "rejected", "failed")
 
-    @field_validator("blocks", "when", mode="before")
-    @classmethod
-    def _one_name_is_a_list(cls, given: Any) -> Any:
-        return (given,) if isinstance(given, str) else given
+    _listed = field_validator("blocks", "when", mode="before")(one_or_many)
 
     @field_validator("blocks")
     @classmethod
