@@ -9,7 +9,7 @@ from typing import Any
 from prefect import flow
 from prefect.runtime import flow_run
 
-from imputeflow.analysis.study import sets_needed
+from imputeflow.analysis.study import FIRST_AUTO_M, next_auto_m, sets_needed
 from imputeflow.errors import ImputeflowError
 from imputeflow.events import Event
 from imputeflow.flows.announce import Announcer
@@ -29,7 +29,6 @@ from imputeflow.tasks.step import without_cell_values
 from imputeflow.validation.check import RejectedError
 
 FLOW_OPTIONS: dict[str, Any] = {"persist_result": False, "retries": 0}
-_FIRST_AUTO_M = 20
 _MOST_BATCHES = 10
 _SMALLEST_BATCH = 10
 
@@ -164,7 +163,7 @@ class _Analysis:
     def _impute_and_pool(self, staging: Staging) -> tuple[ImputedSets, dict[str, Any]]:
         """With `m: auto`, sets are added until every term's Monte Carlo error meets the target."""
         settings = self.plan.imputation
-        m = min(_FIRST_AUTO_M, settings.max_m) if settings.m == "auto" else settings.m
+        m = min(FIRST_AUTO_M, settings.max_m) if settings.m == "auto" else settings.m
         with open_drawer(staging.imputer, self.job.runner, self.job.workers) as drawer:
             while True:
                 self._impute(staging, drawer, m)
@@ -182,8 +181,7 @@ class _Analysis:
                     message = f"The Monte Carlo target needs about {needed} sets. Raise imputation.max_m."
                     self.events.append(Event("max_m_reached", None, message))
                     return sets, fits
-                # Each round fits every set again, so it must add more than a set or two.
-                m = min(max(needed, ceil(1.1 * m)), settings.max_m)
+                m = next_auto_m(m, needed, settings.max_m)
 
     def _impute(self, staging: Staging, drawer: Drawer, m: int) -> None:
         wanted = [index for index in range(m) if index not in staging.done]

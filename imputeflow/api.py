@@ -16,8 +16,6 @@ from imputeflow.plan.limits import SETS
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import parse_section
 
-_FIRST_AUTO_SETS = 20
-
 
 def impute(
     table: pd.DataFrame,
@@ -54,21 +52,30 @@ def impute(
 
 
 def _draw_until_precise(imputer: Imputer, plan: Plan, workers: int) -> ImputedSets:
-    from imputeflow.analysis.study import fit_analysis, sets_needed, summarise_analysis
+    from imputeflow.analysis.study import (
+        FIRST_AUTO_M,
+        fit_analysis,
+        next_auto_m,
+        sets_needed,
+        summarise_analysis,
+    )
 
     if not plan.analyses:
         raise PlanError(
             "'auto' needs the analyses whose Monte Carlo error it should limit.", ("imputation", "m")
         )
-    most, needed = plan.imputation.max_m, _FIRST_AUTO_SETS
+    most = plan.imputation.max_m
+    m = min(FIRST_AUTO_M, most)
     draws: list[Draw] = []
-    while len(draws) < min(needed, most):
-        draws += draw_sets(imputer, range(len(draws), min(needed, most)), workers)
+    while True:
+        draws += draw_sets(imputer, range(len(draws), m), workers)
         sets = imputer.sets(draws)
         fitted = {n: summarise_analysis(sets, a, fit_analysis(sets, n, a)) for n, a in plan.analyses.items()}
-        needed = sets_needed(fitted, len(draws), plan.imputation.mc_error_target)
-    if needed > most:
-        sets.events.append(
-            Event("max_m_reached", None, "max_m was reached before the Monte Carlo error target.")
-        )
-    return sets
+        needed = sets_needed(fitted, m, plan.imputation.mc_error_target)
+        if needed <= m:
+            return sets
+        if m == most:
+            message = f"The Monte Carlo target needs about {needed} sets. Raise max_m."
+            sets.events.append(Event("max_m_reached", None, message))
+            return sets
+        m = next_auto_m(m, needed, most)

@@ -8,4 +8,14 @@ from imputeflow.imputation.conditional.predictive import Sampled
 from imputeflow.imputation.engine import Draw, Engine
 from imputeflow.plan.section import Section
 
-__all__ = ["AnalysisModel", "ConditionalModel", "Draw", "Engine", "Event", "Fit", "Sampled", "Section", "encode"]
+__all__ = [
+    "AnalysisModel",
+    "ConditionalModel",
+    "Draw",
+    "Engine",
+    "Event",
+    "Fit",
+    "Sampled",
+    "Section",
+    "encode",
+]

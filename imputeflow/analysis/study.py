@@ -20,6 +20,8 @@ from imputeflow.pooling.likelihood_ratio import require_likelihood
 from imputeflow.pooling.pool import pool, pool_reweighted
 from imputeflow.pooling.reweight import check_reweighting
 
+FIRST_AUTO_M = 20
+
 
 def check_analyses(dataset: Dataset, plan: Plan) -> None:
     """Refuse, before anything is drawn, an analysis or a sensitivity analysis that cannot be run."""
@@ -141,3 +143,8 @@ def sets_needed(analyses: Mapping[str, Any], m: int, target: float) -> int:
         if term["std_error"] and term["mc_error"]
     )
     return max(m, math.ceil(m * (max(shares, default=0) / target) ** 2))
+
+
+def next_auto_m(m: int, needed: int, most: int) -> int:
+    """Each round of `m: auto` fits every set again, so it must add more than a set or two."""
+    return min(max(needed, math.ceil(1.1 * m)), most)
