@@ -125,6 +125,8 @@ def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind
             "--workers",
             1 + (number == signal.SIGKILL),
             start_new_session=True,
+            # A shell starts background jobs with Ctrl-C ignored, and their children inherit that.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGKILL)
     }

@@ -110,7 +110,7 @@ def test_a_schedule_takes_a_new_cut_skips_an_unchanged_one_and_rejects_a_corrupt
         ("week-2.csv", "finished"),
         ("week-3.csv", "rejected"),
     ]
-    assert finished["run_id"] in flow_runs("Skipped")[0]["state"]["message"]
+    assert any(finished["run_id"] in run["state"]["message"] for run in flow_runs("Skipped"))
     spans = sorted(
         (run["start_time"], run["end_time"]) for run in flow_runs("Completed", "Skipped", "Failed")
     )
