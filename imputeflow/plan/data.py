@@ -19,6 +19,11 @@ Bound = Annotated[float | str, Field(union_mode="left_to_right")]  # "5" is the 
 Codes = Annotated[tuple[Level, ...], BeforeValidator(one_or_many)]
 
 
+def label(value: object) -> str:
+    """A level as a plan and a term's name write it: 7, not 7.0, since a gap alone makes a column float."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
 class ColumnPlan(Section):
     """What the user declares about one column; the rest is inferred."""
 

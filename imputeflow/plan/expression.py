@@ -58,10 +58,15 @@ _ARGUMENT_COUNTS = {name: ufunc.nin for name, ufunc in _NUMERIC_FUNCTIONS.items(
 }
 # Quoted text, a name in backticks, a bare name that is not called, or a line end.
 _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s*\()|([\r\n#])""")
-_KEYWORDS = {word: word for word in ("and", "or", "not", "in")} | {
+KEYWORDS = {word: word for word in ("and", "or", "not", "in")} | {
     spelling: word for word in ("True", "False") for spelling in (word, word.lower(), word.upper())
 }
+_NUMBER_KINDS = ("integer", "floating", "decimal", "boolean")
 _MOST_QUOTED = 200
+
+
+class _OrderOfWords(Exception):
+    """By the alphabet 'high' is below 'low', and 'Week 10' below 'Week 2'."""
 
 
 @dataclass(frozen=True)
@@ -71,12 +76,25 @@ class Expression:
     tree: ast.expr = field(repr=False, compare=False)
     key: tuple[str | int, ...] = ()
 
+    @property
+    def is_condition(self) -> bool:
+        match self.tree:
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(ast.Not()) | ast.Call(ast.Name("missing")):
+                return True
+        return False
+
     def evaluate(self, table: Mapping[str, Any] | pd.DataFrame) -> np.ndarray:
         """Floats (1 and 0 for a condition, NaN for unknown), or objects for a bare text column."""
         require_columns(self.columns, table.keys(), self.key)
         try:
             with np.errstate(all="ignore"):
                 return np.asarray(_evaluate(self.tree, table))
+        except _OrderOfWords:
+            raise PlanError(
+                f"{_quote(self.text)} compares text by order, which would be the alphabet's. List the "
+                "levels, as in grade in ['medium', 'high'], or write a date as '2024-01-31'.",
+                self.key,
+            ) from None
         except (TypeError, ValueError, OverflowError):
             raise PlanError(
                 f"{_quote(self.text)} mixes text, dates or numbers. Put text and dates ('2024-01-31') in "
@@ -93,8 +111,8 @@ def parse_expression(text: str, key: Key = ()) -> Expression:
         backticked, bare, other = match.groups()
         if other:
             return "?" if other == "#" else " "
-        if bare in _KEYWORDS or not (backticked or bare):
-            return _KEYWORDS.get(bare, match[0])
+        if bare in KEYWORDS or not (backticked or bare):
+            return KEYWORDS.get(bare, match[0])
         names[placeholder := f"__column_{len(names)}__"] = backticked or bare
         return f" {placeholder} "
 
@@ -161,7 +179,8 @@ def _evaluate(node: ast.expr, table: Any) -> Any:
 
     match node:
         case ast.Name(name):
-            return _as_array(table[name])
+            held = table[name]
+            return held if isinstance(held, np.ndarray) and held.dtype == float else as_array(pd.Series(held))
         case ast.Constant(value=str(text)):
             return np.array(text, dtype=object)
         case ast.Constant(value=int(value) | float(value)):
@@ -195,17 +214,16 @@ def _evaluate(node: ast.expr, table: Any) -> Any:
     raise AssertionError("parse_expression admits no other form")
 
 
-def _as_array(values: Any) -> np.ndarray:
-    """Numbers and booleans as floats; anything else as objects, with None where missing."""
-    if isinstance(values, np.ndarray) and values.dtype == float:
-        return values
-    series = pd.Series(values)
-    if pd.api.types.is_numeric_dtype(series):
-        return series.to_numpy(dtype=float, na_value=np.nan)
-    objects = series.astype(object).to_numpy(dtype=object, na_value=None)
-    if pd.api.types.infer_dtype(objects) in ("integer", "floating", "mixed-integer-float", "boolean"):
-        return objects.astype(float)
-    return objects
+def as_array(values: pd.Series) -> np.ndarray:
+    """A new array: floats with NaN for numbers and booleans, otherwise objects with None."""
+    if pd.api.types.is_numeric_dtype(values.dtype):
+        return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    objects = values.astype(object).to_numpy(dtype=object, na_value=None, copy=True)
+    # A database's decimals are numbers too, alone or beside the floats that filled their gaps.
+    is_numeric = (kind := pd.api.types.infer_dtype(objects)) in _NUMBER_KINDS or (
+        kind.startswith("mixed") and all(cell is None or pd.api.types.is_number(cell) for cell in objects)
+    )
+    return objects.astype(float) if is_numeric else objects
 
 
 def _compare(relation: Callable[..., Any], left: Any, right: Any) -> np.ndarray:
@@ -216,8 +234,14 @@ def _compare(relation: Callable[..., Any], left: Any, right: Any) -> np.ndarray:
         left, right = left[known], right[known]
         if left.dtype.kind != right.dtype.kind:
             raise TypeError
-        if not isinstance(left[0], str | float) or not isinstance(right[0], str | float):
-            left, right = pd.to_datetime(left, format="ISO8601"), pd.to_datetime(right, format="ISO8601")
+        is_text = isinstance(left[0], str) and isinstance(right[0], str)
+        if left.dtype != float and not (is_text and relation in (operator.eq, operator.ne)):
+            try:
+                left, right = pd.to_datetime(left, format="ISO8601"), pd.to_datetime(right, format="ISO8601")
+            except ValueError:
+                if is_text:
+                    raise _OrderOfWords from None
+                raise
         outcome[known] = relation(left, right)
     return outcome
 

@@ -14,13 +14,12 @@ from itertools import product
 
 from imputeflow.errors import PlanError
 from imputeflow.plan.data import Level
-from imputeflow.plan.expression import Expression, parse_expression
+from imputeflow.plan.expression import KEYWORDS, Expression, parse_expression
 from imputeflow.plan.section import Key
 
 _QUOTED = r"""'[^']*'|"[^"]*"|`[^`]+`"""
 _NAME = r"[^\W\d][\w.]*"
 _CLOSER_OF = {"(": ")", "[": "]", "{": "}"}
-_WORDS = {"and", "or", "not", "in", "True", "False"}
 _MOST_TERMS = 2000
 _DEEPEST = 40
 
@@ -92,7 +91,7 @@ def parse_formula_expression(text: str, key: Key = ()) -> Expression:
         word, call = match["name"], match["call"]
         if word is None:
             return "**" if match[0] == "^" else match[0]
-        if word in _WORDS:
+        if word in KEYWORDS:
             return match[0]
         return match[0].removeprefix("np.") if call else f"`{word}`"
 

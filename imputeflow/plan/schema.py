@@ -1,5 +1,7 @@
 """The whole plan."""
 
+from pydantic import ValidationInfo, field_validator
+
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.data import DataPlan
 from imputeflow.plan.gates import GatesPlan, NotifyPlan
@@ -20,3 +22,15 @@ class Plan(Section):
     nonresponse: NonresponsePlan | None = None
     gates: GatesPlan | None = None
     notify: NotifyPlan | None = None
+
+    @field_validator("nonresponse")
+    @classmethod
+    def _rows_are_subjects(
+        cls, given: NonresponsePlan | None, info: ValidationInfo
+    ) -> NonresponsePlan | None:
+        if given is not None and getattr(info.data.get("trial"), "visit", None) is not None:
+            raise ValueError(
+                "This counts rows, and a long trial has one for each visit. Give it a plan of its own, on a "
+                "table with one row for each subject."
+            )
+        return given

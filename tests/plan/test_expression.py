@@ -106,3 +106,10 @@ PIECES = [" ", "not ", " and ", " in ", "**", "==", "arm", "log", "day", *"x()[]
 def test_any_text_gives_an_array_or_a_plan_error(pieces):
     with contextlib.suppress(PlanError):
         assert parse_expression("".join(pieces)).evaluate(TABLE).shape in ((), (3,))
+
+
+def test_text_has_no_order_unless_it_is_a_date():
+    table = pd.DataFrame({"grade": ["low", "high"], "start": ["2024-01-05", "2024-11-05"]})
+    with pytest.raises(PlanError, match="compares text by order"):
+        parse_expression("grade >= 'medium'").evaluate(table)
+    assert parse_expression("start >= '2024-02-01'").evaluate(table).tolist() == [0, 1]
