@@ -13,7 +13,7 @@ from imputeflow.analysis.design import INTERCEPT, Design, Matrix
 from imputeflow.analysis.model import Fit, Request
 from imputeflow.analysis.regression import LikelihoodModel, RegressionOptions
 from imputeflow.analysis.solve import Basis, Likelihood
-from imputeflow.errors import AnalysisError, DataError, PlanError
+from imputeflow.errors import AnalysisError, DataError
 from imputeflow.plan.data import Level
 
 _MOST_LEVELS = 100
@@ -153,17 +153,7 @@ class Ordinal(_LevelsModel):
 
     def __init__(self, request: Request, options: Any) -> None:
         super().__init__(request, options)
-        name = self.response[0].column
-        if name is None:
-            return
-        values, column = request.dataset.frame[name], request.dataset.columns.get(name)
-        has_order = getattr(values.dtype, "ordered", False) or (column and column.type == "ordinal")
-        if not has_order and values.dtype.kind not in "fiub" and values.nunique() > 2:
-            raise PlanError(
-                f"The levels of '{name}' have no order. Declare it with `type: ordinal` and its `levels`, "
-                "or make it an ordered pandas category.",
-                (*request.key, "formula"),
-            )
+        self.require_order(request, self.response[0], "formula")
 
     def term_names(self, design: Design) -> Sequence[str]:
         return (*design.matrices["fixed"].names[1:], *_thresholds(self.outcome(design)[1]))

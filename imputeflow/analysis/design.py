@@ -1,6 +1,5 @@
 """A formula's design matrix: built once, then rewritten only where filled cells reach it."""
 
-import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -13,6 +12,7 @@ import pandas as pd
 from imputeflow.analysis.table import Table
 from imputeflow.errors import AnalysisError, DataError, name_rows, name_some
 from imputeflow.events import Event
+from imputeflow.plan.data import label
 from imputeflow.plan.formula import Factor, Term, term_name
 
 INTERCEPT = "Intercept"
@@ -41,7 +41,7 @@ class Design:
     """
 
     def __init__(self, table: Table, sides: Mapping[str, Sequence[Term]], others: Sequence[Factor]) -> None:
-        in_terms = (factor for terms in sides.values() for term in terms for factor in term)
+        in_terms = dict.fromkeys(factor for terms in sides.values() for term in terms for factor in term)
         raw = {factor: _evaluate(factor, table) for factor in dict.fromkeys([*others, *in_terms])}
         self._selected = table.selected
         self._gaps = {factor: _gaps(factor, values, table) for factor, values in raw.items()}
@@ -53,7 +53,10 @@ class Design:
         self._indexes: dict[Factor, pd.Index] = {}
         for factor, values in raw.items():
             self._encode(factor, values[self.rows], table)
+        self.events += _codes_as_numbers(table, [factor for factor in in_terms if factor not in self.levels])
         self._parts: dict[str, list[_Parts]] = {}
+        # The factors that some term codes against their first level.
+        self.with_reference: list[Factor] = []
         self.matrices = {side: self._build(side, terms) for side, terms in sides.items()}
 
         self._touched = {
@@ -113,10 +116,16 @@ class Design:
             levels.insert(0, levels.pop(levels.index(factor.reference)))
         self._indexes[factor] = pd.Index(levels, dtype=values.dtype)
         self.values[factor] = self._indexes[factor].get_indexer(values)
-        is_condition = isinstance(factor.expression.tree, ast.Compare | ast.BoolOp)
-        kind = "b" if is_condition else "f" if dtype is None else dtype.kind
-        spelling: dict[str, Any] = {"b": bool, "i": int, "u": int}
-        self.levels[factor] = [str(spelling.get(kind, str)(level)) for level in levels]
+        is_truth = factor.expression.is_condition
+        if factor.column is not None and values.dtype == float:
+            held = table.dataset.frame[factor.column]
+            is_truth = len(levels) <= 2 and all(map(pd.api.types.is_bool, held.dropna().unique()))
+            if np.abs(values).max(initial=0) >= 2**53 and held.iloc[self.rows].nunique() > len(levels):
+                raise DataError(
+                    f"The values of '{factor.column}' have too many digits to be told apart as numbers. "
+                    "Store the column as text."
+                )
+        self.levels[factor] = [label(bool(level) if is_truth else level) for level in levels]
 
     def _build(self, side: str, terms: Sequence[Term]) -> Matrix:
         columns: list[_Parts] = []
@@ -151,6 +160,8 @@ class Design:
             raise AnalysisError(
                 f"'{factor.name}' has one level in the rows analysed. Take it out of the model."
             )
+        if not full and factor not in self.with_reference:
+            self.with_reference.append(factor)
         named = [
             ((factor, position), f"{factor.name}[{'' if full else 'T.'}{level}]")
             for position, level in enumerate(self.levels[factor])
@@ -235,7 +246,8 @@ def _gaps(factor: Factor, values: np.ndarray, table: Table) -> np.ndarray:
         if len(drawn := np.intersect1d(wrong, table.filled.get(name, []))):
             raise AnalysisError(
                 f"{factor.name} has no finite value for the fills of '{name}' in {name_rows(drawn)}. Impute "
-                f"'{name}' by pmm or on the log scale, or bound it with data.columns.{name}.min."
+                f"'{name}' by pmm or on the log scale, or set data.columns.{name}.min to a value at which "
+                f"{factor.name} is finite."
             )
     if len(wrong):
         raise DataError(
@@ -243,6 +255,15 @@ def _gaps(factor: Factor, values: np.ndarray, table: Table) -> np.ndarray:
             "with `where`, or change the formula (a logarithm needs values above 0)."
         )
     return gaps
+
+
+def _codes_as_numbers(table: Table, numeric: list[Factor]) -> tuple[Event, ...]:
+    message = "It is nominal, but the formula gives its codes one slope. For a term per level, write C({})."
+    return tuple(
+        Event("nominal_as_number", name, message.format(name))
+        for name in (factor.column for factor in numeric)
+        if name in table.dataset.columns and table.dataset.columns[name].type == "nominal"
+    )
 
 
 def _dropped_rows(table: Table, factors: list[Factor], dropped: np.ndarray) -> tuple[Event, ...]:

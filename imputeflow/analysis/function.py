@@ -34,13 +34,8 @@ def as_fit(result: Any, n: int = 0) -> Fit:
     """A statsmodels result, {term: (estimate, std_error[, df])}, or a frame with those columns."""
     if isinstance(result, Fit):
         return result
-    if hasattr(result, "params") and hasattr(result, "cov_params"):
-        estimates = pd.Series(result.params)
-        df = np.full(len(estimates), float(getattr(result, "df_resid", np.inf)))
-        covariance = np.asarray(result.cov_params(), dtype=float)
-        terms = tuple(map(str, estimates.index))
-        rows = int(getattr(result, "nobs", n))
-        return Fit(terms, estimates.to_numpy(dtype=float), covariance, df, rows, nuisance=("Intercept",))
+    if hasattr(result, "cov_params") and np.ndim(getattr(result, "params", 0)) == 1:
+        return _from_statsmodels(result, n)
     by_term = result.to_dict("index") if isinstance(result, pd.DataFrame) else result
     try:
         numbers = np.array([_numbers(each) for each in by_term.values()], dtype=float).reshape(
@@ -50,12 +45,29 @@ def as_fit(result: Any, n: int = 0) -> Fit:
         numbers = np.empty((0, 3))
     if not len(numbers) or (numbers[:, 1] < 0).any() or not (numbers[:, 2] > 0).all():
         raise AnalysisError(
-            "An analysis must give a statsmodels result, or {term: (estimate, std_error, df)} with "
+            "An analysis must give a statsmodels result of one equation, or {term: (estimate, std_error, df)} with "
             "std_error >= 0 and df > 0. The df may be left out."
         )
     covariance = np.full((len(numbers), len(numbers)), np.nan)
     np.fill_diagonal(covariance, numbers[:, 1] ** 2)
     return Fit(tuple(map(str, by_term)), numbers[:, 0], covariance, numbers[:, 2], n)
+
+
+def _from_statsmodels(result: Any, n: int) -> Fit:
+    estimates = pd.Series(result.params)
+    names = getattr(getattr(result, "model", None), "exog_names", None) or ()
+    if isinstance(result.params, np.ndarray) and len(names) == len(estimates):
+        estimates.index = pd.Index(names)
+    # With clustered errors, statsmodels keeps the df that they rest on beside the residual df.
+    df = getattr(result, "df_resid_inference", None) or getattr(result, "df_resid", np.inf)
+    return Fit(
+        tuple(map(str, estimates.index)),
+        estimates.to_numpy(dtype=float),
+        np.asarray(result.cov_params(), dtype=float),
+        np.full(len(estimates), float(df)),
+        int(getattr(result, "nobs", n)),
+        nuisance=("Intercept",),
+    )
 
 
 def _numbers(given: Any) -> tuple[Any, ...]:

@@ -37,7 +37,9 @@ class Gee(FormulaModel):
             raise PlanError(
                 "`correlation: ar1` and `time` go together. Give both or neither.", (*self.key, "time")
             )
-        self.others += [self.time] if self.time else []
+        if self.time is not None:
+            self.require_order(request, self.time, "time")
+            self.others.append(self.time)
 
     def outcome(self, design: Design) -> np.ndarray:
         if self.options.family == "binomial":
@@ -89,10 +91,13 @@ class Gee(FormulaModel):
             ).fit(start_params=start, ctol=1e-8 * np.sqrt(len(y)), maxiter=200)
         if solved is None or not solved.converged or not np.isfinite(solved.cov_params()).all():
             raise AnalysisError("The estimating equations did not converge. Try `correlation: independence`.")
+        # Weights that vary within a cluster make the bread A lopsided. statsmodels gives A^-1 M A^-1, and
+        # the sandwich is A^-1 M A^-T.
+        covariance = solved.cov_robust @ np.linalg.solve(solved.cov_naive, solved.cov_naive.T)
         return Fit(
             x.names,
             scale * back @ solved.params,
-            scale**2 * back @ solved.cov_params() @ back.T,
+            scale**2 * back @ covariance @ back.T,
             np.full(len(x.names), float(df)),
             len(y),
             self.indicator_events(design, self.response[0]),

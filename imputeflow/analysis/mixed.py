@@ -98,6 +98,6 @@ class Mixed(FormulaModel):
             selected = observed.selected & ~groups.isin(groups[lacking]).to_numpy()
             if not selected.any():
                 raise AnalysisError(f"No group of '{self.group.name}' is complete.")
-            return self.fit(replace(observed, selected=selected, cache={}))
+            return self.fit_some(replace(observed, selected=selected, cache={}), observed)
 
-        return {"complete_case": whole_groups, "direct_likelihood": lambda: self.fit(observed)}
+        return {"complete_case": whole_groups, "direct_likelihood": lambda: self.fit_some(observed, observed)}

@@ -12,8 +12,10 @@ from imputeflow.analysis.design import INTERCEPT, Design, Matrix, design_for
 from imputeflow.analysis.model import AnalysisModel, Fit, Request
 from imputeflow.analysis.solve import Basis, Likelihood, sandwich
 from imputeflow.analysis.table import Table
+from imputeflow.data.kinds import kind_of
 from imputeflow.errors import AnalysisError, DataError, ImputeflowError, PlanError, name_rows, require_columns
 from imputeflow.events import Event
+from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.expression import Expression
 from imputeflow.plan.formula import Factor, Term, parse_formula, parse_formula_expression
 from imputeflow.plan.section import Section
@@ -100,6 +102,19 @@ class FormulaModel(AnalysisModel):
         require_columns(expression.columns or [text], known, key)
         return self.factor_of(expression, categorical)
 
+    def require_order(self, request: Request, factor: Factor, option: str) -> None:
+        """Words are otherwise sorted by the alphabet, which puts Week 10 before Week 2."""
+        if factor.column is None:
+            return
+        values, column = request.dataset.frame[factor.column], request.dataset.columns.get(factor.column)
+        is_declared = getattr(values.dtype, "ordered", False) or (column and column.type == "ordinal")
+        if not is_declared and kind_of(values) not in ("number", "date") and values.nunique() > 2:
+            raise PlanError(
+                f"The levels of '{factor.column}' have no order. Declare it with `type: ordinal` and its "
+                "`levels`, or make it an ordered pandas category.",
+                (*request.key, option),
+            )
+
     def design(self, table: Table) -> Design:
         design = design_for(table, self.sides, self.others)
         if not len(design.rows):
@@ -112,6 +127,20 @@ class FormulaModel(AnalysisModel):
         design = self.design(table)
         fit = self.fit_design(design, design.matrices["fixed"])
         return replace(fit, events=(*design.events, *fit.events))
+
+    def comparators(self, observed: Table, sets: ImputedSets) -> dict[str, Any]:
+        return {"complete_case": lambda: self.fit_some(observed, observed)}
+
+    def fit_some(self, some: Table, observed: Table) -> Fit:
+        """Without a factor's reference level, its terms would keep their names and mean something else."""
+        design = self.design(some)
+        for factor in design.with_reference:
+            if design.levels[factor][0] != Design(observed, {}, [factor]).levels[factor][0]:
+                raise AnalysisError(
+                    f"None of the rows that it can use has the reference level of '{factor.name}'. Choose a "
+                    "commoner one, as in C(arm, reference='placebo')."
+                )
+        return self.fit(some)
 
     @abstractmethod
     def fit_design(self, design: Design, x: Matrix) -> Fit: ...

@@ -12,7 +12,7 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.errors import DataError, require_columns
 from imputeflow.imputation.coding import holds_only_integers, with_fills
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.plan.expression import Expression
+from imputeflow.plan.expression import Expression, as_array
 
 
 @dataclass(eq=False)
@@ -46,15 +46,6 @@ class Table:
         if column is not None and column.levels:
             return list(column.levels)
         return list(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) else []
-
-
-def as_array(values: pd.Series) -> np.ndarray:
-    """A new array: floats with NaN for numbers and booleans, otherwise objects with None."""
-    if pd.api.types.is_numeric_dtype(values.dtype):
-        return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    objects = values.astype(object).to_numpy(dtype=object, na_value=None, copy=True)
-    numeric = pd.api.types.infer_dtype(objects) in ("integer", "floating", "mixed-integer-float", "boolean")
-    return objects.astype(float) if numeric else objects
 
 
 def table_of(dataset: Dataset, columns: Iterable[str]) -> Table:

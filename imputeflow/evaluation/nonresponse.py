@@ -12,7 +12,7 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.data.words import folded
 from imputeflow.errors import DataError, PlanError, require_columns
 from imputeflow.evaluation.classical.nonresponse import Estimate, nonresponse_proportion
-from imputeflow.plan.data import Level
+from imputeflow.plan.data import Level, label
 from imputeflow.plan.expression import parse_expression
 from imputeflow.plan.nonresponse import NonresponsePlan
 
@@ -64,17 +64,13 @@ def _counts(dataset: Dataset, plan: NonresponsePlan) -> dict[str, tuple[int, int
         own = event[codes == code]
         if np.isnan(own).all():
             raise DataError(f"The event of `{_KEY}` is unknown for a whole arm. Leave that arm out.")
-        counts[_label(arm)] = (int(np.sum(own == 1)), int(np.sum(own == 0)), int(np.isnan(own).sum()))
+        counts[label(arm)] = (int(np.sum(own == 1)), int(np.sum(own == 0)), int(np.isnan(own).sum()))
     return counts
-
-
-def _label(value: object) -> str:
-    return str(value).removesuffix(".0")
 
 
 def _find_arm(reference: Level | None, arms: list[str]) -> str:
     for arm in arms:
-        if folded(arm) == folded(_label(reference)):
+        if folded(arm) == folded(label(reference)):
             return arm
     raise PlanError("No row is in this arm. Spell it as the table does.", (_KEY, "reference"))
 

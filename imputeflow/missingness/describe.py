@@ -13,6 +13,7 @@ from imputeflow.missingness.contrasts import contrast
 from imputeflow.missingness.little import MOST_COLUMNS, little_on_columns, little_on_matrix
 from imputeflow.missingness.matrix import standardise, width
 from imputeflow.missingness.patterns import find_patterns, flux, monotone_order
+from imputeflow.plan.data import label
 from imputeflow.plan.expression import parse_expression
 
 _MOST_PATTERNS = 100
@@ -112,7 +113,7 @@ def _by_group(
     for code, level in enumerate(levels):
         rows = np.flatnonzero(codes == code)
         own = missing[rows]
-        groups["(missing)" if pd.isna(level) else str(level).removesuffix(".0")] = {
+        groups["(missing)" if pd.isna(level) else label(level)] = {
             "rows": len(rows),
             "complete_rows": int((~own.any(axis=1)).sum()),
             "missing": dict(zip(map(str, names), own.sum(axis=0).tolist(), strict=True)),

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from imputeflow.analysis.table import as_array, tables_of
+from imputeflow.analysis.table import tables_of
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import PlanError, require_columns
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.analysis import ReweightPlan
-from imputeflow.plan.expression import Expression
+from imputeflow.plan.expression import Expression, as_array
 from imputeflow.plan.formula import parse_formula_expression
 from imputeflow.plan.section import Key
 

@@ -1,3 +1,5 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,6 @@ from tests.analysis.tables import fit, study, with_gaps
 TABLE = study().assign(
     flag=lambda d: d.x > 50,
     kind=lambda d: pd.Categorical(d.grade, categories=[3, 1, 2, 0]),
-    real=lambda d: d.grade.astype(float),
 )
 
 
@@ -29,7 +30,7 @@ TABLE = study().assign(
         "0 + g:h + x:h",
         "h / g",
         "C(grade) + flag + kind:z",
-        "C(real) + C(flag) + C(x > 55)",
+        "C(flag) + C(x > 55)",
         "np.log(z) + I(x ** 2):h",
     ],
 )
@@ -46,7 +47,7 @@ def test_the_matrix_and_its_names_are_formulaics(right):
 def test_replacing_cells_equals_building_each_design_afresh(where):
     gaps = with_gaps(TABLE, "x", "z", "g", "y", "kind").astype({"x": "float32"})
     gaps["whole"] = with_gaps(TABLE, "count")["count"].astype("Int64")
-    sets = imf.impute(gaps, m=4, seed=1, iterations=2, exclude=["real", "grade", "flag", "count"])
+    sets = imf.impute(gaps, m=4, seed=1, iterations=2, exclude=["grade", "flag", "count"])
     formula = "y ~ x * g + log(z):h + kind + whole + C(z > 1)"
     for updated, afresh in zip(
         *(imf.analyse(each, formula, where=where) for each in (sets, list(sets))), strict=True
@@ -111,3 +112,62 @@ def test_a_term_that_cannot_be_estimated_is_named(formula, says):
 def test_a_date_is_not_taken_for_a_category():
     with pytest.raises(DataError, match="holds dates"):
         fit(TABLE.assign(day=pd.to_datetime(TABLE.grade, unit="D")), "y ~ day")
+
+
+@pytest.mark.parametrize("dtype", ["int64", "float64", "Int64", "object"])
+def test_a_levels_name_does_not_depend_on_how_its_number_is_stored(dtype):
+    table = TABLE.astype({"grade": dtype})
+    assert fit(table, "y ~ C(grade)").terms[1] == "C(grade)[T.1]"
+    assert fit(table, "grade ~ x", "ordinal").terms == ("x", "0|1", "1|2", "2|3")
+    assert fit(table, "grade ~ 1", "multinomial").terms[0] == "1 vs 0: Intercept"
+
+
+def test_gaps_do_not_rename_a_term():
+    whole = TABLE[["y", "grade", "flag"]]
+    for table in (whole, with_gaps(whole, "grade", "flag")):
+        sets = imf.impute(table, m=2, seed=1, iterations=1)
+        terms = imf.analyse(sets, "y ~ C(grade) + C(flag)")[0].terms
+        assert terms == ("Intercept", "C(grade)[T.1]", "C(grade)[T.2]", "C(grade)[T.3]", "C(flag)[T.True]")
+        assert imf.analyse(sets, "y ~ C(not flag) + C(grade / 2)")[0].terms[1:4] == (
+            "C(not flag)[T.True]",
+            "C(grade / 2)[T.0.5]",
+            "C(grade / 2)[T.1]",
+        )
+
+
+def test_decimals_are_numbers():
+    gaps = with_gaps(TABLE[["y", "x"]].round(1), "x")
+    decimals = gaps.assign(x=[None if np.isnan(x) else Decimal(str(x)) for x in gaps.x])
+    sets, floats = (imf.impute(table, m=2, seed=1, iterations=1) for table in (decimals, gaps))
+    for each in (sets, list(sets)):
+        np.testing.assert_allclose(imf.analyse(each, "y ~ x")[1].estimates, fit(floats[1], "y ~ x").estimates)
+
+
+def test_identifiers_too_long_for_a_float_are_not_merged():
+    table = TABLE.assign(site=TABLE.site + 10**18)
+    with pytest.raises(DataError, match="too many digits"):
+        fit(table, "y ~ x", cluster="site")
+    assert fit(table.astype({"site": str}), "y ~ x", cluster="site").df[0] == 24
+
+
+def test_a_nominal_code_that_gets_one_slope_is_reported():
+    sets = imf.impute(TABLE[["y", "grade"]], m=2, seed=1, columns={"grade": {"type": "nominal"}})
+    assert [(e.code, e.column) for e in imf.analyse(sets, "y ~ grade").events] == [
+        ("nominal_as_number", "grade")
+    ]
+    assert imf.analyse(sets, "y ~ C(grade)").events == []
+
+
+@pytest.mark.parametrize(("model", "random"), [("linear", ""), ("mixed", " + (1 | site)")])
+def test_complete_cases_are_never_shown_against_another_reference(model, random):
+    table = TABLE[["y", "x", "g", "site"]].assign(x=TABLE.x.mask(TABLE.g == "a"))
+    sets = imf.impute(table, m=2, seed=1, iterations=1)
+    beside = "direct_likelihood" if random else "complete_case"
+    with pytest.raises(AnalysisError, match="reference level of 'g'"):
+        getattr(imf.analyse(sets, f"y ~ x + g{random}", model), beside)
+    found = getattr(imf.analyse(sets, f"y ~ x + C(g, reference='b'){random}", model), beside)
+    assert list(found.index) == ["Intercept", "x", "C(g, reference='b')[T.c]"]
+
+
+def test_a_filter_spells_truth_as_the_plan_does():
+    assert fit(TABLE, "y ~ x", where="flag == true").n == TABLE.flag.sum()

@@ -160,6 +160,37 @@ def test_gee_orders_each_cluster_by_its_time():
         fit(table, "y ~ x", "gee", where="x > 40", **options)
 
 
+def test_gee_does_not_order_visits_by_the_alphabet():
+    table = TABLE.assign(number=TABLE.groupby("site").cumcount())
+    visits = [f"Week {number}" for number in range(table.number.max() + 1)]
+    table["visit"] = np.array(visits)[table.number]
+    options = {"cluster": "site", "correlation": "ar1"}
+    with pytest.raises(PlanError, match="'visit' have no order"):
+        fit(table, "y ~ x", "gee", time="visit", **options)
+    table["visit"] = pd.Categorical(table.visit, visits, ordered=True)
+    named, numbered = (fit(table, "y ~ x", "gee", time=time, **options) for time in ("visit", "number"))
+    np.testing.assert_allclose(named.estimates, numbered.estimates)
+
+
+def test_gee_with_weights_that_vary_within_clusters_has_the_sandwich_of_its_equations():
+    """sum X'R^-1 W (y - Xb) = 0 (Robins, Rotnitzky and Zhao 1995), at statsmodels' correlation."""
+    solved = smf.gee(
+        "y ~ x + g", "site", TABLE, cov_struct=sm.cov_struct.Exchangeable(), weights=TABLE.w.values
+    )
+    b, rho = solved.fit(ctol=1e-9).params.to_numpy(), solved.cov_struct.dep_params
+    bread, meat = 0, 0
+    for rows in TABLE.groupby("site").indices.values():
+        x = solved.exog[rows]
+        left = x.T @ np.linalg.inv((1 - rho) * np.eye(len(rows)) + rho) * TABLE.w.values[rows]
+        score = left @ (TABLE.y.values[rows] - x @ b)
+        bread, meat = bread + left @ x, meat + np.outer(score, score)
+    ours = fit(TABLE, "y ~ x + g", "gee", cluster="site", weights="w")
+    at = ours.positions(solved.exog_names)
+    np.testing.assert_allclose(ours.estimates[at], b, rtol=1e-5)
+    sandwich = np.linalg.solve(bread, np.linalg.solve(bread, meat).T)
+    np.testing.assert_allclose(ours.covariance[np.ix_(at, at)], sandwich, rtol=1e-4)
+
+
 def test_means_by_group_use_each_groups_own_variance():
     ours, groups = fit(TABLE, "y ~ grade", "mean"), TABLE.groupby("grade").y
     assert ours.terms == tuple(f"grade[{level}]" for level in range(4))

@@ -185,3 +185,11 @@ def test_with_few_sets_d1_has_df_no_greater_than_complete_data():
     single = fit(TABLE[:30], "y ~ x")
     assert pooled.test("x").statistic == pytest.approx(single.estimates[1] ** 2 / single.variances[1])
     assert pooled.test("x").df2 == pytest.approx(pooled.table.df["x"])
+
+
+def test_statsmodels_results_keep_their_names_and_their_clusters_df():
+    clustered = smf.ols("y ~ x", TABLE).fit(cov_type="cluster", cov_kwds={"groups": TABLE.site})
+    assert imf.pool([clustered] * 2).table.df["x"] == pytest.approx(24 * 25 / 27)
+    assert list(imf.pool([smf.phreg("time ~ x + z", TABLE).fit()] * 2).table.index) == ["x", "z"]
+    with pytest.raises(AnalysisError, match="of one equation"):
+        imf.pool([smf.mnlogit("grade ~ x", TABLE).fit(disp=0)] * 2)
