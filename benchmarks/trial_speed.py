@@ -16,16 +16,9 @@ from threadpoolctl import threadpool_limits
 
 import imputeflow as imf
 from benchmarks.analysis_speed import best_of_three
+from tests.trial.trials import ANTIDEPRESSANT, ANTIDEPRESSANT_TERM
 
-SETS, TERM = 1000, "DRUG - PLACEBO @ 7"
-TRIAL = {
-    "subject": "PATIENT",
-    "visit": "VISIT",
-    "outcome": "CHANGE",
-    "arm": "THERAPY",
-    "reference": "PLACEBO",
-    "covariates": ["BASVAL"],
-}
+SETS = 1000
 MICE = f"""
 suppressMessages(library(mice))
 long <- read.csv(commandArgs(TRUE)[1])[c("PATIENT", "THERAPY", "BASVAL", "VISIT", "CHANGE")]
@@ -47,11 +40,11 @@ def main() -> int:
 
     def work(with_grid: bool):
         fits = imf.analyse(
-            imf.impute(table, trial=TRIAL, engine="ante_dependence", m=SETS, seed=1), model="ancova"
+            imf.impute(table, trial=ANTIDEPRESSANT, engine="ante_dependence", m=SETS, seed=1), model="ancova"
         )
         if with_grid:
             fits.sensitivity(deltas={"DRUG": deltas, "PLACEBO": deltas})
-        return imf.pool(fits).table.loc[TERM]
+        return imf.pool(fits).table.loc[ANTIDEPRESSANT_TERM]
 
     ours, row = best_of_three(lambda: work(False))
     with_grid, _ = best_of_three(lambda: work(True))

@@ -1,12 +1,14 @@
 """The pooled result when a delta is added to each arm's imputed outcomes after dropout."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from imputeflow.analysis.fits import Analysis
 from imputeflow.analysis.model import Request
-from imputeflow.analysis.table import Table
+from imputeflow.analysis.table import tables_of
 from imputeflow.errors import PlanError
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.trial import SensitivityPlan
@@ -78,20 +80,22 @@ class DeltaSurface:
         return rules.rubin(estimates.reshape(len(estimates), -1), variances.reshape(len(estimates), -1), df)
 
     def _refit(self, deltas: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        analysis, outcomes = self._analysis, self._layout.plan.outcome_columns
         found = np.empty((3, len(self._sets), len(deltas), len(self._terms)))
-        for number, table in enumerate(self._analysis.tables(self._sets)):
-            original = {
-                name: table.values[name].copy() for name in self._layout.columns if name in table.values
-            }
+        for number, table in enumerate(tables_of(self._sets, [*analysis.columns, *outcomes])):
+            original = {name: table.values[name].copy() for name in outcomes}
+            table.frame = partial(_with_values, table.frame, {name: table.values[name] for name in outcomes})
             for point, each in enumerate(deltas):
-                self._shift(table, original, np.tensordot(each, self._shifts, 1))
-                fit = self._analysis.fit(table.select(self._analysis.where), number + 1)
+                shift = np.tensordot(each, self._shifts, 1)
+                for visit, name in enumerate(self._layout.columns):
+                    rows = self._layout.rows[:, visit]
+                    table.values[name][rows] = original[name][rows] + shift[:, visit]
+                fit = analysis.fit(table.select(analysis.where), number + 1)
                 at = fit.positions(self._terms)
                 found[:, number, point] = fit.estimates[at], fit.variances[at], fit.df[at]
         return found[0], found[1], found[2].min(axis=0).ravel()
 
-    def _shift(self, table: Table, original: dict[str, np.ndarray], shift: np.ndarray) -> None:
-        for visit, name in enumerate(self._layout.columns):
-            if name in original:
-                rows = self._layout.rows[:, visit]
-                table.values[name][rows] = original[name][rows] + shift[:, visit]
+
+def _with_values(build: Callable[[], pd.DataFrame], values: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A user's function reads the set as a frame, which must carry the shifts too."""
+    return build().assign(**{name: column.copy() for name, column in values.items()})

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.errors import PlanError, suggest
+from imputeflow.plan.data import label
 from imputeflow.plan.trial import Strategy
-from imputeflow.trial.layout import Layout, label
+from imputeflow.trial.layout import Layout
 
 KEY = ("trial", "intercurrent_events")
 _TRUTH_OF = {

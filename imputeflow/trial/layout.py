@@ -9,17 +9,13 @@ import pandas as pd
 
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import DataError, PlanError, name_rows, require_columns
+from imputeflow.plan.data import label
 from imputeflow.plan.section import Key
 from imputeflow.plan.trial import TrialPlan
 
 _NUMBER = r"(?:(?<![^\s])-)?\d+(?:\.\d+)?"
 _OPENING_VISITS = ("screening", "baseline")
 _MOST_VISITS = 200
-
-
-def label(value: Any) -> str:
-    """A subject, visit or arm as it is written in a plan and in a term's name: 7, not 7.0."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def find_label(value: Any, labels: Sequence[str], what: str, key: Key) -> int:

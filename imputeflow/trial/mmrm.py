@@ -148,6 +148,7 @@ class Mmrm(TrialModel):
         is_constant = np.isin(names, self.trial.constant_covariates)
         Basis(x, names)
         for seen in np.unique(~np.isnan(y), axis=1).T:
+            subjects.design(np.flatnonzero(rows)[seen])
             Basis(x[seen][:, ~is_constant], np.array(names)[~is_constant].tolist())
 
         centres, scales = x.mean(axis=0) * (np.arange(q) > 0), np.append(1, x[:, 1:].std(axis=0))

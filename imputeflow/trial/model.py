@@ -44,6 +44,11 @@ class Subjects:
     def design(self, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """An intercept, an indicator for each arm but the reference, and the covariates, for these subjects."""
         arm, arms = self.layout.arm[rows], self.layout.arms
+        if not len(arm):
+            raise AnalysisError(
+                "A visit has no subject to analyse. `where` may choose subjects, but must keep every visit; "
+                "leave a visit out with data.where."
+            )
         if not np.bincount(arm, minlength=len(arms)).all():
             raise AnalysisError(
                 "An arm has no subject to analyse. Check `where`, or leave that arm out with data.where."

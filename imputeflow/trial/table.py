@@ -65,7 +65,11 @@ def complete_trial_table(dataset: Dataset, plan: TrialPlan) -> TrialTable:
         frame = _with_missed_visits(frame, layout)
         events.append(Event("visits_added", plan.visit, "A row was added for each missed visit.", added))
         dataset = replace(dataset, id=None)
-    dataset = replace(dataset, frame=frame)
+    # The advice to give the subject's column a type would mislead: it is meant to be an identifier.
+    notes = tuple(
+        each for each in dataset.events if (each.code, each.column) != ("carried_along", plan.subject)
+    )
+    dataset = replace(dataset, frame=frame, events=notes)
     table = TrialTable(dataset, Layout(dataset, plan) if added else layout, intercurrent, tuple(events))
     if not (seen := table.observed.any(axis=0)).all():
         raise DataError(

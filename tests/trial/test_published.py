@@ -9,16 +9,9 @@ from imputeflow.analysis.study import check_analyses, fit_analysis, summarise_an
 from imputeflow.data.read import load_dataset
 from imputeflow.imputation.imputer import prepare
 from imputeflow.plan.load import load_plan
+from tests.trial.trials import ANTIDEPRESSANT as TRIAL
+from tests.trial.trials import ANTIDEPRESSANT_TERM as TERM
 
-TRIAL = {
-    "subject": "PATIENT",
-    "visit": "VISIT",
-    "outcome": "CHANGE",
-    "arm": "THERAPY",
-    "reference": "PLACEBO",
-    "covariates": ["BASVAL"],
-}
-TERM = "DRUG - PLACEBO @ 7"
 STRATEGIES = ["mar", "jump_to_reference", "copy_reference", "copy_increments"]
 
 

@@ -2,12 +2,14 @@ import json
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 
 import imputeflow as imf
 from imputeflow.analysis.study import check_analyses
 from imputeflow.data.infer import describe_frame
 from imputeflow.errors import PlanError
 from imputeflow.plan.schema import Plan
+from imputeflow.plan.section import parse_section
 from imputeflow.trial.sensitivity import run_sensitivity
 from imputeflow.trial.summary import summarise_trial
 from tests.trial.trials import LAST, TRIAL, ancova, impute, whole_trial, wide, with_dropout
@@ -140,3 +142,25 @@ def test_an_assumption_replaces_the_strategies_of_the_events_too():
 def test_a_covariate_that_no_set_could_estimate_is_refused_before_anything_is_drawn():
     with pytest.raises(PlanError, match="analyses.main: The term 'base' is constant"):
         check_analyses(describe_frame(TABLE.assign(base=1.0)), plan_of(None))
+
+
+def test_deltas_reach_a_users_own_function(sets):
+    def last_visit(frame):
+        return smf.ols("y ~ C(arm, Treatment('placebo')) + base", frame[frame.week == 10]).fit()
+
+    own, built_in = (
+        fits.sensitivity(deltas={"active": [0, 5]}).grid[["estimate", "std_error"]]
+        for fits in (imf.analyse(sets, last_visit), imf.analyse(sets, model="ancova"))
+    )
+    np.testing.assert_allclose(own, built_in)
+
+
+@pytest.mark.parametrize("model", ["ancova", "mmrm"])
+def test_a_filter_that_empties_a_visit_says_so(sets, model):
+    with pytest.raises(imf.ImputeflowError, match="must keep every visit"):
+        imf.analyse(sets, model=model, where="week > 2")
+
+
+def test_nonresponse_does_not_count_visits_as_subjects():
+    with pytest.raises(PlanError, match="nonresponse: This counts rows"):
+        parse_section(Plan, {"data": {"path": "t"}, "trial": TRIAL, "nonresponse": {"event": "y < 5"}})

@@ -13,6 +13,16 @@ TRIAL = {
 }
 VISITS = ["Week 2", "Week 6", "Week 10"]
 LAST = "active - placebo @ Week 10"
+# The keys of the DIA working group's trial, antidepressant.csv.
+ANTIDEPRESSANT = {
+    "subject": "PATIENT",
+    "visit": "VISIT",
+    "outcome": "CHANGE",
+    "arm": "THERAPY",
+    "reference": "PLACEBO",
+    "covariates": ["BASVAL"],
+}
+ANTIDEPRESSANT_TERM = "DRUG - PLACEBO @ 7"
 
 
 def whole_trial(n=120, seed=0, arms=("placebo", "active")):
