@@ -139,7 +139,9 @@ class ClusterDesign:
 
 def _trial_terms(problem: Problem) -> Sequence[Term]:
     trial = problem.trial
-    if trial is None or trial.visit is None:
+    if trial is None:
         return ()
+    if trial.visit is None:
+        return parse_formula(f"`{trial.outcome[0]}` ~ C(`{trial.arm}`)").terms
     by_visit = " + ".join([f"C(`{trial.arm}`)", *(f"`{name}`" for name in trial.covariates)])
     return parse_formula(f"`{trial.outcome}` ~ C(`{trial.visit}`) * ({by_visit})").terms

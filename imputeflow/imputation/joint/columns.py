@@ -7,7 +7,7 @@ import numpy as np
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import DataError, PlanError, name_rows, require_columns
 from imputeflow.events import Event
-from imputeflow.imputation.coding import encode
+from imputeflow.imputation.coding import encode, holds_only_integers
 from imputeflow.plan.expression import parse_expression
 
 
@@ -36,6 +36,12 @@ class JointColumns:
             if missing.any():
                 self._require_plain(name)
                 self.cells[name] = np.flatnonzero(missing)
+        self._whole = {
+            name
+            for name in self.cells
+            if dataset.columns[name].type == "count"
+            or holds_only_integers(dataset.frame[name], dataset.columns[name])
+        }
         self._bounds = {name: self._bounds_of(name) for name in self.cells if not self.is_categorical(name)}
 
     def is_categorical(self, name: str) -> bool:
@@ -71,7 +77,7 @@ class JointColumns:
                     )
             bounds.append(bound)
         low, high = bounds
-        if column.type == "count" or frame[name].dtype.kind in "iu":
+        if name in self._whole:
             low, high = np.ceil(np.maximum(low, 0) if column.type == "count" else low), np.floor(high)
         if (low > high).any():
             raise DataError(
@@ -80,12 +86,16 @@ class JointColumns:
         return low, high
 
     def finish(self, drawn: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], tuple[Event, ...]]:
-        """Counts are rounded, and a draw beyond a declared bound is moved to it, with an event."""
+        """Whole numbers are rounded, and a draw beyond a declared bound is moved to it, each with an event.
+
+        Redrawing within the bounds would shift the mean further: E(x | x > a) >= E max(x, a) >= E x.
+        """
         fills, events = {}, []
         for name in self.cells:
-            values = (
-                np.rint(drawn[name]) if self.dataset.columns[name].type == "count" else drawn[name].copy()
-            )
+            values = np.rint(drawn[name]) if name in self._whole else drawn[name].copy()
+            if name in self._whole and (count := int((values != drawn[name]).sum())):
+                message = "Draws were rounded, since the column holds whole numbers."
+                events.append(Event("rounded_draw", name, message, count))
             bounds = self._bounds.get(name)
             fills[name] = values if bounds is None else np.clip(values, *bounds)
             if bounds is not None and (count := int((fills[name] != values).sum())):

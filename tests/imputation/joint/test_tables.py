@@ -101,3 +101,17 @@ def test_strata_without_donors_are_merged():
 def test_a_visit_that_repeats_another_is_named():
     with pytest.raises(DataError, match="'again' is a linear combination of x"):
         imf.impute(BASE.assign(again=GAPS.x), engine="ante_dependence")
+
+
+def test_rounding_to_an_integer_dtype_is_reported():
+    sets = impute(GAPS.assign(x=GAPS.x.round().astype("Int64")), "joint_normal")
+    [event] = [event for event in sets.events if event.code == "rounded_draw"]
+    assert (event.column, event.count) == ("x", 2 * GAPS.x.isna().sum())
+
+
+def test_the_multilevel_engine_gives_each_numbered_arm_of_a_wide_trial_its_own_mean():
+    table = pd.DataFrame({"site": np.arange(300) // 15, "arm": np.arange(300) % 3})
+    table["y"] = 10 * (table.arm == 1) + np.random.default_rng(1).normal(size=300)
+    trial = {"outcome": ["y"], "arm": "arm", "reference": 0}
+    sets = impute(with_gaps(table, "y", share=0.4), "multilevel", trial=trial)
+    assert imf.analyse(sets, model="ancova")[0].estimates[:2] == pytest.approx([10, 0], abs=0.6)
