@@ -109,3 +109,14 @@ def test_a_set_with_a_gap_or_a_value_out_of_range_is_named(monkeypatch, value, b
         monkeypatch.setattr(completed, "check_set", lambda *_: [])
     with pytest.raises(ImputationError, match="[Ss]et 3.*'w'"):
         completed.validate_sets(broken)
+
+
+@pytest.mark.parametrize(("name", "value"), [("w", -99.0), ("w", 99.0), ("y", np.nan), ("site", np.nan)])
+def test_great_expectations_is_shown_the_one_bad_cell_wherever_it_lies(monkeypatch, name, value):
+    sets = imf.impute(table(200), id="id", m=2, seed=1, columns={"w": {"min": -20, "max": 20}})
+    fills = sets.draws[1].fills[name].copy()
+    fills[-2] = value
+    draws = [sets.draws[0], replace(sets.draws[1], fills=sets.draws[1].fills | {name: fills})]
+    monkeypatch.setattr(completed, "check_set", lambda *_: [])
+    with pytest.raises(ImputationError, match=f"In set 2, column '{name}'"):
+        completed.validate_sets(replace(sets, draws=draws))
