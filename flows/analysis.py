@@ -9,7 +9,7 @@ from typing import Any
 from prefect import flow
 from prefect.runtime import flow_run
 
-from imputeflow.analysis.study import FIRST_AUTO_M, next_auto_m, sets_needed
+from imputeflow.api import add_sets_until_precise
 from imputeflow.errors import ImputeflowError
 from imputeflow.events import Event
 from imputeflow.flows.announce import Announcer
@@ -101,7 +101,7 @@ class _Analysis:
             self.announcer.ending("rejected", str(error))
             raise error
         self.announcer.finished(self.results, self.dataset)
-        return load_run(self.recorder.run_id, self.job.workspace.home)
+        return load_run(self.recorder.run_id, home=self.job.workspace.home)
 
     def _attempt(self) -> tuple[str, ImputeflowError | None]:
         """A fault of the cut is a rejection, whose record is sealed like any other."""
@@ -161,27 +161,22 @@ class _Analysis:
         raise_on_failure(self.results["gates"])
 
     def _impute_and_pool(self, staging: Staging) -> tuple[ImputedSets, dict[str, Any]]:
-        """With `m: auto`, sets are added until every term's Monte Carlo error meets the target."""
-        settings = self.plan.imputation
-        m = min(FIRST_AUTO_M, settings.max_m) if settings.m == "auto" else settings.m
+        fits: dict[str, Any] = {}
+
+        def pool_with(m: int) -> dict[str, Any]:
+            self._impute(staging, drawer, m)
+            sets = self.sets = staging.sets(m)
+            self._validate(sets)
+            pooled = self.results["analyses"] = {}
+            for name in self.plan.analyses:
+                self.job.progress(f"Analyse and pool {name}")
+                fits[name] = statistics.analyse(sets, self.plan, name)
+                pooled[name] = statistics.pool(sets, self.plan, name, fits[name])
+            return pooled
+
         with open_drawer(staging.imputer, self.job.runner, self.job.workers) as drawer:
-            while True:
-                self._impute(staging, drawer, m)
-                sets, fits = staging.sets(m), {}
-                self._validate(sets)
-                pooled = self.results["analyses"] = {}
-                for name in self.plan.analyses:
-                    self.job.progress(f"Analyse and pool {name}")
-                    fits[name] = statistics.analyse(sets, self.plan, name)
-                    pooled[name] = statistics.pool(sets, self.plan, name, fits[name])
-                needed = sets_needed(pooled, m, settings.mc_error_target) if settings.m == "auto" else m
-                if needed <= m:
-                    return sets, fits
-                if m == settings.max_m:
-                    message = f"The Monte Carlo target needs about {needed} sets. Raise imputation.max_m."
-                    self.events.append(Event("max_m_reached", None, message))
-                    return sets, fits
-                m = next_auto_m(m, needed, settings.max_m)
+            self.events += add_sets_until_precise(self.plan.imputation, pool_with)
+        return self.sets, fits
 
     def _impute(self, staging: Staging, drawer: Drawer, m: int) -> None:
         wanted = [index for index in range(m) if index not in staging.done]

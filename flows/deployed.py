@@ -8,6 +8,7 @@ from prefect import flow
 from prefect.runtime import flow_run
 from prefect.states import Completed
 
+from imputeflow.api import check_m
 from imputeflow.flows.analysis import FLOW_OPTIONS, conduct
 from imputeflow.flows.blocks import Tracking
 from imputeflow.flows.servers import recorded_tasks
@@ -47,6 +48,7 @@ def run_plan(
     """
     with without_cell_values(), tracking_block(tracking), recorded_tasks():
         loaded, workspace = load_plan(plan), Workspace.at(home).create()
+        check_m(loaded)
         check_gates(loaded)
         try:
             job = Job(

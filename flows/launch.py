@@ -7,12 +7,14 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 
-from imputeflow.errors import AnalysisError, DataError, PlanError
+from imputeflow.errors import PlanError
 from imputeflow.plan.load import load_plan, locate
+from imputeflow.plan.schema import Plan
 from imputeflow.record.files import UsageError
 from imputeflow.record.job import Job
 from imputeflow.record.load import Run
 from imputeflow.record.workspace import Workspace
+from imputeflow.validation.suites import Suite, read_suite
 
 Location = str | os.PathLike[str]
 
@@ -51,6 +53,17 @@ def errors_located(path: Path | None) -> Iterator[None]:
         raise (locate(error, path) if path else error) from None
 
 
+def checked_plan(path: Path) -> tuple[Plan, Suite | None]:
+    """The plan with its name, and its suite, checked as far as they can be before the data arrive."""
+    from imputeflow.flows.precheck import check_without_data
+
+    with errors_located(path):
+        plan = load_plan(path)
+        suite = read_suite(Path(plan.expectations)) if plan.expectations else None
+        check_without_data(plan, suite)
+    return plan.model_copy(update={"name": plan.name or path.stem}), suite
+
+
 def launch(job: Job, out: Location | None = None, on_loaded: Callable[[], None] = lambda: None) -> Run:
     folder = None if out is None else usable_folder(Path(out))
     finished = job.unchanged_run() or _run_flow(job, on_loaded)
@@ -75,10 +88,11 @@ def usable_folder(folder: Path) -> Path:
 
 
 def _run_flow(job: Job, on_loaded: Callable[[], None]) -> Run:
+    from imputeflow.flows.precheck import check_with_data
     from imputeflow.flows.servers import prefect_session
 
     job.progress("Check the plan")
-    _refuse_a_bad_plan(job)
+    check_with_data(job)
     job.workspace.create()
     job.progress("Start Prefect and MLflow")
 
@@ -92,30 +106,3 @@ def _run_flow(job: Job, on_loaded: Callable[[], None]) -> Run:
         from imputeflow.flows.analysis import run_job
 
         return run_job(job)
-
-
-def _refuse_a_bad_plan(job: Job) -> None:
-    """Everything that can be known before a server starts."""
-    from imputeflow.analysis.study import check_analyses
-    from imputeflow.data.read import load_dataset
-    from imputeflow.flows.runners import check_runner
-    from imputeflow.imputation.imputer import prepare
-    from imputeflow.record.gates import check_gates
-    from imputeflow.record.results import nonresponse_results
-    from imputeflow.validation.check import build_expectations, validate_input
-
-    plan = job.plan
-    check_runner(job.runner)
-    check_gates(plan)
-    job.dataset = dataset = job.dataset or load_dataset(plan.data)
-    try:
-        check_analyses(dataset, plan)
-        nonresponse_results(dataset, plan)
-        job.imputer = prepare(dataset, plan.imputation, plan.analyses, plan.trial)
-    except (PlanError, DataError, AnalysisError):
-        # The fault may be a table that fails its expectations. That is rejected, and recorded, by the flow.
-        has_rules = job.suite or plan.data.columns or plan.data.id
-        if not has_rules or validate_input(dataset, list(plan.data.columns), job.suite).success:
-            raise
-    if job.suite:
-        build_expectations(job.suite["expectations"])

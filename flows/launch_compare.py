@@ -17,6 +17,7 @@ from imputeflow.plan.load import load_plan
 from imputeflow.plan.section import parse_section
 from imputeflow.record.comparison import ComparisonRecord
 from imputeflow.record.cuts import with_newest_cut
+from imputeflow.record.signing import signing_key
 from imputeflow.record.workspace import Workspace
 
 
@@ -33,6 +34,7 @@ def compare_plan(
     progress("Check the plan")
     chosen = parse_section(Settings, settings)
     check_runner(runner)
+    signing_key()
     folder = out and usable_folder(out)
     with errors_located(path):
         plan = with_newest_cut(load_plan(path))

@@ -8,11 +8,10 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+from imputeflow.flows.launch import checked_plan
 from imputeflow.flows.processes import PrefectServer
 from imputeflow.flows.servers import bypass_proxy_on_loopback, require_prefect
-from imputeflow.plan.load import load_plan
 from imputeflow.record.files import UsageError
-from imputeflow.record.gates import check_gates
 from imputeflow.record.workspace import Workspace, slug
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -25,9 +24,8 @@ def find_plans(path: Path) -> dict[str, Path]:
         raise UsageError(f"The folder {path} holds no plan (.yaml).")
     plans: dict[str, Path] = {}
     for file in files:
-        plan = load_plan(file)
-        check_gates(plan)
-        if (other := plans.setdefault(plan.name or file.stem, file.absolute())) != file.absolute():
+        plan, _ = checked_plan(file)
+        if (other := plans.setdefault(str(plan.name), file.absolute())) != file.absolute():
             raise UsageError(f"{other.name} and {file.name} have the same name. Give each plan its own.")
     return plans
 

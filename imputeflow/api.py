@@ -1,17 +1,19 @@
-"""`impute`: the flow's imputation step for a DataFrame, with nothing started or recorded."""
+"""How many sets a plan gets, and `impute`, which draws them with nothing started or recorded."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
+from imputeflow.data.dataset import Dataset
 from imputeflow.data.infer import describe_frame
 from imputeflow.errors import DataError, PlanError
 from imputeflow.events import Event
 from imputeflow.imputation.engine import Draw
-from imputeflow.imputation.imputer import Imputer, prepare
+from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.workers import draw_sets
+from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.limits import SETS
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import parse_section
@@ -41,41 +43,60 @@ def impute(
     plan = parse_section(
         Plan, {"data": data, "trial": trial, "imputation": imputation, "analyses": analyses or {}}
     )
-    m = plan.imputation.m
-    SETS.check_plan(plan.imputation.max_m if m == "auto" else m, "m", ("imputation", "m"))
     # A shallow copy is copy-on-write, so that the caller's later edits cannot reach the sets.
-    dataset = describe_frame(table.copy(deep=False), plan.data.columns, id)
+    return impute_plan(describe_frame(table.copy(deep=False), plan.data.columns, id), plan, workers)
+
+
+def impute_plan(dataset: Dataset, plan: Plan, workers: int) -> ImputedSets:
+    """The plan's sets, in memory."""
+    check_m(plan)
     imputer = prepare(dataset, plan.imputation, plan.analyses, plan.trial)
-    if m == "auto":
-        return _draw_until_precise(imputer, plan, workers)
-    return imputer.sets(list(draw_sets(imputer, range(m), workers)))
+    if plan.imputation.m != "auto":
+        return imputer.sets(list(draw_sets(imputer, range(plan.imputation.m), workers)))
+    from imputeflow.analysis.study import check_analyses, fit_analysis, summarise_analysis
+
+    check_analyses(dataset, plan)
+    draws: list[Draw] = []
+
+    def pool_with(m: int) -> dict[str, Any]:
+        draws.extend(draw_sets(imputer, range(len(draws), m), workers))
+        sets = imputer.sets(draws)
+        return {n: summarise_analysis(sets, a, fit_analysis(sets, n, a)) for n, a in plan.analyses.items()}
+
+    events = add_sets_until_precise(plan.imputation, pool_with)
+    sets = imputer.sets(draws)
+    sets.events.extend(events)
+    return sets
 
 
-def _draw_until_precise(imputer: Imputer, plan: Plan, workers: int) -> ImputedSets:
-    from imputeflow.analysis.study import (
-        FIRST_AUTO_M,
-        fit_analysis,
-        next_auto_m,
-        sets_needed,
-        summarise_analysis,
-    )
-
-    if not plan.analyses:
+def check_m(plan: Plan) -> None:
+    settings = plan.imputation
+    if settings.m != "auto":
+        SETS.check_plan(settings.m, "m", ("imputation", "m"))
+    elif plan.analyses:
+        SETS.check_plan(settings.max_m, "max_m", ("imputation", "max_m"))
+    else:
         raise PlanError(
             "'auto' needs the analyses whose Monte Carlo error it should limit.", ("imputation", "m")
         )
-    most = plan.imputation.max_m
-    m = min(FIRST_AUTO_M, most)
-    draws: list[Draw] = []
-    while True:
-        draws += draw_sets(imputer, range(len(draws), m), workers)
-        sets = imputer.sets(draws)
-        fitted = {n: summarise_analysis(sets, a, fit_analysis(sets, n, a)) for n, a in plan.analyses.items()}
-        needed = sets_needed(fitted, m, plan.imputation.mc_error_target)
-        if needed <= m:
-            return sets
-        if m == most:
-            message = f"The Monte Carlo target needs about {needed} sets. Raise max_m."
-            sets.events.append(Event("max_m_reached", None, message))
-            return sets
-        m = next_auto_m(m, needed, most)
+
+
+def add_sets_until_precise(
+    settings: ImputationPlan, pool_with: Callable[[int], Mapping[str, Any]]
+) -> list[Event]:
+    """Call `pool_with(m)` once or, under `m: auto`, with m growing until every term meets the target.
+
+    It draws the sets that are lacking, and returns the `analyses` of results.json.
+    """
+    from imputeflow.analysis.study import FIRST_AUTO_M, next_auto_m, sets_needed
+
+    if settings.m != "auto":
+        pool_with(settings.m)
+        return []
+    m = min(FIRST_AUTO_M, settings.max_m)
+    while (needed := sets_needed(pool_with(m), m, settings.mc_error_target)) > m:
+        if m == settings.max_m:
+            message = f"The Monte Carlo target needs about {needed} sets. Raise imputation.max_m."
+            return [Event("max_m_reached", None, message)]
+        m = next_auto_m(m, needed, settings.max_m)
+    return []

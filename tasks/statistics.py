@@ -5,12 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from imputeflow.analysis import study
+from imputeflow.api import impute_plan
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.read import load_dataset
 from imputeflow.errors import PlanError, suggest
-from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.imputation.workers import draw_sets
 from imputeflow.plan.schema import Plan
 from imputeflow.record.cuts import with_newest_cut
 from imputeflow.record.files import plain
@@ -44,11 +43,8 @@ def describe(dataset: Dataset, plan: Plan) -> dict[str, Any]:
 
 @step("Impute")
 def impute(dataset: Dataset, plan: Plan, workers: int = 1) -> ImputedSets:
-    """The plan's m sets, in memory."""
-    if plan.imputation.m == "auto":
-        raise PlanError("This task needs a number. `auto` works in the tracked flow.", ("imputation", "m"))
-    imputer = prepare(dataset, plan.imputation, plan.analyses, plan.trial)
-    return imputer.sets(list(draw_sets(imputer, range(plan.imputation.m), workers)))
+    """The plan's sets, in memory."""
+    return impute_plan(dataset, plan, workers)
 
 
 @step("Validate the sets")

@@ -119,7 +119,7 @@ def reproduce(run: RunName, /, *, workers: Workers = 1, home: Home = None, json:
     from imputeflow.record.load import load_run
 
     with progress_bars() as progress:
-        found = again.reproduce(load_run(run, home), workers, progress)
+        found = again.reproduce(load_run(run, home=home), workers, progress)
     if json:
         print_json(found)
     elif found["identical"]:
@@ -144,7 +144,7 @@ def diff(before: RunName, after: RunName, /, *, home: Home = None, json: Json = 
     from imputeflow.record.changes import diff_runs
     from imputeflow.record.load import load_run
 
-    found = diff_runs(load_run(before, home), load_run(after, home))
+    found = diff_runs(load_run(before, home=home), load_run(after, home=home))
     if json:
         print_json(found)
         return
@@ -229,11 +229,14 @@ def export(
 ) -> None:
     """Write a run as one zip, or its sets for mice, SAS or Stata."""
     from imputeflow.record.export import export_zip
+    from imputeflow.record.files import UsageError, sha256_of
     from imputeflow.record.load import load_run
 
-    found, renamed = load_run(run, home), {}
-    if out is None or out.is_dir():
+    found, renamed = load_run(run, home=home), {}
+    if out is None or out.is_dir() or not out.suffix:
         out = (out or Path()) / (f"{found.run_id}.zip" if format == "zip" else f"{found.run_id}-{format}.csv")
+    if out.is_file() and sha256_of(out) in (each["sha256"] for each in found.manifest["inputs"]):
+        raise UsageError(f"{out} is the table that this run read. Choose another name for --out.")
     if format == "zip":
         export_zip(found, out)
     else:

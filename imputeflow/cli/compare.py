@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from imputeflow.cli.options import Home, Json, Runner, Workers
-from imputeflow.cli.terminal import number, print_json, print_table, progress_bars, say
+from imputeflow.cli.terminal import number, print_events, print_json, print_table, progress_bars, say
 
 
 def compare(
@@ -100,5 +100,4 @@ def _print_scores(results: dict[str, Any]) -> None:
         ],
         text_columns=2,
     )
-    for event in results["events"]:
-        say(f"Note: {event['column'] + ': ' if event['column'] else ''}{event['message']}")
+    print_events(results["events"])

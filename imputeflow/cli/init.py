@@ -6,7 +6,8 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from imputeflow.cli.reading import Reading
-from imputeflow.cli.terminal import say
+from imputeflow.cli.run import analysis_of
+from imputeflow.cli.terminal import print_events, say
 
 
 def init(
@@ -17,7 +18,7 @@ def init(
         Path | None, Parameter(help="The plan to write, or its folder. Default: the table's name, here.")
     ] = None,
     formula: Annotated[str | None, Parameter(help='The primary analysis, such as "y ~ x + z".')] = None,
-    model: Annotated[str, Parameter(help="Its model.")] = "linear",
+    model: Annotated[str | None, Parameter(help="Its model. Default: linear, or cox for Surv(...).")] = None,
     force: Annotated[bool, Parameter(help="Replace files that exist.", show_default=False)] = False,
     reading: Reading | None = None,
 ) -> None:
@@ -36,7 +37,7 @@ def init(
     reading = reading or Reading()
     source = reading.plan(data)
     dataset = load_dataset(source)
-    analysis = None if formula is None else AnalysisPlan(model=model, formula=formula)
+    analysis = None if formula is None else AnalysisPlan.model_validate(analysis_of(formula, model))
     if analysis is not None:
         check_analyses(dataset, Plan(data=source, analyses={"primary": analysis}))
     name = data.name.split(".")[0] or "study"
@@ -49,8 +50,7 @@ def init(
     keys = {"path": source.path if source.is_database_address else Path(location).as_posix()} | reading.keys()
     write_text(suite_path, json.dumps(starter_suite(name, dataset), indent=2, ensure_ascii=False) + "\n")
     write_text(plan_path, starter_plan(name, dataset, keys, suite_path.name, analysis))
-    for event in (each for each in dataset.events if each.code != "carried_along"):
-        say(f"Note: {f'{event.column}: ' if event.column else ''}{event.message}")
+    print_events(vars(event) for event in dataset.events if event.code != "carried_along")
     say(f"Wrote {plan_path} and {suite_path}.")
     command = f"imputeflow run {shlex.quote(str(plan_path))}"
     say(f"Check the types{'' if analysis else ' and add your analysis'}, then: {command}")

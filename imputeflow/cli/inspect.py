@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from imputeflow.cli.options import Json
 from imputeflow.cli.reading import Reading
-from imputeflow.cli.terminal import print_json, print_table, say
+from imputeflow.cli.terminal import print_events, print_json, print_table, say
 
 if TYPE_CHECKING:
     from imputeflow.data.dataset import Dataset
@@ -42,8 +42,7 @@ def inspect(
     _print_columns(data, found["data"], found["missingness"])
     if found["missingness"]["missing_cells"]:
         _print_gaps(found["missingness"])
-    for event in dataset.events:
-        say(f"Note: {f'{event.column}: ' if event.column else ''}{event.message}")
+    print_events(found["events"])
 
 
 def _load(path: Path, reading: Reading) -> "Dataset":

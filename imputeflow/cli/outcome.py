@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from imputeflow.cli.terminal import number, print_json, print_table, say
-from imputeflow.record.load import Run
+from imputeflow.cli.terminal import number, p_value, print_events, print_json, print_table, say
+from imputeflow.record.load import Run, load_run
 from imputeflow.record.plans import lock_statement
 from imputeflow.record.tracking import DEFAULT_UI, run_link
 from imputeflow.record.workspace import Workspace
+from imputeflow.report import numbers
 
 _MOST_ROWS = 10
 
@@ -21,12 +22,14 @@ def print_run(run: Run, out: Path | None, json: bool) -> None:
             f"Nothing has changed since run {run.run_id}, so it is skipped. --force runs it again.",
             aside=json,
         )
+        if load_run(home=run._workspace.home).run_id != run.run_id:
+            say("Other runs came after it, so `latest` does not name it.", aside=json)
     if json:
         print_json(results)
         return
     say(
-        f"\n{results['name']}: {results['data']['rows']} rows, {results['imputed_cells']} imputed cells, "
-        f"{results['m']} sets, seed {results['seed']}\n"
+        f"\n{results['name']} ({run._summary['cut']}): {results['data']['rows']} rows, "
+        f"{results['imputed_cells']} imputed cells, {results['m']} sets, seed {results['seed']}\n"
     )
     for name, analysis in results["analyses"].items():
         _print_analysis(name, analysis)
@@ -41,7 +44,7 @@ def print_run(run: Run, out: Path | None, json: bool) -> None:
 def _print_analysis(name: str, analysis: Mapping[str, Any]) -> None:
     ratio, complete = analysis.get("ratio"), (analysis.get("complete_case") or {}).get("terms", {})
     interval = f"{100 * analysis.get('confidence', 0.95):g}% CI"
-    rows = []
+    rows, shown = [], _ratio if ratio else number
     # Of many terms, the nuisance ones are left to the report.
     for term in analysis["terms"] if len(analysis["terms"]) <= _MOST_ROWS else analysis["headline"]:
         each = analysis["terms"][term]
@@ -51,9 +54,9 @@ def _print_analysis(name: str, analysis: Mapping[str, Any]) -> None:
                 term,
                 number(each["estimate"]),
                 number(each["std_error"]),
-                *([number(each.get("ratio"))] if ratio else []),
-                f"{number(low)} to {number(high)}",
-                number(each["p_value"], 2),
+                *([shown(each.get("ratio"))] if ratio else []),
+                f"{shown(low)} to {shown(high)}",
+                p_value(each["p_value"]),
                 "-" if each["fmi"] is None else f"{each['fmi']:.2f}",
                 number(complete.get(term, {}).get("estimate")),
             ]
@@ -61,6 +64,13 @@ def _print_analysis(name: str, analysis: Mapping[str, Any]) -> None:
     headers = ["Term", "Estimate", "SE", *([ratio.capitalize()] if ratio else []), interval, "p", "FMI"]
     title = f"{name} ({analysis['model']})" + (f": {analysis['formula']}" if analysis.get("formula") else "")
     print_table(title, [*headers, "Complete-case estimate"], rows)
+    for label, test in analysis.get("tests", {}).items():
+        say(f"Joint test {label} ({test['method']}): p {p_value(test['p_value'])}\n")
+
+
+def _ratio(value: float | None) -> str:
+    """Enough digits that 1.0004 is not shown as 1."""
+    return numbers.ratio(value) if value is not None and abs(value - 1) < 0.01 else number(value)
 
 
 def _print_sensitivity(sensitivity: Mapping[str, Any]) -> None:
@@ -71,7 +81,7 @@ def _print_sensitivity(sensitivity: Mapping[str, Any]) -> None:
     cases = [(each["assumption"].replace("_", " "), each) for each in sensitivity.get("assumptions", ())]
     cases += [(f"delta {shifts(point)}", point) for point in grid if len(grid) <= _MOST_ROWS]
     rows = [
-        [label, each["term"], number(each["estimate"]), number(each["std_error"]), number(each["p_value"], 2)]
+        [label, each["term"], number(each["estimate"]), number(each["std_error"]), p_value(each["p_value"])]
         for label, each in cases
     ]
     if rows:
@@ -84,14 +94,10 @@ def _print_sensitivity(sensitivity: Mapping[str, Any]) -> None:
 
 def _print_notes(run: Run) -> None:
     results = run.results
+    print_events(results["events"])
     notes = [
-        f"Event: {event['message']}"
-        + (f" [{event['column']}]" if event["column"] else "")
-        + (f" ({event['count']} times)" if event["count"] > 1 else "")
-        for event in results["events"]
-    ]
-    notes += [
-        f"Check: {finding['problem']} {finding['remedy']}" for finding in results["verdict"]["findings"]
+        f"Check: {each['column'] + ': ' if each.get('column') else ''}{each['problem']} {each['remedy']}"
+        for each in results["verdict"]["findings"]
     ]
     if results["sets_reused_from"]:
         notes.append(f"The sets were reused from run {results['sets_reused_from']}.")

@@ -1,10 +1,13 @@
 """Options that say how to read a table which is given without a plan."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
+
+from imputeflow.errors import PlanError
 
 if TYPE_CHECKING:
     from imputeflow.plan.data import DataPlan
@@ -31,4 +34,7 @@ class Reading:
         from imputeflow.plan.data import DataPlan
         from imputeflow.plan.section import parse_section
 
+        # A path loses one of the two slashes, and a password would stay in the shell's history.
+        if re.match(r"[\w+]+:/", str(path)) and not path.exists():
+            raise PlanError("Put the database's URL in an environment variable, and give env:ITS_NAME here.")
         return parse_section(DataPlan, {"path": str(path), **self.keys()}, ("data",))

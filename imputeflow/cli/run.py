@@ -55,7 +55,7 @@ def _is_plan(file: Path) -> bool:
 
 
 def _plan_for(file: Path, formula: str | None, model: str | None, reading: Reading) -> "Plan":
-    from imputeflow.plan.load import load_plan
+    from imputeflow.plan.load import anchor_data, load_plan
     from imputeflow.plan.schema import Plan
     from imputeflow.plan.section import parse_section
     from imputeflow.record.files import UsageError
@@ -71,18 +71,21 @@ def _plan_for(file: Path, formula: str | None, model: str | None, reading: Readi
         if not file.exists():
             raise UsageError(f"There is no file {file}. Check the path.")
         raise UsageError(f'{file} is not a plan (.yaml). To analyse a table, add --formula "y ~ x".')
-    model = model or ("cox" if formula.lstrip().startswith("Surv(") else "linear")
-    analyses = {"primary": {"model": model, "formula": formula}}
-    return parse_section(Plan, {"data": reading.plan(file.absolute()), "analyses": analyses})
+    data = anchor_data(reading.plan(file), Path.cwd())
+    return parse_section(Plan, {"data": data, "analyses": {"primary": analysis_of(formula, model)}})
+
+
+def analysis_of(formula: str, model: str | None) -> dict[str, str]:
+    return {
+        "model": model or ("cox" if formula.lstrip().startswith("Surv(") else "linear"),
+        "formula": formula,
+    }
 
 
 def _with_overrides(plan: "Plan", given: dict[str, Any]) -> "Plan":
-    from imputeflow.plan import limits
     from imputeflow.plan.imputation import ImputationPlan
     from imputeflow.plan.section import parse_section
 
     keys = plan.imputation.model_dump(exclude_unset=True) | {k: v for k, v in given.items() if v is not None}
     imputation = parse_section(ImputationPlan, keys, ("imputation",))
-    if isinstance(imputation.m, int):
-        limits.SETS.check_plan(imputation.m, "m", ("imputation", "m"))
     return plan.model_copy(update={"imputation": imputation})

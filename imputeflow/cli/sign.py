@@ -18,14 +18,11 @@ def lock(
     json: Json = False,
 ) -> None:
     """Record a plan before its data arrive."""
-    from imputeflow.plan.load import load_plan
+    from imputeflow.flows.launch import checked_plan
     from imputeflow.record.plans import lock_plan
     from imputeflow.record.workspace import Workspace
-    from imputeflow.validation.suites import read_suite
 
-    loaded = load_plan(plan)
-    loaded = loaded.model_copy(update={"name": loaded.name or plan.stem})
-    suite = read_suite(Path(loaded.expectations)) if loaded.expectations else None
+    loaded, suite = checked_plan(plan)
     entry = lock_plan(Workspace.at(home).create(), loaded, suite, reason)
     if json:
         print_json(entry)

@@ -2,9 +2,11 @@
 
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+from imputeflow.errors import name_some
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -25,10 +27,28 @@ def print_json(value: Any) -> None:
     print(to_json(value), end="")
 
 
+def p_value(value: float | None) -> str:
+    """As the report shows it, in characters that every console has."""
+    from imputeflow.report import numbers
+
+    return numbers.p_value(value).replace("−", "-").replace(numbers.ABSENT, "-")
+
+
 def number(value: float | None, digits: int = 4) -> str:
     if value is None:
         return "-"
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
+
+
+def print_events(events: Iterable[Mapping[str, Any]]) -> None:
+    """One line for each thing that happened, with every column that it happened to."""
+    columns: dict[str, list[str]] = {}
+    for event in events:
+        times = f"({event['count']} times)" if event.get("count", 1) > 1 else ""
+        columns.setdefault(event["message"], []).append(f"{event['column'] or ''} {times}".strip())
+    for message, names in columns.items():
+        where = name_some(filter(None, names), most=20)
+        say(f"Note: {where}{': ' * bool(where)}{message}")
 
 
 def print_table(

@@ -5,7 +5,7 @@ import shutil
 import zipfile
 from pathlib import Path
 
-from imputeflow.record.files import FORMAT, canonical, to_json, writing
+from imputeflow.record.files import FORMAT, UsageError, canonical, to_json, writing
 from imputeflow.record.ledger import Ledger
 from imputeflow.record.load import Run
 from imputeflow.record.verify import require_intact
@@ -14,6 +14,8 @@ from imputeflow.record.workspace import run_file
 
 def export_zip(run: Run, path: Path) -> None:
     """The run's files as the workspace lays them out. Other runs' ledger entries are left out."""
+    if path.suffix.lower() != ".zip":
+        raise UsageError("The whole record is written as .zip. For the stacked sets, add --format.")
     require_intact(run)
     lock = run.manifest["lock"] or {}
     entries = [

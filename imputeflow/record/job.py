@@ -65,7 +65,8 @@ class Job:
         if self._events_file:
             self.inputs[self._events_file] = self._hash(self._events_file, ("trial", "intercurrent_events"))
         content = list(self.inputs.values())
-        if any(each.is_database_address for each in (plan.data, *plan.data.join)):
+        # A SQLite file counts as a database: its newest rows may lie in a log beside it.
+        if any(each.is_database_address or each.query for each in (plan.data, *plan.data.join)):
             self.dataset = load_dataset(self.plan.data)
             content.append(table_sha256(self.dataset.frame))
         document = without_paths(plan_document(self.plan))

@@ -159,7 +159,7 @@ def locate_record(
     return Workspace.at(home).require(), None if run is None else str(run)
 
 
-def load_run(run: str | os.PathLike[str] = "latest", home: str | os.PathLike[str] | None = None) -> Run:
+def load_run(run: str | os.PathLike[str] = "latest", *, home: str | os.PathLike[str] | None = None) -> Run:
     """A recorded run, by its id, a unique prefix, "latest", or the path of its exported zip."""
     workspace, reference = locate_record(run, home)
     return Run(workspace, find_run(runs_in(Ledger(workspace).entries()), str(reference)))

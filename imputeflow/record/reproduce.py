@@ -32,7 +32,7 @@ def _recorded_inputs(run: Run) -> tuple[Plan, Dataset]:
     document = run._json("plan.json")["plan"]
     snapshots = {each["path"]: str(run._file(each["file"])) for each in run.manifest["inputs"]}
     sources = sources_in(document)
-    only_files = all(str(Path(source["path"])) in snapshots for source in sources)
+    only_files = all(str(Path(source["path"])) in snapshots and not source["query"] for source in sources)
     for source in sources:
         source["path"] = snapshots.get(str(Path(source["path"])), source["path"])
     if isinstance(events := (document["trial"] or {}).get("intercurrent_events"), str):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from imputeflow.data.dataset import Dataset
@@ -59,18 +60,15 @@ def provenance(manifest: Mapping[str, Any], results: Mapping[str, Any]) -> dict[
         f"{name} {packages[name]}" for name in ("imputeflow", "numpy", "scipy", "statsmodels")
     )
     reused, validation = manifest.get("sets_reused_from"), results["validation"]
-    tripped = [
-        f"{gate['gate']}: {gate['message']}" for gate in results["gates"] if gate["status"] == "warned"
-    ]
     lines = {
         "Run": manifest["run_id"],
         "Started (UTC)": manifest["started"],
         "User": manifest["user"],
         "Reason": manifest["reason"],
+        "Data": ", ".join(Path(each["path"]).name for each in manifest["inputs"]),
         "Locked plan": lock and lock_statement(lock),
         "Sets": reused and f"Reused from run {reused}, whose data and imputation model were the same.",
         "Expectations": f"{validation['checked']} checked, {len(validation['failures'])} failed",
-        "Gate warnings": " ".join(tripped),
         "Software": f"{versions}; Python {environment['python']} on {environment['platform']}",
         "Git commit": git and git["commit"] + (" (with uncommitted changes)" if git["dirty"] else ""),
     }

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -71,8 +72,9 @@ def verify(
     if head and not any(entry["hash"] == head.lower() for entry in entries):
         problems.append(f"the ledger has no entry with the head {head}: it was cut short or rewritten")
 
-    checker, trackers = FileChecker(workspace), {}
+    checker, trackers, of_run = FileChecker(workspace), {}, defaultdict(list)
     for entry in concerned:
+        of_run[str(entry.get("run_id"))].append(entry)
         problems += checker.problems(_files_named_in(entry))
     for summary in chosen:
         problems += checker.run_problems(summary)
@@ -80,6 +82,7 @@ def verify(
             manifest = Run(workspace, summary).manifest
         except RecordError:
             continue
+        problems += _contradictions(summary, manifest, of_run[summary["run_id"]])
         if is_export:
             problems += _foreign_files(workspace, manifest)
         elif not offline:
@@ -109,6 +112,17 @@ def _files_named_in(entry: Entry) -> dict[str, str]:
         run_file(entry.get("comparison_id", ""), name): sha256
         for name, sha256 in entry.get("files", {}).items()
     }
+
+
+def _contradictions(summary: Entry, manifest: Mapping[str, Any], entries: Sequence[Entry]) -> Iterator[str]:
+    """The chain cannot show these in an export, whose entries have gaps between them."""
+    if (manifest["run_id"], manifest["status"]) != (summary["run_id"], summary["status"]):
+        yield f"the ledger calls run {summary['run_id']} {summary['status']}, and its manifest does not"
+    for entry in (each for each in entries if each["kind"] == "approved"):
+        if not entry.get("key"):
+            yield f"the approval in ledger entry {entry['number']} is not signed"
+        elif entry.get("manifest_sha256") != summary["manifest_sha256"]:
+            yield f"the approval in ledger entry {entry['number']} was given to another record than this"
 
 
 def _unlisted_runs(workspace: Workspace, entries: Sequence[Entry]) -> list[str]:

@@ -24,7 +24,7 @@ _MOST_LEVELS = 10
 _MOST_SWEEPS = 200
 _PER_ROW = 4
 _PANEL_HEIGHT = 1.5
-_STATISTIC_NAMES = {"sd": "SD"}
+_STATISTIC_NAMES = {"sd": "SD", "unexplained_share": "1 − R²"}
 
 
 @dataclass(frozen=True, eq=False)

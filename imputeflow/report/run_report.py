@@ -44,6 +44,7 @@ def render_report(results: dict[str, Any], plan: Plan, sets: ImputedSets, proven
         },
         m=results["m"],
         verdict=results.get("verdict"),
+        gates=[gate for gate in results.get("gates", ()) if gate["status"] in ("warned", "failed")],
         analyses=analyses,
         forests={name: forest_plot(name, analysis) for name, analysis in analyses.items()},
         term_labels={

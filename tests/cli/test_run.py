@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from imputeflow.cli import outcome
 from tests.flows.support import ROOT, cli, spawn, write_plan
 
 
@@ -35,6 +36,13 @@ def test_the_demo_runs_from_any_folder_and_agrees_with_mice(tmp_path):
     mice = json.loads((ROOT / "imputeflow/evaluation/reference/references.json").read_text())["pbc"]["terms"]
     for ours, theirs in zip(results["analyses"]["primary"]["terms"].values(), mice.values(), strict=True):
         assert abs(ours["estimate"] - theirs["estimate"]) < 0.25 * theirs["std_error"]
+
+
+def test_the_terminal_rounds_no_p_value_across_005_and_no_ratio_to_1(capsys):
+    term = {"estimate": 4e-4, "std_error": 2e-4, "p_value": 0.0496, "fmi": 0.1}
+    term |= {"ratio": 1.0004, "ratio_ci_low": 1.00001, "ratio_ci_high": 1.0008}
+    outcome._print_analysis("primary", {"model": "cox", "ratio": "hazard ratio", "terms": {"x": term}})
+    assert " ".join(capsys.readouterr().out.split()).endswith("1.00040 1.000010 to 1.00080 0.04960 0.10 -")
 
 
 def test_help_imports_nothing_heavy():
@@ -67,6 +75,14 @@ def test_help_imports_nothing_heavy():
         ({"imputation": {"exclude": ["z"]}}, ["run", "plan.yaml"], "no column 'z'"),
         ({"expectations": "absent.json"}, ["run", "plan.yaml"], "absent.json"),
         ({"expectations": "unknown.json"}, ["run", "plan.yaml"], "no expectation 'expect_miracles'"),
+        ({"imputation": {"m": "auto"}, "analyses": None}, ["run", "plan.yaml"], "'auto' needs the analyses"),
+        ({}, ["run", "plan.yaml", "-m", "1000000"], "IMPUTEFLOW_MAX_SETS"),
+        ({}, ["inspect", "postgresql://host/study", "--query", "SELECT 1"], "env:ITS_NAME"),
+        ({"imputation": {"iteratons": 5}}, ["lock", "plan.yaml"], "Did you mean 'iterations'"),
+        ({"analyses": {"primary": {"model": "liner"}}}, ["lock", "plan.yaml"], "Did you mean 'linear'"),
+        ({"analyses": {"primary": {"formula": "y ~ (x"}}}, ["lock", "plan.yaml"], "primary.formula"),
+        ({"expectations": "unknown.json"}, ["lock", "plan.yaml"], "no expectation 'expect_miracles'"),
+        ({"imputation": {"engine": "smri"}}, ["schedule", "plan.yaml", "--every", "1h"], "'srmi'"),
         ({"notify": {"blocks": ["slack"]}}, ["run", "plan.yaml"], "TYPE/NAME"),
     ],
 )

@@ -74,6 +74,7 @@ def write_plan(folder, file="plan.yaml", **sections):
     }
     for key, section in sections.items():
         plan[key] = plan.get(key, {}) | section if isinstance(section, dict) else section
+    plan = {key: section for key, section in plan.items() if section is not None}
     if plan["data"]["path"] == "table.csv" and not (folder / "table.csv").exists():
         write_table(table(), folder / "table.csv")
     (folder / file).write_text(yaml.safe_dump(plan, sort_keys=False))

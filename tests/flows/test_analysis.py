@@ -215,7 +215,9 @@ def test_gates_warn_or_stop_a_cut_and_tell_prefect_and_people(study, webhook):
     write_table(edited.assign(y=edited["y"] + 10), Path("table.csv"))
     assert cli("run", plan).status == 3
     rejected = imf.load_run()
-    assert rejected.results["gates"][-1]["baseline"] == results["run_id"] and rejected.report.exists()
+    assert rejected.results["gates"][-1]["baseline"] == results["run_id"]
+    page = rejected.report.read_text()
+    assert "rejected at a gate" in page and "estimate_shift failed" in page and "nothing wrong" not in page
 
     def gate_events():
         events = prefect_get("events", filter={"event": {"prefix": ["imputeflow.gate"]}})["events"]

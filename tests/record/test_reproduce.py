@@ -1,6 +1,8 @@
 import shutil
+import sqlite3
 import subprocess
 import zipfile
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +13,11 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.imputation.imputer import Imputer
+from imputeflow.plan.load import load_plan
 from imputeflow.record import reproduce
-from tests.flows.support import cli, cli_json, table, write_plan, write_table
+from imputeflow.record.job import Job
+from imputeflow.record.workspace import Workspace
+from tests.flows.support import backdated, cli, cli_json, table, write_plan, write_table
 
 
 def test_a_run_reproduces_with_its_original_files_gone(study):
@@ -24,6 +29,31 @@ def test_a_run_reproduces_with_its_original_files_gone(study):
         Path(name).unlink()
     done = cli("reproduce", run.run_id, "--workers", "2")
     assert done.status == 0 and "bit-identical" in done.out
+
+
+def test_rows_that_sqlite_still_holds_in_its_log_are_a_new_cut_and_reproduce(study):
+    plan = write_plan(study.folder, data={"path": "study.db", "query": "SELECT * FROM visits ORDER BY id"})
+    with closing(sqlite3.connect("study.db")) as writer:
+        table().to_sql("visits", writer, index=False)
+        writer.execute("PRAGMA journal_mode = WAL")
+        backdated(Path("study.db"))
+        before, content = (
+            Job(load_plan(plan), plan, Workspace.at()).fingerprint,
+            Path("study.db").read_bytes(),
+        )
+        table(70)[60:].to_sql("visits", writer, index=False, if_exists="append")
+        assert Path("study.db").read_bytes() == content
+        assert Job(load_plan(plan), plan, Workspace.at()).fingerprint != before
+        assert imf.run(plan).results["data"]["rows"] == 70
+    assert cli_json("reproduce", "latest")["identical"]
+
+
+def test_export_writes_no_zip_under_another_name_and_never_over_the_data(study):
+    content = Path("table.csv").read_bytes()
+    assert "--format" in cli("export", "latest", "--out", "long.csv").err
+    assert cli("export", "latest", "--format", "mice", "--out", "table.csv").status == 2
+    assert Path(cli_json("export", "latest", "--out", "archive/")["path"]).parent == Path("archive")
+    assert Path("table.csv").read_bytes() == content
 
 
 def test_one_bit_of_difference_is_reported_with_the_versions_that_changed(study, monkeypatch):

@@ -1,3 +1,5 @@
+import hashlib
+import json
 import shutil
 import sqlite3
 import zipfile
@@ -8,6 +10,7 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.errors import RecordError
+from imputeflow.record.files import canonical, digest
 from tests.flows.support import cli, cli_json, fills_of, write_plan
 
 
@@ -139,6 +142,30 @@ def test_an_approval_needs_a_key_and_an_intact_run_and_travels_with_the_export(s
     (approval,) = cli_json("verify", tmp_path / "run.zip")["runs"][0]["approvals"]
     assert (approval["signer"], approval["meaning"]) == ("Study statistician", "reviewed")
     assert approval["key"] == Path(f"{key}.pub").read_text().strip()
+
+    def forged(name, edit):
+        """Each entry has a true hash, and a gap parts the run's ending from its approval."""
+        with zipfile.ZipFile(tmp_path / "run.zip") as source:
+            files = {each: source.read(each) for each in source.namelist()}
+        entries = [json.loads(line) for line in files["ledger.jsonl"].splitlines()][1:]
+        entries[0] |= {"number": 1, "previous": "0" * 64}
+        edit(files, *entries)
+        for entry in (each for each in entries if not each["key"]):
+            entry["hash"] = digest({k: v for k, v in entry.items() if k not in ("hash", "signature")})
+        files["ledger.jsonl"] = b"".join(canonical(entry) + b"\n" for entry in entries)
+        with zipfile.ZipFile(tmp_path / "forged.zip", "w") as target:
+            for each, content in files.items():
+                target.writestr(each, content)
+        assert_named(name, tmp_path / "forged.zip")
+
+    def another_manifest(files, ending, approval):
+        manifest = f"artifacts/{study.run_id}/artifacts/manifest.json"
+        files[manifest] = files[manifest].replace(b"the first cut", b"the final cut")
+        ending["manifest_sha256"] = hashlib.sha256(files[manifest]).hexdigest()
+
+    forged("was given to another record", another_manifest)
+    forged("approval in ledger entry 3 is not signed", lambda _, __, approval: approval.update(key=None))
+    forged("its manifest does not", lambda _, ending, __: ending.update(kind="rejected"))
     assert_named("entry 1, 2 is not signed", "latest", "--key", f"{key}.pub")
     (study.files / "report.html").write_text("edited")
     assert cli("approve", "latest", "--key", key).status == 4

@@ -1,0 +1,52 @@
+"""What can be refused before any server starts."""
+
+from imputeflow.analysis.model import MODELS
+from imputeflow.analysis.study import check_analyses
+from imputeflow.api import check_m
+from imputeflow.data.read import load_dataset
+from imputeflow.errors import AnalysisError, DataError, PlanError
+from imputeflow.flows.runners import check_runner
+from imputeflow.imputation.engine import ENGINES
+from imputeflow.imputation.imputer import prepare
+from imputeflow.plan.formula import parse_formula
+from imputeflow.plan.schema import Plan
+from imputeflow.record.gates import check_gates
+from imputeflow.record.job import Job
+from imputeflow.record.results import nonresponse_results
+from imputeflow.validation.check import build_expectations, validate_input
+from imputeflow.validation.suites import Suite
+
+
+def check_without_data(plan: Plan, suite: Suite | None) -> None:
+    """For a plan that is locked or scheduled: a slip found when the data arrive would be a deviation."""
+    check_m(plan)
+    check_gates(plan)
+    engine = ENGINES.load(plan.imputation.engine, ("imputation", "engine"))
+    plan.imputation.parse_options(engine.Options, ("imputation",))
+    for name, analysis in plan.analyses.items():
+        key = ("analyses", name)
+        analysis.parse_options(MODELS.load(analysis.model, (*key, "model")).Options, key)
+        if analysis.formula:
+            parse_formula(analysis.formula, (*key, "formula"))
+    if suite:
+        build_expectations(suite["expectations"])
+
+
+def check_with_data(job: Job) -> None:
+    """The job keeps the table and the engine, so that the flow does not build them again."""
+    plan = job.plan
+    check_runner(job.runner)
+    check_m(plan)
+    check_gates(plan)
+    job.dataset = dataset = job.dataset or load_dataset(plan.data)
+    try:
+        check_analyses(dataset, plan)
+        nonresponse_results(dataset, plan)
+        job.imputer = prepare(dataset, plan.imputation, plan.analyses, plan.trial)
+    except (PlanError, DataError, AnalysisError):
+        # The fault may be a table that fails its expectations. That is rejected, and recorded, by the flow.
+        has_rules = job.suite or plan.data.columns or plan.data.id
+        if not has_rules or validate_input(dataset, list(plan.data.columns), job.suite).success:
+            raise
+    if job.suite:
+        build_expectations(job.suite["expectations"])
