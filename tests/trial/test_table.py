@@ -172,3 +172,24 @@ def test_another_engine_refuses_a_reference_based_strategy():
             {"intercurrent_events": [{"id": "s001", "visit": "Week 6", "strategy": "JR"}]},
             engine="srmi",
         )
+
+
+@pytest.mark.parametrize(
+    ("analysis", "keys", "count"),
+    [
+        ({"formula": "y ~ week * (arm + base)", "where": "week > 2 and arm != 'other'"}, {}, 0),
+        ({"formula": "y ~ arm * base"}, {}, 1),
+        ({"formula": "y ~ arm * base"}, {"arms": "separate"}, 0),
+        ({"model": "ancova", "where": "sex == 'F'"}, {}, 1),
+        ({"model": "ancova", "where": "sex == 'F'"}, {"arms": "separate"}, 1),
+        (
+            {"model": "ancova", "where": "sex == 'F'"},
+            {"arms": "separate", "trial": {"auxiliary": ["sex"]}},
+            0,
+        ),
+        ({"model": "ancova", "where": "base > 20"}, {"engine": "joint_normal", "by": "arm"}, 0),
+    ],
+)
+def test_a_subgroup_or_interaction_that_the_imputation_lacks_is_reported(analysis, keys, count):
+    sets = impute(with_dropout(whole_trial()), analyses={"main": analysis}, **keys)
+    assert sum(event.code == "trial_term_omitted" for event in sets.events) == count

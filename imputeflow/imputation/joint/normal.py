@@ -10,6 +10,7 @@ from imputeflow.imputation.engine import Draw, Engine, Problem
 from imputeflow.imputation.joint.chained import ChainedModel
 from imputeflow.imputation.joint.columns import JointColumns
 from imputeflow.imputation.joint.dropout import Dropout
+from imputeflow.imputation.joint.omissions import omissions
 from imputeflow.imputation.joint.panel import Panel
 from imputeflow.plan.section import Section
 
@@ -39,7 +40,11 @@ class JointNormal(Engine):
         )
         self._chained = ChainedModel(panel, Dropout(panel), None, jeffreys=True)
         self.dataset, self.cells = problem.dataset, columns.cells
-        self.events = [*columns.events, *self._chained.prepare(options.iterations)]
+        self.events = [
+            *columns.events,
+            *self._chained.prepare(options.iterations),
+            *omissions(problem, self.cells),
+        ]
         steps = self._chained.iterations
         self.model = {
             "engine": "joint_normal",

@@ -115,3 +115,22 @@ def test_the_multilevel_engine_gives_each_numbered_arm_of_a_wide_trial_its_own_m
     trial = {"outcome": ["y"], "arm": "arm", "reference": 0}
     sets = impute(with_gaps(table, "y", share=0.4), "multilevel", trial=trial)
     assert imf.analyse(sets, model="ancova")[0].estimates[:2] == pytest.approx([10, 0], abs=0.6)
+
+
+@pytest.mark.parametrize("engine", ["ante_dependence", "joint_normal", "predictive_model"])
+@pytest.mark.parametrize(
+    ("analysis", "keys", "codes"),
+    [
+        ({"formula": "y ~ x + C(g) + I(g == 'a')"}, {}, []),
+        ({"formula": "count ~ g * site"}, {}, []),
+        ({"formula": "y ~ x * g", "where": "g != 'a'"}, {"by": "g"}, []),
+        ({"formula": "y ~ x * g"}, {}, ["analysis_term_omitted"]),
+        ({"formula": "y ~ C(site) + log(x)"}, {}, ["analysis_term_omitted"] * 2),
+        ({"formula": "y ~ x", "where": "g == 'a'"}, {}, ["analysis_term_omitted"]),
+        ({"formula": "y ~ x + g"}, {"exclude": "g"}, ["analysis_variable_omitted"]),
+        ({"formula": "y ~ x + (1 | site)", "model": "mixed"}, {}, ["clustering_ignored"]),
+    ],
+)
+def test_what_the_model_lacks_of_an_analysis_is_reported(engine, analysis, keys, codes):
+    events = impute(GAPS, engine, analyses={"main": analysis}, **keys).events
+    assert [event.code for event in events if "'main'" in event.message] == codes
