@@ -1,7 +1,6 @@
 """Logistic and baseline-category logit models."""
 
 import numpy as np
-from scipy import special
 
 from imputeflow.imputation.conditional.model import CATEGORIES, ConditionalModel
 from imputeflow.imputation.conditional.posterior import Likelihood, Posterior
@@ -9,14 +8,20 @@ from imputeflow.imputation.conditional.predictive import Categories
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.plan.section import Section
 
+_OVERFLOWS = 600.0
+
 
 class LogitLikelihood(Likelihood):
     """log P(y = j) = x'b_j - log sum_k exp(x'b_k). The commonest class has b = 0."""
 
     def __init__(self, regression: Regression) -> None:
         super().__init__(regression)
-        self.classes, self._counts = np.unique(regression.y, return_counts=True)
-        self._others = np.delete(np.arange(len(self.classes)), self._counts.argmax())
+        if regression.is_categorical:
+            counts = np.bincount(regression.y.astype(np.intp))
+            self.classes, self._counts = np.flatnonzero(counts).astype(float), counts[counts > 0]
+        else:
+            self.classes, self._counts = np.unique(regression.y, return_counts=True)
+        self._others = np.flatnonzero(np.arange(len(self.classes)) != self._counts.argmax())
         self._indicators = (self.classes[self._others][:, None] == regression.y).astype(float)
         self.modelled_classes = self.classes[self._others]
         self.equations = len(self._others)
@@ -28,26 +33,41 @@ class LogitLikelihood(Likelihood):
 
     def evaluate(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         linear = parameters.reshape(self.equations, -1) @ self.x.T
-        top = linear.max(axis=0, initial=0.0)
-        odds = np.exp(linear - top)
-        total = odds.sum(axis=0) + np.exp(-top)
-        self._chances = odds / total
-        value = self.weights @ ((self._indicators * linear).sum(axis=0) - top - np.log(total))
-        return float(value), (((self._indicators - self._chances) * self.weights) @ self.x).ravel()
+        own = np.einsum("ji,ji->i", self._indicators, linear)
+        self._chances, log_total = _chances(linear)
+        own -= log_total
+        residuals = self._indicators - self._chances
+        residuals *= self.weights
+        return float(self.weights @ own), (residuals @ self.x).ravel()
 
     def information(self) -> np.ndarray:
         size, chances = self.x.shape[1], self._chances
         blocks = np.empty((self.equations, size, self.equations, size))
         for j in range(self.equations):
-            for k in range(j + 1):
-                covariance = self.weights * chances[j] * ((j == k) - chances[k])
-                blocks[j, :, k] = blocks[k, :, j] = (self.x.T * covariance) @ self.x
+            covariances = -chances[: j + 1]
+            covariances[j] += 1.0
+            covariances *= self.weights * chances[j]
+            for k, block in enumerate(self.regression.arithmetic.weighted_products(self.x, covariances)):
+                blocks[j, :, k] = blocks[k, :, j] = block
         return blocks.reshape(self.equations * size, -1)
 
     def probabilities(self, parameters: np.ndarray, x: np.ndarray) -> np.ndarray:
-        linear = np.zeros((len(x), len(self.classes)))
-        linear[:, self._others] = x @ parameters.reshape(self.equations, -1).T
-        return special.softmax(linear, axis=1)
+        chances, log_total = _chances(parameters.reshape(self.equations, -1) @ x.T)
+        by_class = np.tile(np.exp(-log_total), (len(self.classes), 1))
+        by_class[self._others] = chances
+        return by_class.T
+
+
+def _chances(linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """exp(l_j) / T for each row j of `linear`, which is used up, and log T, where T = 1 + sum_j exp(l_j)."""
+    top: np.ndarray | float = 0.0
+    if linear.max(initial=0.0) > _OVERFLOWS:
+        top = linear.max(axis=0, initial=0.0)
+        linear -= top
+    odds = np.exp(linear, out=linear)
+    total = np.add.reduce(odds, axis=0) + np.exp(-top)
+    odds /= total
+    return odds, np.log(total) + top
 
 
 class Multinomial(ConditionalModel):

@@ -44,12 +44,11 @@ class PredictiveMeanMatching(ConditionalModel):
     copies_donors = True
 
     def fit(self, regression: Regression, rng: np.random.Generator) -> Predictive:
-        resolution = score_resolution(len(regression.y))
+        resolution = score_resolution(len(regression.y) + regression.cell_count)
         estimate = regression.least_squares() * resolution
         drawn = regression.draw_least_squares(rng)[0] * resolution
-        matching = Matching(
-            regression.fitted(estimate), regression.predict(drawn), self.options.window(regression)
-        )
+        donors, targets = regression.fitted(estimate), regression.predict(drawn)
+        matching = Matching(donors, targets, self.options.window(regression), regression.arithmetic)
         if matching.has_tied_pools:
             matching.use_tied_pools(rng, regression.predict(estimate))
         return _MatchedCells(matching, regression.y, regression.log)
@@ -62,7 +61,7 @@ class _MatchedCells(Predictive):
     log: ColumnLog
 
     def sample(self, rng: np.random.Generator, cells: np.ndarray) -> np.ndarray:
-        return self.values[self.matching.choose(rng, cells)]
+        return self.values.take(self.matching.choose(rng, cells))
 
     def sample_within(
         self, rng: np.random.Generator, cells: np.ndarray, low: np.ndarray, high: np.ndarray
@@ -72,11 +71,12 @@ class _MatchedCells(Predictive):
         outside = np.flatnonzero((drawn < low) | (drawn > high))
         if not len(outside):
             return drawn
-        values = self.values[self.matching.donors_in_order()]
+        donors, scores = self.matching.donors_in_order()
+        values = self.values[donors]
         for at in outside:
             eligible = np.flatnonzero((values >= low[at]) & (values <= high[at]))
             if len(eligible):
-                distance = np.abs(self.matching.scores[eligible] - self.matching.targets[cells[at]])
+                distance = np.abs(scores[eligible] - self.matching.targets[cells[at]])
                 last = min(self.matching.window, len(eligible)) - 1
                 drawn[at] = values[rng.choice(eligible[distance <= np.partition(distance, last)[last]])]
         self.log.note(

@@ -19,6 +19,9 @@ _MOST_NEWTON_PARAMETERS = 300
 # Converging on a separated direction leaves it an information near _CONVERGED.
 _SEPARATED = 0.1 / _CONVERGED
 
+# A log likelihood and its gradient.
+Evaluation = tuple[float, np.ndarray]
+
 
 class Likelihood(ABC):
     """Parameters are `leading` unpenalised ones, such as cut points, then a coefficient vector per equation."""
@@ -38,7 +41,7 @@ class Likelihood(ABC):
     def start(self) -> np.ndarray: ...
 
     @abstractmethod
-    def evaluate(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+    def evaluate(self, parameters: np.ndarray) -> Evaluation:
         """The weighted log likelihood and its gradient."""
 
     @abstractmethod
@@ -79,10 +82,11 @@ class Posterior:
     def mode(self, likelihood: Likelihood) -> np.ndarray:
         """The maximum likelihood estimate, or the penalised one where the data are sparse."""
         start = likelihood.start()
-        if len(self._mode) != len(start) or not np.isfinite(likelihood.evaluate(self._mode)[0]):
-            self._mode, self._factor, self._trouble = start, None, None
+        at_mode = likelihood.evaluate(self._mode) if len(self._mode) == len(start) else None
+        if at_mode is None or not math.isfinite(at_mode[0]):
+            self._mode, self._factor, self._trouble, at_mode = start, None, None, None
         if self._trouble is None:
-            self._trouble = self._try_maximum_likelihood(likelihood)
+            self._trouble = self._try_maximum_likelihood(likelihood, at_mode)
         if self._trouble is not None:
             code, cause = self._trouble
             likelihood.regression.log.note(
@@ -107,10 +111,12 @@ class Posterior:
         centre = np.divide(noise, np.sqrt(precision), out=np.zeros_like(noise), where=precision > 0)
         return _penalised_maximum(likelihood, self._mode, centre)
 
-    def _try_maximum_likelihood(self, likelihood: Likelihood) -> tuple[str, str] | None:
+    def _try_maximum_likelihood(
+        self, likelihood: Likelihood, at_mode: Evaluation | None
+    ) -> tuple[str, str] | None:
         if likelihood.equations > 1 and len(self._mode) > _MOST_NEWTON_PARAMETERS:
             return "many_levels", "The model has very many parameters"
-        found = _newton(likelihood.evaluate, likelihood.information, self._mode, self._factor)
+        found = _newton(likelihood.evaluate, likelihood.information, self._mode, self._factor, at_mode)
         if found is None and not likelihood.is_unitless:
             # Scoring crawls where an identity link's mean nears the edge of its range.
             mode = _quasi_newton(likelihood.evaluate, self._mode, tolerance=1e-13)
@@ -129,7 +135,7 @@ class Posterior:
 def _penalised_maximum(likelihood: Likelihood, start: np.ndarray, centre: np.ndarray) -> np.ndarray:
     precision = likelihood.prior_precision()
 
-    def evaluate(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+    def evaluate(parameters: np.ndarray) -> Evaluation:
         value, gradient = likelihood.evaluate(parameters)
         pull = precision * (parameters - centre)
         return value - pull @ (parameters - centre) / 2, gradient - pull
@@ -143,11 +149,11 @@ def _penalised_maximum(likelihood: Likelihood, start: np.ndarray, centre: np.nda
 
 
 def _quasi_newton(
-    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]], start: np.ndarray, tolerance: float
+    evaluate: Callable[[np.ndarray], Evaluation], start: np.ndarray, tolerance: float
 ) -> np.ndarray:
     from scipy.optimize import minimize
 
-    def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss(parameters: np.ndarray) -> Evaluation:
         value, gradient = evaluate(parameters)
         return -value, -gradient
 
@@ -158,10 +164,11 @@ def _quasi_newton(
 
 
 def _newton(
-    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    evaluate: Callable[[np.ndarray], Evaluation],
     information: Callable[[], np.ndarray],
     parameters: np.ndarray,
     factor: np.ndarray | None,
+    evaluated: Evaluation | None = None,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The maximum and the Cholesky factor of the information there, or None.
 
@@ -169,7 +176,7 @@ def _newton(
     """
     if not len(parameters):
         return parameters, np.empty((0, 0))
-    value, gradient = evaluate(parameters)
+    value, gradient = evaluated or evaluate(parameters)
     moved = previous = math.inf
     for _ in range(_MOST_STEPS):
         if factor is None:

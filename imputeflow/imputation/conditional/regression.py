@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
+from imputeflow.imputation.conditional.arithmetic import IN_NUMPY, Arithmetic
 from imputeflow.imputation.conditional.log import ColumnLog
 
 # A predictor is dropped when the earlier ones leave it less than this share of its sum of squares.
@@ -56,8 +56,9 @@ class Regression:
         clusters: Clusters | None = None,
         whole_numbers: bool = False,
         is_categorical: bool = False,
+        arithmetic: Arithmetic = IN_NUMPY,
     ) -> None:
-        self._candidates = candidates_fit, candidates_new
+        self.arithmetic = arithmetic
         self.y = y
         self.centre = float(y.mean())
         self.scale = float(y.std()) or 1.0
@@ -67,12 +68,10 @@ class Regression:
         self.clusters = clusters
         self.whole_numbers = whole_numbers
         self.is_categorical = is_categorical
-        self._factorise(*self._cross_products())
-
-    def _cross_products(self) -> tuple[np.ndarray, np.ndarray]:
-        both = np.column_stack([self._candidates[0], (self.y - self.centre) / self.scale])
+        both = np.column_stack([candidates_fit, (y - self.centre) / self.scale])
         products = both.T @ both
-        return products, products.diagonal()
+        self._factorise(products, products.diagonal())
+        self._matrices = self._only_kept(candidates_fit), self._only_kept(candidates_new)
 
     def _factorise(self, products: np.ndarray, sizes: np.ndarray) -> None:
         """One Cholesky factor of [X y]'[X y] holds chol(X'X), the rotated response and the residual norm."""
@@ -119,13 +118,13 @@ class Regression:
     def _only_kept(self, values: np.ndarray) -> np.ndarray:
         return values if self.kept is None else values[..., self.kept]
 
-    @cached_property
+    @property
     def x_fit(self) -> np.ndarray:
-        return self._only_kept(self._candidates[0])
+        return self._matrices[0]
 
-    @cached_property
+    @property
     def x_new(self) -> np.ndarray:
-        return self._only_kept(self._candidates[1])
+        return self._matrices[1]
 
     @property
     def kept_predictors(self) -> Predictors:
@@ -153,5 +152,12 @@ class Regression:
         """The same predictors and new rows, for another response on some of the fitted rows."""
         clusters = self.clusters and Clusters(self.clusters.fit[rows], self.clusters.new, self.clusters.count)
         return Regression(
-            self.x_fit[rows], y, self.x_new, self.kept_predictors, self.log, clusters, self.whole_numbers
+            self.x_fit[rows],
+            y,
+            self.x_new,
+            self.kept_predictors,
+            self.log,
+            clusters,
+            self.whole_numbers,
+            arithmetic=self.arithmetic,
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from imputeflow.errors import ImputationError
 from imputeflow.events import merge_events
+from imputeflow.imputation.conditional.arithmetic import IN_NUMPY, LARGE_CHAIN, compiled_arithmetic
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.predictive import Categories, Predictive
@@ -40,6 +41,10 @@ class Schedule:
     # For each step, which of its rows are settled once it is done; empty if that is always all of them.
     settled: Mapping[Step, np.ndarray] = field(default_factory=dict)
 
+    @property
+    def is_large(self) -> bool:
+        return self.design.matrix.size * len(self.steps) * self.sweeps >= LARGE_CHAIN
+
 
 class Chain:
     """Raghunathan et al. (2001). The first sweep regresses each column on the complete and the already
@@ -48,7 +53,10 @@ class Chain:
     def __init__(self, schedule: Schedule, rng: np.random.Generator) -> None:
         self.schedule, self.rng = schedule, rng
         self.values = Values(schedule.design.table)
-        self.matrix = WorkingMatrix(schedule.design.matrix, schedule.keeps_products, bool(schedule.settled))
+        arithmetic = compiled_arithmetic() if schedule.is_large else IN_NUMPY
+        self.matrix = WorkingMatrix(
+            schedule.design.matrix, schedule.keeps_products, bool(schedule.settled), arithmetic
+        )
         self.logs = {step: ColumnLog(step.variable.name, schedule.sweeps) for step in schedule.steps}
         self._models: dict[object, ConditionalModel] = {}
         self._outcome = OutcomeFit(schedule.outcome) if schedule.outcome else None
@@ -94,7 +102,7 @@ class Chain:
         self.values.set(variable.name, fills)
         if len(drawn):
             self._trace(step, drawn)
-        if step.shares_products and step.scale.power is None:
+        if step.is_number and step.shares_products and step.scale.power is None:
             matrix.write(step.own.place.start, (fills - step.centre) / step.spread)
         else:
             matrix.write(step.own.place, step.own.features(self.values.at(variable.missing)))
@@ -140,7 +148,7 @@ class Chain:
         starts_twins = log.sweep == 1 and step.with_twins is not None and not case.fits_all_rows
         if step.shares_products and self.matrix.keeps_products and not starts_twins:
             shared = SharedRegression(self.matrix, step, case, y, log)
-            if not case.without:
+            if step.is_number and not case.without:
                 # Means and SDs settle at once where it is the relation between columns that mixes slowly.
                 log.trace("unexplained_share", round(float(shared.residual_squares) / len(y), 4))
             return self._models[identity].fit(shared, self.rng)
@@ -157,11 +165,9 @@ class Chain:
         if y.min() == y.max():
             log.note("constant_column", "All its observed values are equal, so every fill is that value.")
             return Categories(y[:1], np.ones((len(cells), 1)))
-        cluster, z = self.schedule.cluster, self.matrix.z
+        cluster, arithmetic = self.schedule.cluster, self.matrix.arithmetic
         regression = Regression(
-            z.take(rows, axis=0)[:, case.columns]
-            if self.matrix.keeps_products
-            else z[np.ix_(rows, case.columns)],
+            arithmetic.part(self.matrix.z, rows, case.columns),
             y,
             self.matrix.opened[np.ix_(cells, case.columns)],
             case.predictors,
@@ -171,6 +177,7 @@ class Chain:
             else Clusters(cluster[rows], cluster[variable.missing[cells]], cluster.max() + 1),
             step.whole_numbers,
             not step.is_number,
+            arithmetic,
         )
         return self._models[identity].fit(regression, self.rng)
 

@@ -1,9 +1,8 @@
 """One chain's predictor matrix, with its cross-products kept up to date. This is the fast path."""
 
-from functools import cached_property
-
 import numpy as np
 
+from imputeflow.imputation.conditional.arithmetic import Arithmetic
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.srmi.steps import Case, Step
@@ -20,10 +19,15 @@ class WorkingMatrix:
     drawn in a second matrix, and reaches `z`, which the fits read, only when it is settled.
     """
 
-    def __init__(self, start: np.ndarray, keeps_products: bool, holds_back: bool) -> None:
+    def __init__(
+        self, start: np.ndarray, keeps_products: bool, holds_back: bool, arithmetic: Arithmetic
+    ) -> None:
         self.z = start.copy()
         self._drawn = start.copy() if holds_back else self.z
         self.keeps_products = keeps_products
+        self.arithmetic = arithmetic
+        # Reused at each visit, since fresh memory costs more than the copy into it.
+        self._room = start[:0].copy()
 
     def rebuild(self) -> None:
         """Recompute the cross-products, so that rounding errors cannot pile up."""
@@ -32,21 +36,27 @@ class WorkingMatrix:
 
     def open(self, step: Step) -> None:
         self._rows = rows = step.variable.missing
-        self._in_z = opened = self.z.take(rows, axis=0)
-        self.opened = opened if self._drawn is self.z else self._drawn.take(rows, axis=0)
-        self._written: list[slice | int] = []
-        if not self.keeps_products:
-            return
-        if 2 * len(rows) <= len(self.z):
-            self.observed_products = self.products - opened.T @ opened
+        if len(rows) > len(self._room):
+            self._room = np.empty((len(rows), self.z.shape[1]))
+        self._in_z = in_z = self._room[: len(rows)]
+        if self.keeps_products and 2 * len(rows) <= len(self.z):
+            self.observed_products = self.products - self.arithmetic.rows_and_products(self.z, rows, in_z)
         else:
-            observed = self.z.take(step.variable.observed, axis=0)
-            self.observed_products = observed.T @ observed
+            if self.keeps_products:
+                observed = step.variable.observed
+                self.observed_products = self.arithmetic.rows_and_products(
+                    self.z, observed, in_z[: len(observed)]
+                )
+            self.z.take(rows, 0, in_z, "clip")
+        self.opened = in_z if self._drawn is self.z else self._drawn.take(rows, axis=0)
 
     def write(self, place: slice | int, features: np.ndarray) -> None:
         self.opened[:, place] = features
         self._drawn[:, place][self._rows] = features
-        self._written.append(place)
+        if self.keeps_products and self._drawn is self.z:
+            updated = self.observed_products[place] + features.T.dot(self.opened)
+            self.products[place] = updated
+            self.products[:, place] = updated.T
 
     def close(self, settled: np.ndarray | slice) -> None:
         """`settled` picks the open rows in which no cell is still waiting to be redrawn."""
@@ -54,37 +64,46 @@ class WorkingMatrix:
             self.z[self._rows[settled]] = self._in_z[settled] = self.opened[settled]
             if self.keeps_products:
                 self.products = self.observed_products + self._in_z.T @ self._in_z
-        elif self.keeps_products:
-            for place in self._written:
-                updated = self.observed_products[place] + self.opened[:, place].T @ self.opened
-                self.products[place] = updated
-                self.products[:, place] = updated.T
 
 
 class SharedRegression(Regression):
-    """A numeric column's regression, read off the working matrix without copying its rows."""
+    """A column's regression, read off the working matrix without copying its rows."""
 
     def __init__(self, matrix: WorkingMatrix, step: Step, case: Case, y: np.ndarray, log: ColumnLog) -> None:
-        self._z, self._columns = matrix.z, case.columns
-        self._rows = None if case.fits_all_rows else step.variable.observed
+        self._z, self._columns, self.arithmetic = matrix.z, case.columns, matrix.arithmetic
+        self._rows = np.arange(len(y)) if case.fits_all_rows else step.variable.observed
         self._new = matrix.opened if case.cells is None else matrix.opened[case.cells]
+        self._x_fit: np.ndarray | None = None
+        self._x_new: np.ndarray | None = None
         self.y, self.centre, self.scale = y, step.centre, step.spread
         self.cell_count = len(self._new)
         self.predictors, self.log, self.clusters = case.predictors, log, None
-        self.whole_numbers, self.is_categorical = step.whole_numbers, False
+        self.whole_numbers, self.is_categorical = step.whole_numbers, not step.is_number
         products = matrix.products if case.fits_all_rows else matrix.observed_products
         both = case.columns_and_response
-        self._factorise(products.take(both, 0).take(both, 1), matrix.products.diagonal().take(both))
+        sizes = matrix.products.diagonal().take(both)
+        if step.is_number:
+            self._factorise(products.take(both, 0).take(both, 1), sizes)
+        else:
+            # A level's code is a weighted sum of the column's indicators.
+            combine = np.eye(len(products))[both]
+            combine[-1, step.own.place] = step.code_weights
+            sizes[-1] = len(self._z)
+            self._factorise(combine @ products @ combine.T, sizes)
         if self.kept is not None:
             self._columns = self._columns[self.kept]
 
-    @cached_property
+    @property
     def x_fit(self) -> np.ndarray:
-        return (self._z if self._rows is None else self._z.take(self._rows, axis=0))[:, self._columns]
+        if self._x_fit is None:
+            self._x_fit = self.arithmetic.part(self._z, self._rows, self._columns)
+        return self._x_fit
 
-    @cached_property
+    @property
     def x_new(self) -> np.ndarray:
-        return self._new[:, self._columns]
+        if self._x_new is None:
+            self._x_new = self._new[:, self._columns]
+        return self._x_new
 
     def _spread_out(self, coefficients: np.ndarray) -> np.ndarray:
         """Zeros for the unused columns: multiplying by them is cheaper than leaving them out."""
@@ -93,8 +112,7 @@ class SharedRegression(Regression):
         return full
 
     def fitted(self, coefficients: np.ndarray) -> np.ndarray:
-        everywhere = self._z.dot(self._spread_out(coefficients))
-        return everywhere if self._rows is None else everywhere.take(self._rows)
+        return self.arithmetic.times(self._z, self._rows, self._spread_out(coefficients))
 
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
         return self._new.dot(self._spread_out(coefficients))

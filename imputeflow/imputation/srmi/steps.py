@@ -62,8 +62,8 @@ class Step:
         self.least, self.most = float(observed.min()), float(observed.max())
         self.whole_numbers = variable.whole_numbers and self.scale.power is None
         self.is_number = not variable.column.is_categorical
-        self.centre = float(self.own.centre[0]) if self.is_number else 0.0
-        self.spread = float(self.own.scale[0]) if self.is_number else 1.0
+        self.centre = float(self.own.centre[0] if self.is_number else self.y.mean())
+        self.spread = float(self.own.scale[0] if self.is_number else self.y.std())
         self.every_cell = np.arange(len(variable.missing))
         only_copies = all(case.method.model_class.copies_donors for case in (self.first, *self.cases))
         self.may_stray = not only_copies or bool(self.adjustments) or self.scale.power is not None
@@ -77,11 +77,15 @@ class Step:
             or self.scale.power is not None or any(case.method.plan.round_to_observed for case in self.cases)
         )  # fmt: skip
         self.shares_products = (
-            self.is_number
-            and variable.condition is None
+            variable.condition is None
             and self.least < self.most
             and all(case.method.plan.name != "random_intercept" for case in self.cases)
         )
+
+    @cached_property
+    def code_weights(self) -> np.ndarray:
+        """What turns a category's standardised indicators into its standardised code."""
+        return (self.distinct_values[1:] - self.distinct_values[0]) * self.own.scale / self.spread
 
     @cached_property
     def distinct_values(self) -> np.ndarray:

@@ -3,7 +3,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from imputeflow.imputation.conditional import kernels
 from imputeflow.imputation.conditional.matching import Matching
 
 
@@ -22,16 +21,11 @@ def test_a_tie_at_the_edge_of_the_window_is_shared_equally():
     assert np.bincount(chosen, minlength=6) / 30_000 == pytest.approx([1 / 3, *[1 / 6] * 4, 0], abs=0.01)
 
 
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from([1, 2, 17, 3000]),
-    st.sampled_from([0, 3, 1e4, 1e12]),
-    st.sampled_from([1, 9]),
+@pytest.mark.parametrize(
+    ("tied", "window", "expected"), [(3, 3, False), (4, 3, True), (1, 1, False), (2, 1, True)]
 )
-def test_the_compiled_kernels_give_numpys_integers(seed, count, spread, skew):
-    rng, bits = np.random.default_rng(seed), count.bit_length()
-    scores = (rng.uniform(-1, 1, count) ** skew * spread).astype(np.int64)
-    keys = scores << bits | np.arange(count)
-    assert np.array_equal(kernels.sort_packed(keys.copy(), bits), np.sort(keys))
-    targets = np.r_[scores, scores + 1, rng.normal(0, spread + 1, 50).astype(np.int64), -(2**62), 2**62]
-    assert np.array_equal(kernels.search(np.sort(scores), targets), np.sort(scores).searchsorted(targets))
+def test_a_tied_pool_is_one_that_outnumbers_the_window(tied, window, expected):
+    pairs = [10.0, 10, 20, 20, 30, 30] if window > 1 else []
+    assert (
+        Matching(np.array([*pairs, *[50.0] * tied, 70]), np.array([0.0]), window).has_tied_pools is expected
+    )

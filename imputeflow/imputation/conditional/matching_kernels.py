@@ -1,0 +1,136 @@
+"""The compiled twin of `_order_donors` in `arithmetic.py`. It gives the same integers, in time linear in the rows.
+
+Indices are cast to unsigned, so that no code is spent on negative ones.
+"""
+
+import numba
+import numpy as np
+from numpy import uint64
+
+_kernel = numba.njit(cache=True, nogil=True)
+# Keys are first dealt into piles of about 2^10, each of which is then sorted within the fastest caches.
+_PILE_BITS = 10
+_MOST_DIGIT_BITS = 12
+
+
+@_kernel
+def _deal(keys: np.ndarray, out: np.ndarray, shift: int, ends: np.ndarray) -> None:
+    """A stable counting sort on the digit above `shift`. `ends` gets the end of each digit's run."""
+    mask = len(ends) - 1
+    for digit in range(len(ends)):
+        ends[digit] = 0
+    for at in range(len(keys)):
+        ends[uint64(keys[at] >> shift & mask)] += 1
+    total = 0
+    for digit in range(len(ends)):
+        ends[digit], total = total, total + ends[digit]
+    for at in range(len(keys)):
+        key = keys[at]
+        digit = uint64(key >> shift & mask)
+        place = ends[digit]
+        out[uint64(place)] = key
+        ends[digit] = place + 1
+
+
+@_kernel
+def _sort_piles(
+    keys: np.ndarray, spare: np.ndarray, pile_ends: np.ndarray, shifts: np.ndarray, ends: np.ndarray
+) -> None:
+    """A radix sort of each pile. With an odd number of `shifts`, the result is in `spare`."""
+    first = 0
+    for last in pile_ends:
+        source, target = keys[first:last], spare[first:last]
+        if last > first:
+            for shift in shifts:
+                _deal(source, target, shift, ends)
+                source, target = target, source
+        first = last
+
+
+@_kernel
+def _pack(donors: np.ndarray, recipients: np.ndarray, bits: int, keys: np.ndarray) -> tuple[int, int]:
+    """Keys with scores counted from just below the lowest donor's. Returns that origin, and their span."""
+    count = len(donors)
+    least = most = np.int64(donors[0])
+    for at in range(count):
+        least, most = min(least, np.int64(donors[at])), max(most, np.int64(donors[at]))
+    least, most = least - 1, most + 1
+    # Recipients go first, so that the stable sort leaves each before the donors of its own score.
+    for at in range(len(recipients)):
+        score = (
+            least if recipients[at] < least else np.int64(recipients[at]) if recipients[at] < most else most
+        )
+        keys[at] = (score - least) << bits | (count + at)
+    for at in range(count):
+        keys[uint64(len(recipients) + at)] = (np.int64(donors[at]) - least) << bits | at
+    return least, most - least
+
+
+@_kernel
+def _separate(
+    keys: np.ndarray, origin: int, bits: int, count: int, recipients: np.ndarray, donors_below: np.ndarray
+) -> None:
+    """Move the `count` donors to the front. Each key is written to both lists, and only its own list moves
+    on, since a branch would often be mispredicted."""
+    seen = 0
+    for at in range(len(keys)):
+        key = keys[at] + (origin << bits)
+        keys[uint64(seen)] = recipients[uint64(at - seen)] = key
+        donors_below[uint64(at - seen)] = seen
+        seen += (key & (1 << bits) - 1) < count
+
+
+@_kernel
+def _find_windows(
+    keys: np.ndarray,
+    recipients: np.ndarray,
+    donors_below: np.ndarray,
+    window: int,
+    bits: int,
+    start: np.ndarray,
+) -> None:
+    """A bisection among the windows that reach the recipient."""
+    for at in range(len(start)):
+        key, below = recipients[at], np.int64(donors_below[at])
+        low = max(below - window, 0)
+        size = min(below, len(keys) - window) - low
+        while size > 0:
+            middle = low + size // 2
+            ends = (keys[uint64(middle)] >> bits) + (keys[uint64(middle + window)] >> bits)
+            low, size = low + (ends < 2 * (key >> bits)) * (size - size // 2), size // 2
+        start[uint64((key & (1 << bits) - 1) - len(keys))] = low
+
+
+@_kernel
+def _mark_repeats(keys: np.ndarray, bits: int, repeats: np.ndarray) -> None:
+    for at in range(len(keys) - 1):
+        repeats[at + 1] = keys[at] >> bits == keys[at + 1] >> bits
+
+
+def _sort(keys: np.ndarray, spare: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stable sort on bits `low` to `high`. Returns both arrays, the sorted one first."""
+    top = min(max(len(keys).bit_length() - _PILE_BITS, 0), _MOST_DIGIT_BITS, high - low - 1)
+    pile_ends = np.full(1 << top, len(keys), dtype=np.uint32)
+    if top:
+        _deal(keys, spare, high - top, pile_ends)
+        keys, spare = spare, keys
+    passes = -(-(high - top - low) // _MOST_DIGIT_BITS)
+    width = -(-(high - top - low) // passes)
+    _sort_piles(keys, spare, pile_ends, np.arange(low, high - top, width), np.empty(1 << width, np.uint32))
+    return (spare, keys) if passes % 2 else (keys, spare)
+
+
+def order_donors(
+    donors: np.ndarray, recipients: np.ndarray, window: int, bits: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Recipients are sorted along with the donors, which saves a search for each."""
+    count = len(donors)
+    keys, spare = np.empty((2, count + len(recipients)), dtype=np.int64)
+    origin, span = _pack(donors, recipients, bits, keys)
+    keys, spare = _sort(keys, spare, bits, min(bits + span.bit_length(), 63))
+    donors_below, start = np.empty(len(recipients) + 1, np.uint32), np.empty(len(recipients), np.int64)
+    _separate(keys, origin, bits, count, spare, donors_below)
+    keys, repeats = keys[:count], np.zeros(count + 1, dtype=bool)
+    _find_windows(keys, spare, donors_below, window, bits, start)
+    _mark_repeats(keys, bits, repeats)
+    return keys, start, repeats
