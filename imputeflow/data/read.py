@@ -25,7 +25,7 @@ from imputeflow.plan.load import anchor_data
 from imputeflow.plan.section import parse_section
 
 # Events after which the table may be wrong, so that a caller who reads no attrs must still hear of them.
-_WARNED_OF = ("possible_missing_code", "possible_dates", "encoding_assumed", "merged_cells")
+_WARNED_OF = ("possible_missing_code", "possible_dates", "encoding_assumed", "merged_cells", "levels_merged")
 
 
 @dataclass(eq=False)

@@ -46,6 +46,7 @@ _REGIONS = frozenset(
 _PLACE_COLUMN = re.compile(
     r"(?i)region|countr|continent|market|territor|nation|^iso|^geo|analyte|param|testcd"
 )
+_ALLELE_PAIRS = re.compile(r"(?i)(?:([a-z])[/|]?\1 ?)+")
 _GRADES = frozenset(["mild", "moderate", "severe", "low", "high", "some", "slight", "minor", "partial", "+"])
 
 
@@ -81,10 +82,18 @@ def is_graded(others: Iterable[str]) -> bool:
     return any(value.lower() in _GRADES for value in others)
 
 
+def are_genotypes(values: Sequence[str]) -> bool:
+    """Whether the levels are pairs of alleles, such as AA, Aa and aa, whose case is their meaning."""
+    is_pairs = all(_ALLELE_PAIRS.fullmatch(value) for value in values)
+    return is_pairs and any(not value.isupper() and not value.islower() for value in values)
+
+
 def merge_spellings(
     values: Sequence[str], counts: Sequence[int], declared: Iterable[object]
 ) -> dict[str, str]:
     """Each value's level: as the plan spells it, or else as most cells do. Declared levels stay apart."""
+    if are_genotypes(values):
+        return {value: value for value in values}
     listed = [level for level in declared if isinstance(level, str)]
     commonest_first = [
         value for _, value in sorted(zip(counts, values, strict=True), key=lambda pair: -pair[0])

@@ -299,3 +299,11 @@ def test_any_bytes_give_a_table_or_a_plain_refusal(tmp_path, content):
         assert np.prod(read_table(saved(tmp_path, content)).shape) > 0
     except DataError as refusal:
         assert "cannot be read as a" not in str(refusal)
+
+
+def test_genotypes_keep_their_case_and_other_merges_are_warned_of(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("gene,sex\n" + "AA,Male\nAa,male\naa,Male\n" * 3)
+    with pytest.warns(UserWarning, match="^sex: Levels that differ"):
+        table = read_table(path)
+    assert table.to_numpy()[:3].tolist() == [["AA", "Male"], ["Aa", "Male"], ["aa", "Male"]]
