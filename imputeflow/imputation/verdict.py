@@ -13,6 +13,9 @@ _ADD_TO_MODEL = "Add it under imputation.predictors, or take it out of imputatio
 _REMEDIES = {
     "analysis_variable_omitted": _ADD_TO_MODEL,
     "analysis_term_omitted": "Set imputation.compatible_with to that analysis; for a complete category, imputation.by.",
+    "subgroup_ignored": "List a complete column under imputation.by, or choose the rows with data.where.",
+    "adjustment_clipped": "The fills moved by less than was asked. Use a scale in place of the shift.",
+    "adjustment_redrawn": "Use a scale in place of the shift, or a delta at the analysis.",
     "clustering_ignored": "Use engine: multilevel, with imputation.cluster.",
     "clipped_draw": "Check the bounds, or choose a method whose draws can reach them.",
     "clipped_mean": "Use link: log, or another variance function.",

@@ -47,6 +47,8 @@ class Analysis:
         plan = problem.analyses[given] if isinstance(given, str) else given
         if plan.model not in _MODELS or plan.formula is None:
             raise PlanError("This needs a linear, logistic or cox analysis with a formula.", KEY)
+        if plan.where is not None and not isinstance(given, str):
+            raise PlanError("The imputation serves all rows. Choose them with data.where.", (*KEY, "where"))
         formula = parse_formula(plan.formula, KEY)
         if (
             formula.offsets

@@ -48,6 +48,7 @@ class CellDrawer:
             least = max(least, 0) if step.variable.column.type == "count" else least
             self.low, self.high = np.ceil(self.low).clip(min=least), np.floor(self.high).clip(max=most)
         self.clipped = np.zeros(len(rows), dtype=bool)
+        self._adjustment_clipped = self.clipped.copy()
         self._was_rounded = False
 
     def draw(self, predictive: Predictive, outcome: LogWeight | None, is_last_sweep: bool) -> np.ndarray:
@@ -72,6 +73,8 @@ class CellDrawer:
         self.log.note(
             "clipped_draw", "No draw fell within the bounds, so the nearer bound was used.", at_a_bound.sum()
         )
+        message = "The mnar adjustment took draws past a bound, and they were left on it."
+        self.log.note("adjustment_clipped", message, self._adjustment_clipped.sum())
         message = "Draws were rounded, since the column holds whole numbers."
         self.log.note("rounded_draw", message, len(fills) * (self._was_rounded and is_last_sweep))
         return fills
@@ -80,13 +83,11 @@ class CellDrawer:
         step = self.step
         if not step.is_number:
             return self._predictive.sample(self.rng, at)
-        low, high, factor, shift = self.low[at], self.high[at], self.factor[at], self.shift[at]
+        low, high = self.low[at], self.high[at]
         if step.is_bounded:
             # Whatever rounds to a bound is within it.
             margin = 0.499999 if step.variable.whole_numbers else 0.0
-            limits = step.scale.forward_bounds(
-                (low - margin - shift) / factor, (high + margin - shift) / factor
-            )
+            limits = step.scale.forward_bounds(low - margin, high + margin)
             drawn = self._predictive.sample_within(self.rng, at, *limits)
             self.clipped[at[(drawn < limits[0]) | (drawn > limits[1])]] = True
             drawn = drawn.clip(*limits)
@@ -96,7 +97,8 @@ class CellDrawer:
         method = self.case.method
         if method.model_class.copies_donors and step.scale.power is not None:
             fills = self._nearest_observed(fills)
-        fills = fills * factor + shift
+        if step.adjustments:
+            fills = self._adjusted(fills, at)
         if method.plan.round_to_observed:
             nearest = self._nearest_observed(fills)
             fills = np.where((nearest >= low) & (nearest <= high), nearest, fills)
@@ -104,6 +106,23 @@ class CellDrawer:
             self._was_rounded |= bool((fills % 1).any())
             fills = np.rint(fills)
         return fills.clip(low, high)
+
+    def _adjusted(self, fills: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """A draw is adjusted after it has met its bounds. Drawing so that the adjusted value met them would
+        pick the larger draws for a downward shift, and could raise the fills."""
+        variable, low = self.step.variable, self.low[at]
+        if variable.whole_numbers:
+            self._was_rounded |= bool((fills % 1).any())
+            fills = np.rint(fills)
+        adjusted = fills * self.factor[at] + self.shift[at]
+        if variable.column.type == "semicontinuous":
+            adjusted, low = np.where(fills == 0, 0.0, adjusted), np.where(fills >= 0, low.clip(min=0), low)
+        if variable.whole_numbers and (adjusted % 1).any():
+            # Rounding to the nearest would lose a shift under a half.
+            self._was_rounded, adjusted = True, np.floor(adjusted + self.rng.random(len(at)))
+        within = adjusted.clip(low, self.high[at])
+        self._adjustment_clipped[at] = within != adjusted
+        return within
 
     def _nearest_observed(self, fills: np.ndarray) -> np.ndarray:
         seen = self.step.distinct_values
@@ -128,10 +147,20 @@ class CellDrawer:
         return predictive.values[choose_columns(self.rng, chances)], unmet
 
     def _reject(self) -> tuple[np.ndarray, np.ndarray]:
+        redrawn = np.zeros(len(self.rows), dtype=bool)
+
         def accept(at: np.ndarray, proposed: np.ndarray) -> np.ndarray:
-            return self._log_weights(at, proposed) > -self.rng.standard_exponential(len(at))
+            weights = self._log_weights(at, proposed)
+            if self.step.adjustments:
+                is_moved = (self.shift[at] != 0) | (self.factor[at] != 1)
+                redrawn[at[np.isneginf(weights) & is_moved]] = True
+            return weights > -self.rng.standard_exponential(len(at))
 
         fills, pending = first_accepted(self._propose, accept, len(self.rows))
+        message = (
+            "Adjusted draws broke a rule and were drawn again, which can weaken or reverse the adjustment."
+        )
+        self.log.note("adjustment_redrawn", message, redrawn.sum())
         if len(pending) and self._outcome is not None:
             pending = self._resample(fills, pending)
         return fills, self._take_nearest_allowed(fills, pending) if len(pending) else pending

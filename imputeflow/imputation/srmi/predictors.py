@@ -12,8 +12,9 @@ from imputeflow.imputation.engine import Problem
 from imputeflow.imputation.srmi.design import Design, Term
 from imputeflow.imputation.srmi.options import SrmiOptions
 from imputeflow.imputation.srmi.survival import Endpoint
+from imputeflow.imputation.srmi.transformations import has_every_value, transformations
 from imputeflow.imputation.srmi.variables import Variable
-from imputeflow.plan.formula import Formula, parse_formula, parse_formula_expression
+from imputeflow.plan.formula import Factor, Formula, parse_formula, parse_formula_expression
 from imputeflow.plan.formula import Term as FormulaTerm
 from imputeflow.plan.section import Key
 
@@ -34,7 +35,7 @@ def is_interaction_or_power(term: FormulaTerm) -> bool:
 
 
 class PredictorChoice:
-    """By default every other column, a survival time as its hazard, and the analyses' interactions."""
+    """By default every other column, a survival time as its hazard, and the analyses' own terms."""
 
     def __init__(self, design: Design, problem: Problem, options: SrmiOptions) -> None:
         self.design, self.table = design, design.table
@@ -54,6 +55,8 @@ class PredictorChoice:
         self._analysed = self.table.sources(
             name for formula in self.formulas.values() for name in formula.columns
         )
+        # None stands for one that cannot be a predictor.
+        self.transformed = {name: self._transformed(name) for name in self.formulas}
         self._analysis_terms = {name: self._nonlinear_terms(name) for name in self.formulas}
         self._declared = {
             name: self.declared(self.table.variables[name], texts, ("imputation", "predictors", given))
@@ -86,8 +89,16 @@ class PredictorChoice:
         ]
         return list(dict.fromkeys(term for term in (*terms, *added) if term not in replaced))
 
+    def _transformed(self, analysis: str) -> dict[Factor, Term | None]:
+        design, formula, key = self.design, self.formulas[analysis], ("analyses", analysis, "formula")
+        return {
+            factor: design.formula_terms((factor,), key)[0] if has_every_value(factor, design) else None
+            for factor in transformations(formula, design)
+            if (factor,) not in formula.terms or not is_interaction_or_power((factor,))
+        }
+
     def _nonlinear_terms(self, analysis: str) -> list[Term]:
-        return [
+        return [*filter(None, self.transformed[analysis].values())] + [
             term
             for each in self.formulas[analysis].terms
             if is_interaction_or_power(each)
@@ -136,6 +147,9 @@ class PredictorChoice:
             if target.name in self.table.sources(formula.columns):
                 terms += self._analysis_terms[analysis]
                 self._essential.update(self._analysis_terms[analysis])
+                # The indicators of C(arm) span the number that codes it.
+                coded = [self.design.own[each.column] for each in self.transformed[analysis] if each.column]
+                terms = [term for term in terms if term not in coded]
         barred = self.barred(target)
         if target.condition:
             # Among the rows that are asked, a two-level gate is constant.

@@ -118,6 +118,40 @@ def test_an_mnar_adjustment_moves_only_the_chosen_rows():
     assert "shifted by 2 where x > 0" in moved.model["text"]
 
 
+def shifted_and_plain(values, shift, analyses=None, **column):
+    table = with_gaps(pd.DataFrame({"x": np.cos(np.arange(len(values))), "y": values}), y=0.4)
+    keys = {"columns": {"y": column}, "iterations": 1, "analyses": analyses}
+    return impute(table, mnar={"y": {"shift": shift}}, **keys), impute(table, **keys)
+
+
+@pytest.mark.parametrize("column", [{"min": 0}, {"type": "count"}, {"type": "semicontinuous"}])
+def test_a_shift_towards_a_bound_stops_there_and_never_raises_a_fill(column):
+    rng = np.random.default_rng(0)
+    moved, plain = shifted_and_plain(rng.negative_binomial(0.5, 0.15, 2000) * 1.0, -2, **column)
+    assert moved.fills("y") == pytest.approx((plain.fills("y") - 2).clip(min=0))
+    assert "adjustment_clipped" in codes(moved)
+
+
+def test_a_fractional_shift_of_a_count_moves_its_mean_by_that_much():
+    moved, plain = shifted_and_plain(np.random.default_rng(0).poisson(5, 5000), 0.4, type="count")
+    steps = moved.fills("y") - plain.fills("y")
+    assert set(np.unique(steps)) == {0, 1}
+    assert steps.mean() == pytest.approx(0.4, abs=4 * np.sqrt(0.24 / steps.size))
+
+
+def test_a_shift_leaves_a_semicontinuous_column_s_zeros():
+    rng = np.random.default_rng(0)
+    amounts = rng.exponential(2, 500) * (rng.random(500) < 0.5)
+    moved, plain = shifted_and_plain(amounts, 1, type="semicontinuous")
+    assert moved.fills("y") == pytest.approx(plain.fills("y") + (plain.fills("y") > 0))
+
+
+def test_shifted_draws_that_a_rule_rejects_are_reported():
+    analyses = {"primary": {"formula": "log(y) ~ x"}}
+    moved, plain = shifted_and_plain(np.random.default_rng(0).exponential(2, 500), -1, analyses)
+    assert "adjustment_redrawn" in codes(moved) and not codes(plain)
+
+
 def test_an_mnar_shift_of_a_category_is_in_log_odds():
     table = pd.DataFrame({"b": np.r_[np.tile([0.0, 1.0], 5000), np.full(10_000, np.nan)]})
     assert impute(table, mnar={"b": {"shift": np.log(3)}}).fills("b").mean() == pytest.approx(0.75, abs=0.015)
