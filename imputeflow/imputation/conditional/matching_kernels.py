@@ -26,10 +26,10 @@ def _deal(keys: np.ndarray, out: np.ndarray, shift: int, ends: np.ndarray) -> No
         ends[digit], total = total, total + ends[digit]
     for at in range(len(keys)):
         key = keys[at]
-        digit = uint64(key >> shift & mask)
-        place = ends[digit]
+        slot = uint64(key >> shift & mask)
+        place = ends[slot]
         out[uint64(place)] = key
-        ends[digit] = place + 1
+        ends[slot] = place + 1
 
 
 @_kernel
@@ -63,7 +63,7 @@ def _pack(donors: np.ndarray, recipients: np.ndarray, bits: int, keys: np.ndarra
         keys[at] = (score - least) << bits | (count + at)
     for at in range(count):
         keys[uint64(len(recipients) + at)] = (np.int64(donors[at]) - least) << bits | at
-    return least, most - least
+    return int(least), int(most - least)
 
 
 @_kernel
@@ -91,7 +91,7 @@ def _find_windows(
 ) -> None:
     """A bisection among the windows that reach the recipient."""
     for at in range(len(start)):
-        key, below = recipients[at], np.int64(donors_below[at])
+        key, below = recipients[at], int(np.int64(donors_below[at]))
         low = max(below - window, 0)
         size = min(below, len(keys) - window) - low
         while size > 0:
