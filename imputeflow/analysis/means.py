@@ -65,7 +65,9 @@ class Proportion(Mean):
     def _correction(self, sizes: np.ndarray) -> np.ndarray:
         return sizes / (sizes - 1) if self.robust else np.ones(len(sizes))
 
-    def interval(self, estimate: float, variance: float, quantile: float, df: float) -> tuple[float, float]:
+    def interval(
+        self, term: str, estimate: float, variance: float, quantile: float, df: float
+    ) -> tuple[float, float]:
         """Wilson's interval at the effective size p (1 - p) / T, after Lott and Reiter (2020)."""
         spread = estimate * (1 - estimate)
         k = quantile**2 / (spread / variance if spread > 1e-12 and variance > 0 else df + 1)

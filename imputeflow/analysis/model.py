@@ -118,7 +118,9 @@ class AnalysisModel(ABC):
         """Fits that use no imputed set, each as a function that returns a Fit when called."""
         return {"complete_case": lambda: self.fit(observed)}
 
-    def interval(self, estimate: float, variance: float, quantile: float, df: float) -> tuple[float, float]:
+    def interval(
+        self, term: str, estimate: float, variance: float, quantile: float, df: float
+    ) -> tuple[float, float]:
         """A term's confidence limits, given the t quantile."""
         return estimate - quantile * np.sqrt(variance), estimate + quantile * np.sqrt(variance)
 

@@ -196,6 +196,8 @@ class _Parser:
             raise PlanError("List the terms by name in place of '.'.")
         if (inner := _inside(text)) is not None:
             return self.sum(inner)
+        if arguments := _arguments(text, "factor") or _arguments(text, "as.factor"):
+            raise PlanError(f"For a term per level write C({arguments[0]}).")
         if arguments := _arguments(text, "C"):
             return [(self.categorical(text, arguments),)]
         if not re.fullmatch(rf"{_NAME}|`[^`]+`|{_NAME}\s*\(.*\)|\{{.*\}}", text, re.DOTALL):

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
-from imputeflow.plan.data import Level
+from imputeflow.plan.data import Level, label
 from imputeflow.plan.section import Section, one_or_many
 
 Strategy = Literal[
@@ -100,12 +100,12 @@ class SensitivityPlan(Section):
     @field_validator("deltas", "visits", mode="before")
     @classmethod
     def _labels_are_text(cls, given: Any, info: Any) -> Any:
-        if info.field_name == "visits" and isinstance(given, list | tuple):
-            given = dict.fromkeys(map(str, given), 1)
+        if info.field_name == "visits" and isinstance(given, list | tuple | str | int | float):
+            given = dict.fromkeys(one_or_many(given), 1)
         if not isinstance(given, Mapping):
             return given
         listed = one_or_many if info.field_name == "deltas" else lambda value: value
-        return {str(label): listed(value) for label, value in given.items()}
+        return {label(name): listed(value) for name, value in given.items()}
 
     @field_validator("deltas")
     @classmethod

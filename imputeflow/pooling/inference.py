@@ -26,7 +26,9 @@ def results_table(
     low, high = estimate - quantile * np.sqrt(variance), estimate + quantile * np.sqrt(variance)
     if model is not None:
         for at in (at for at, term in enumerate(fit.terms) if term not in plan.contrasts):
-            low[at], high[at] = model.interval(estimate[at], variance[at], quantile[at], fit.df[at])
+            low[at], high[at] = model.interval(
+                fit.terms[at], estimate[at], variance[at], quantile[at], fit.df[at]
+            )
     columns = {
         "estimate": estimate,
         "std_error": np.sqrt(variance),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from imputeflow.errors import PlanError
+from imputeflow.errors import DataError, PlanError
 from imputeflow.imputation.engine import Draw, Engine, Problem
 from imputeflow.trial.intercurrent import KEY
 from imputeflow.trial.table import TrialTable
@@ -17,6 +17,7 @@ class _WideEngine(Engine):
     def __init__(self, problem: Problem, build: Callable[[Problem], Engine]) -> None:
         self._wide = wide = WideTrial(problem)
         require_mar(wide.table)
+        _require_every_arm(wide.table)
         self._inner = inner = build(Problem(wide.dataset))
         self.dataset, self.cells = wide.table.dataset, wide.cells
         self.events = [*wide.events, *inner.events]
@@ -38,6 +39,17 @@ class _WideEngine(Engine):
 def require_mar(table: TrialTable) -> None:
     if set(table.intercurrent.strategy) - {"", "mar"}:
         raise PlanError("A strategy other than mar needs `engine: ante_dependence`.", KEY)
+
+
+def _require_every_arm(table: TrialTable) -> None:
+    """The engine would copy the other arms there, and the estimate of the arm's effect would be made up."""
+    layout = table.layout
+    for arm in range(len(layout.arms)):
+        if not (seen := table.observed[layout.arm == arm].any(axis=0)).all():
+            raise DataError(
+                f"One arm has no observed outcome at visit {np.argmin(seen) + 1} of {len(seen)}, so its effect "
+                "there cannot be learnt. Leave out that visit or that arm with data.where."
+            )
 
 
 def trial_engine(problem: Problem, build: Callable[[Problem], Engine]) -> Engine:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import field_validator
 from scipy.linalg import block_diag
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from imputeflow.analysis.design import Matrix
 from imputeflow.analysis.glm import FirthLikelihood, LogisticLikelihood
@@ -58,6 +58,15 @@ class Responder(TrialModel):
         self.name_terms([self.visits[at] for at in self._chosen])
         self.text += f", where response is {options.responder}" if options.responder else ""
         self.text += ", with Firth's penalty" if options.firth else ""
+
+    def interval(
+        self, term: str, estimate: float, variance: float, quantile: float, df: float
+    ) -> tuple[float, float]:
+        """A rate's limits are set on the logit scale, where its error is SE / (p (1 - p)), to stay in 0 to 1."""
+        if term not in self.nuisance:
+            return super().interval(term, estimate, variance, quantile, df)
+        half = quantile * np.sqrt(variance) / (estimate * (1 - estimate))
+        return expit(logit(estimate) - half), expit(logit(estimate) + half)
 
     def outcomes(self, table: Table, layout: Layout) -> np.ndarray:
         measured = layout.by_visit(table.values)

@@ -11,6 +11,7 @@ from imputeflow.evaluation.comparison.scores import _term_scores, score_study
 from imputeflow.evaluation.comparison.study import Settings, Study
 from imputeflow.plan.schema import Plan
 from simulations.compare_honesty import mar_table
+from tests.trial.trials import TRIAL, whole_trial, with_dropout
 
 TABLE = mar_table(np.random.default_rng(0))
 
@@ -124,3 +125,16 @@ def test_clusters_are_resampled_whole_and_a_twin_counts_as_another():
 def test_what_cannot_be_compared_is_refused(keys, message):
     with pytest.raises((PlanError, DataError), match=message):
         study_of(**keys)
+
+
+def test_a_reference_based_plan_is_not_scored_as_biased_by_design():
+    def scores(strategy):
+        plan = {"trial": TRIAL, "imputation": {"engine": "ante_dependence", "after_dropout": strategy}}
+        table = with_dropout(whole_trial())
+        return scores_of(
+            study_of(table, {"model": "ancova"}, plan, methods="ante_dependence", repeats=2, m=2)
+        )
+
+    mar, jump = scores("mar"), scores("jump_to_reference")
+    assert jump["methods"]["ante_dependence"]["terms"] == mar["methods"]["ante_dependence"]["terms"]
+    assert jump["events"][0]["code"] == "scored_under_mar"

@@ -109,3 +109,8 @@ def test_any_text_is_read_or_refused_plainly(pieces):
         assert "The formula" in str(error)
     else:
         assert "y" in formula.columns
+
+
+def test_rs_factor_is_answered_with_c():
+    with pytest.raises(PlanError, match=r"write C\(stage\)"):
+        parse_formula("y ~ x + as.factor(stage)")

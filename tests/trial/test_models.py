@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import imputeflow as imf
 from imputeflow.errors import AnalysisError, PlanError
@@ -106,6 +107,15 @@ def test_mmrm_refuses_visits_that_are_never_seen_together():
     table = WHOLE[WHOLE.week != np.where(WHOLE.index // 3 < 60, 2, 10)]
     with pytest.raises(AnalysisError, match="pair of visits"):
         fit(table, "mmrm")
+
+
+def test_a_rare_response_rate_has_the_interval_of_its_log_odds():
+    rows = WHOLE[(WHOLE.week == 10) & (WHOLE.arm == "placebo")]
+    cut = np.sort(rows.y)[1:3].mean()
+    fits = imf.analyse([WHOLE] * 2, model="responder", trial=TRIAL, responder=f"y < {cut}", covariates=[])
+    row = imf.pool(fits).table.loc["placebo @ Week 10"]
+    odds = 2 / 38 * np.exp(np.array([-1, 1]) * stats.t.ppf(0.975, row.df) * np.sqrt(1 / 2 + 1 / 38))
+    np.testing.assert_allclose([row.ci_low, row.ci_high], odds / (1 + odds), rtol=1e-6)
 
 
 def test_responders_by_odds_ratio_and_by_risk_difference():

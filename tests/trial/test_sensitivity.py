@@ -164,3 +164,11 @@ def test_a_filter_that_empties_a_visit_says_so(sets, model):
 def test_nonresponse_does_not_count_visits_as_subjects():
     with pytest.raises(PlanError, match="nonresponse: This counts rows"):
         parse_section(Plan, {"data": {"path": "t"}, "trial": TRIAL, "nonresponse": {"event": "y < 5"}})
+
+
+def test_one_visit_may_stand_for_a_list(sets):
+    fits = imf.analyse(sets, model="ancova")
+    one, listed = (
+        fits.sensitivity(deltas={"active": 3}, visits=each).grid for each in ("Week 6", ["Week 6"])
+    )
+    assert one.equals(listed)

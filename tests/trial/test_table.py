@@ -193,3 +193,17 @@ def test_another_engine_refuses_a_reference_based_strategy():
 def test_a_subgroup_or_interaction_that_the_imputation_lacks_is_reported(analysis, keys, count):
     sets = impute(with_dropout(whole_trial()), analyses={"main": analysis}, **keys)
     assert sum(event.code == "trial_term_omitted" for event in sets.events) == count
+
+
+@pytest.mark.parametrize("engine", ["srmi", "propensity_score"])
+def test_an_arm_that_nobody_is_left_in_is_not_filled_from_the_others(engine):
+    table = whole_trial().query("arm == 'active' or week < 10")
+    with pytest.raises(DataError, match="One arm has no observed outcome at visit 3 of 3"):
+        impute(table, engine=engine)
+
+
+def test_the_multilevel_engine_says_when_a_covariate_loses_its_slope_by_visit():
+    table = with_dropout(whole_trial())
+    for base, columns in ((table.base, []), (table.base.where(table.week == 2), ["base"])):
+        events = impute(table.assign(base=base), engine="multilevel", iterations=2).events
+        assert [event.column for event in events if event.code == "multilevel_term_omitted"] == columns

@@ -24,6 +24,7 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.threads import one_blas_thread
 from imputeflow.plan import limits
 from imputeflow.plan.data import NUMERIC, Bound, Names
+from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Section, parse_section
 
@@ -84,7 +85,8 @@ class Study(Engine):
         self.population = Population(dataset, plan, self.analysis, self._analysed, self._deletion())
         # A resampled subject is nobody in the table of intercurrent events.
         trial = plan.trial and plan.trial.model_copy(update={"intercurrent_events": None})
-        self.plan = plan.model_copy(update={"trial": trial})
+        imputation, notes = _under_mar(plan.imputation)
+        self.plan = plan.model_copy(update={"trial": trial, "imputation": imputation})
         self.dataset, self.cells, self.model = self.population.whole(), {}, {}
         with one_blas_thread():
             whole = Analysis(self.analysis, self.dataset, trial, key)
@@ -101,6 +103,7 @@ class Study(Engine):
                 self.plan, settings.methods, self.population.deleted_types, settings.baseline
             )
             self.methods, self.events = self._applicable(methods)
+        self.events = [*notes, *self.events]
 
     def imputer(self) -> Imputer:
         return Imputer(self, self.seed)
@@ -183,6 +186,16 @@ class Study(Engine):
                 )
                 scores["quantile_error"].append(np.mean((after - before) ** 2) / spread**2)
         return {name: float(np.mean(values)) if values else np.nan for name, values in scores.items()}
+
+
+def _under_mar(plan: ImputationPlan) -> tuple[ImputationPlan, list[Event]]:
+    """A deleted value never left its arm, so any other assumption would be scored as biased by design."""
+    if plan.options.get("after_dropout", "mar") == "mar":
+        return plan, []
+    message = (
+        "The deleted values follow their own arm, so the plan's engine is scored with after_dropout: mar."
+    )
+    return plan.model_copy(update={"after_dropout": "mar"}), [Event("scored_under_mar", None, message)]
 
 
 def _analysis_name(plan: Plan, settings: Settings) -> str:

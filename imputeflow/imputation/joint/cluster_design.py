@@ -43,7 +43,7 @@ class ClusterDesign:
         self._formulas = {
             name: parse_formula(plan.formula) for name, plan in problem.analyses.items() if plan.formula
         }
-        frame = problem.dataset.frame
+        frame, self._by_visit = problem.dataset.frame, _trial_terms(problem)
         self._complete = {
             name for name in problem.usable_columns if name != cluster and frame[name].notna().all()
         }
@@ -60,7 +60,7 @@ class ClusterDesign:
         )
         self.random = self._evaluate(self.random_terms)
         if fixed is None:
-            terms = [*_trial_terms(problem), *analysed]
+            terms = [*self._by_visit, *analysed]
             self.fixed = [
                 *self._main_effects(),
                 *self._evaluate([term for term in terms if self._is_complete(term)]),
@@ -117,6 +117,12 @@ class ClusterDesign:
 
     def omissions(self) -> Iterator[Event]:
         """A term that the imputation model lacks is pulled towards 0 in the analysis (Meng 1994)."""
+        for name in dict.fromkeys(term[-1].column for term in self._by_visit if not self._is_complete(term)):
+            message = (
+                "It is empty in some rows, so the imputation model gives it one slope for all visits. "
+                "Fill it in every row, or use `engine: ante_dependence`."
+            )
+            yield Event("multilevel_term_omitted", name, message)
         for analysis, formula in self._formulas.items():
             parts = [("", term, self.fixed) for term in formula.terms]
             for kind, term, design in [
