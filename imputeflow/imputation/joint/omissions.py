@@ -39,8 +39,11 @@ def omissions(problem: Problem, filled: Collection[str]) -> Iterator[Event]:
                 yield Event("analysis_variable_omitted", name, message)
         lacking = [f"the term {term}" for term in beyond_main_effects(formula, columns, problem.by)]
         lacking += ["the hazard"] * (len(formula.response) == 2)
-        if plan.where and set(parse_formula_expression(plan.where).columns) - set(problem.by):
-            lacking.append("the subgroup")
         for part in lacking:
             message = f"This engine's model lacks {part} of analysis '{analysis}'. Use `engine: srmi`."
             yield Event("analysis_term_omitted", None, message)
+        if plan.where and set(parse_formula_expression(plan.where).columns) - set(problem.by):
+            message = (
+                f"Analysis '{analysis}' takes a subgroup, but the imputation has one model for all rows."
+            )
+            yield Event("subgroup_ignored", None, message)

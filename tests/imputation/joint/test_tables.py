@@ -126,7 +126,7 @@ def test_the_multilevel_engine_gives_each_numbered_arm_of_a_wide_trial_its_own_m
         ({"formula": "y ~ x * g", "where": "g != 'a'"}, {"by": "g"}, []),
         ({"formula": "y ~ x * g"}, {}, ["analysis_term_omitted"]),
         ({"formula": "y ~ C(site) + log(x)"}, {}, ["analysis_term_omitted"] * 2),
-        ({"formula": "y ~ x", "where": "g == 'a'"}, {}, ["analysis_term_omitted"]),
+        ({"formula": "y ~ x", "where": "g == 'a'"}, {}, ["subgroup_ignored"]),
         ({"formula": "y ~ x + g"}, {"exclude": "g"}, ["analysis_variable_omitted"]),
         ({"formula": "y ~ x + (1 | site)", "model": "mixed"}, {}, ["clustering_ignored"]),
     ],
