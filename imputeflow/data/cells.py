@@ -92,7 +92,7 @@ class _ColumnReader:
     def read(self, column: pa.Array | pd.Series) -> _Settle:
         """Learn what the column shows of the file's habits. Call the answer once all columns have."""
         if isinstance(column, pd.Series):
-            if self.habits.word_already_read and (gaps := int(column.isna().sum())):
+            if self.habits.word_already_read and (gaps := np.count_nonzero(column.isna())):
                 self._note_missing(Counter({self.habits.word_already_read.lower(): gaps}))
             if not (self.must_be_date and kind_of(column) == "number"):
                 return lambda: self._typed(column)
@@ -113,7 +113,7 @@ class _ColumnReader:
         return (
             self._as_values(bare, found)
             or self._as_spelled_dates(bare, found)
-            or self._as_words(text, bare, spaced)
+            or self._as_words(distinct, encoded.indices, bare, spaced)
         )
 
     def _without_missing(self, text: pa.Array, values: list[str]) -> tuple[pa.Array, Counter[str]]:
@@ -302,9 +302,12 @@ class _ColumnReader:
             )
         return pd.Series(pd.DatetimeIndex([*moments, None]).as_unit("us")[codes])
 
-    def _as_words(self, text: pa.Array, bare: pa.Array, spaced: int) -> _Settle:
+    def _as_words(self, distinct: list[str | None], codes: pa.Array, bare: pa.Array, spaced: int) -> _Settle:
+        """Each cell is the entry of `distinct` at its code."""
         may_be_words = self.may_be_words or self.is_verbatim or is_named_as_identifier(self.name)
-        wrong = None if may_be_words and not self.has_number_levels else numbers.near_misses(bare)
+        is_doubtful = self.has_number_levels or not may_be_words
+        has_numbers = is_doubtful and numbers.has_any_number(pa.array(distinct, pa.string()))
+        wrong = numbers.near_misses(bare) if has_numbers else None
         if self.must_be_number or (
             self.habits.source.plan.decimal and not may_be_words and self._has_other_mark(bare)
         ):
@@ -319,18 +322,19 @@ class _ColumnReader:
             elif list(wrong) == [0] and not self.habits.has_types:
                 remedy += f"; if row 1 is a heading, delete it or set {source.key_name('header_row')}"
             raise numbers.not_numeric_error(self.name, wrong, f"{remedy}.")
-        return lambda: self._words(text, spaced)
+        return lambda: self._words(distinct, codes, spaced)
 
     def _has_other_mark(self, bare: pa.Array) -> bool:
         readings = numbers.readings(bare)
         return bool(readings) and self.habits.source.plan.decimal not in readings
 
-    def _words(self, text: pa.Array, spaced: int) -> pd.Series:
-        encoded = text.dictionary_encode()
-        values = encoded.dictionary.to_pylist()
-        counts = dict(
-            zip(values, np.bincount(encoded.indices.drop_null(), minlength=len(values)).tolist(), strict=True)
-        )
+    def _words(self, distinct: list[str | None], codes: pa.Array, spaced: int) -> pd.Series:
+        counts: Counter[str] = Counter()
+        for value, count in zip(
+            distinct, np.bincount(codes.drop_null(), minlength=len(distinct)).tolist(), strict=True
+        ):
+            if value is not None:
+                counts[value] += count
         missing = self._missing_among_words(counts)
         kept = {value: count for value, count in counts.items() if value not in missing}
         levels = {value: value for value in kept}
@@ -347,9 +351,8 @@ class _ColumnReader:
                     f"under {self.key}.levels.",
                     merged,
                 )
-        return (
-            pa.array([levels.get(value) for value in values], pa.string()).take(encoded.indices).to_pandas()
-        )
+        spelled = pa.array([value and levels.get(value) for value in distinct], pa.large_string())
+        return spelled.take(codes).to_pandas()
 
     def _missing_among_words(self, counts: dict[str, int]) -> set[str]:
         missing = {value for value in counts if value.lower() in self.codes}

@@ -14,6 +14,7 @@ from imputeflow.data.threads import in_threads
 
 # Records hold these hashes, so a change to what is hashed needs a new version beside this one.
 _VERSION = "imputeflow table 1"
+_STRETCH = 1 << 16
 
 
 def file_sha256(path: str | os.PathLike[str]) -> str:
@@ -34,12 +35,25 @@ def table_sha256(frame: pd.DataFrame) -> str:
 def _column_sha256(values: pd.Series) -> str:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)
+    if values.dtype == "float64":
+        return _floats_sha256(values.to_numpy())
     missing = values.isna().to_numpy()
     observed = pd.Series(values.array[~missing], dtype=values.dtype, copy=False) if missing.any() else values
     digest = hashlib.sha256(np.packbits(missing).tobytes())
     if len(observed):
         for part in _canonical(observed):
             digest.update(part)
+    return digest.hexdigest()
+
+
+def _floats_sha256(numbers: np.ndarray) -> str:
+    """The same hash as any other numbers get, by stretches that stay in the processor's cache."""
+    missing = np.isnan(numbers)
+    digest = hashlib.sha256(np.packbits(missing).tobytes() + (b"" if missing.all() else b"number"))
+    for first in range(0, len(numbers), _STRETCH):
+        observed = numbers[first : first + _STRETCH].compress(~missing[first : first + _STRETCH])
+        observed += 0.0
+        digest.update(observed.astype("<f8", copy=False).data)
     return digest.hexdigest()
 
 

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ import pandas as pd
 from imputeflow.data.dataset import Column, Dataset
 from imputeflow.data.kinds import Kind, kind_of
 from imputeflow.data.numbers import refuse_numbers_as_text
+from imputeflow.data.threads import in_threads
 from imputeflow.errors import DataError, PlanError, name_rows, name_some, require_columns
 from imputeflow.events import Event
 from imputeflow.plan import limits
 from imputeflow.plan.data import CATEGORICAL, NUMERIC, ColumnPlan, ColumnType, Level
 
 _MOST_INFERRED_LEVELS = 100
+_LONG = 100_000
 _IDENTIFIER_NAME = re.compile(r"(?i:(.*[^a-z])?(u?subj(ect)?|pat(ient)?|record|row|case)?id)|.*[a-z]I[dD]")
 _TRUTH_OF = {"yes": True, "y": True, "true": True, "no": False, "n": False, "false": False}
 
@@ -38,15 +41,20 @@ def describe_frame(
     require_columns([] if id is None else [str(id)], own_name, ("data", "id"))
     id = None if id is None else own_name[str(id)]
     labels, value_labels = frame.attrs.get("labels", {}), frame.attrs.get("value_labels", {})
-    typed, events = {}, list[Event]()
-    for name, values in frame.items():
+
+    def describe(item: tuple[str, pd.Series]) -> tuple[Column, list[Event]]:
+        name, values = item
         plan = declared.get(str(name), ColumnPlan())
         if name == id:
             plan = plan.model_copy(update={"type": "text", "levels": None})
         column = _column(name, values, plan, value_labels.get(name, {}))
-        typed[name] = replace(column, label=plan.label or labels.get(name))
-        events += _notes(column, values, plan)
-    return Dataset(frame, typed, id, tuple(events))
+        return replace(column, label=plan.label or labels.get(name)), list(_notes(column, values, plan))
+
+    described = (
+        in_threads(describe, frame.items()) if len(frame) >= _LONG else list(map(describe, frame.items()))
+    )
+    typed = {column.name: column for column, _ in described}
+    return Dataset(frame, typed, id, tuple(event for _, events in described for event in events))
 
 
 def is_named_as_identifier(name: object) -> bool:
@@ -68,12 +76,13 @@ def _require_table(frame: object) -> None:
 
 def _column(name: str, values: pd.Series, plan: ColumnPlan, value_labels: dict[Any, str]) -> Column:
     kind = kind_of(values)
+    distinct = cache(lambda: pd.Series(values.unique(), dtype=values.dtype).dropna())
     if plan.type is None and plan.levels is not None:
         column_type: ColumnType = "binary" if len(plan.levels) == 2 else "nominal"
     else:
-        column_type = plan.type or _infer_type(name, values, kind, plan, value_labels)
+        column_type = plan.type or _infer_type(name, values, distinct, kind, plan, value_labels)
     _require_fit(name, values, kind, column_type)
-    levels = _levels(name, values, kind, column_type, plan) if column_type in CATEGORICAL else ()
+    levels = _levels(name, distinct(), kind, column_type, plan) if column_type in CATEGORICAL else ()
     otherwise = plan.otherwise
     if levels and otherwise is not None:
         otherwise = _as_held(otherwise, levels, kind)
@@ -84,7 +93,12 @@ def _column(name: str, values: pd.Series, plan: ColumnPlan, value_labels: dict[A
 
 
 def _infer_type(
-    name: str, values: pd.Series, kind: Kind, plan: ColumnPlan, value_labels: dict[Any, str]
+    name: str,
+    values: pd.Series,
+    seen: Callable[[], pd.Series],
+    kind: Kind,
+    plan: ColumnPlan,
+    value_labels: dict[Any, str],
 ) -> ColumnType:
     if kind == "other":
         return "text"
@@ -98,8 +112,8 @@ def _infer_type(
     if not observed:
         return "nominal" if kind in ("category", "boolean") else "continuous"
     if kind in ("string", "mixed"):
-        refuse_numbers_as_text(values, str(name))
-    distinct = values.nunique()
+        refuse_numbers_as_text(values, seen(), str(name))
+    distinct = len(seen())
     if distinct == 2:
         return "binary"
     if kind == "category" and values.cat.ordered:
@@ -158,20 +172,19 @@ def _require_fit(name: str, values: pd.Series, kind: Kind, column_type: ColumnTy
 
 
 def _levels(
-    name: str, values: pd.Series, kind: Kind, column_type: ColumnType, plan: ColumnPlan
+    name: str, seen: pd.Series, kind: Kind, column_type: ColumnType, plan: ColumnPlan
 ) -> tuple[Any, ...]:
     key = ("data", "columns", str(name))
-    seen = pd.Series(values.unique(), dtype=values.dtype).dropna()
     limits.LEVELS.check_data(max(len(seen), len(plan.levels or ())), f"Column '{name}'")
     held = sorted(seen.tolist(), key=str) if kind == "mixed" else seen.sort_values().tolist()
     if plan.levels is not None:
-        known = values.cat.categories.tolist() if kind == "category" else held
+        known = seen.cat.categories.tolist() if kind == "category" else held
         levels = tuple(_as_held(level, known, kind) for level in plan.levels)
         if len(set(levels)) < len(levels):
             raise PlanError("Two of these levels are the same value. List each once.", (*key, "levels"))
         if not all(_can_hold(level, known, kind) for level in levels):
             raise PlanError(
-                f"Column '{name}' is stored as {values.dtype}, which cannot hold all these levels. "
+                f"Column '{name}' is stored as {seen.dtype}, which cannot hold all these levels. "
                 "List the values as the table has them.",
                 (*key, "levels"),
             )

@@ -79,6 +79,10 @@ def is_number(text: pa.Array, decimal: str | None = None) -> np.ndarray:
     return max((matches(text, _GRAMMARS[mark]) for mark in decimal or ".,"), key=np.count_nonzero)
 
 
+def has_any_number(text: pa.Array) -> bool:
+    return bool(matches(text, "[0-9]|(?i:^.?inf(inity)?$)").any())
+
+
 def near_misses(text: pa.Array) -> np.ndarray | None:
     """The rows that keep a nearly numeric column from being numeric; None if it is not nearly numeric.
 
@@ -103,12 +107,11 @@ def not_numeric_error(name: str, rows: np.ndarray, remedy: str) -> DataError:
     )
 
 
-def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
+def refuse_numbers_as_text(values: pd.Series, distinct: pd.Series, name: str) -> None:
     """For a frame in memory, which is not ours to convert."""
-    text = as_arrow_text(values)
-    if not matches(text.unique(), "[0-9]").any():
+    if not matches(as_arrow_text(distinct), "[0-9]").any():
         return
-    text = pc.utf8_trim_whitespace(text)
+    text = pc.utf8_trim_whitespace(as_arrow_text(values))
     remedy = "Correct those cells or make them missing, then convert it with pandas.to_numeric."
     if (rows := near_misses(text)) is not None:
         raise not_numeric_error(name, rows, remedy)

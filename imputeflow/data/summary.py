@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.hashing import table_sha256
 
@@ -10,7 +12,10 @@ def summarise(dataset: Dataset) -> dict[str, Any]:
     """Hashes, size and column types. It holds no cell value, not even a level."""
     columns = {}
     for name, column in dataset.columns.items():
-        entry: dict[str, Any] = {"type": column.type, "missing": int(dataset.frame[name].isna().sum())}
+        entry: dict[str, Any] = {
+            "type": column.type,
+            "missing": int(np.count_nonzero(dataset.frame[name].isna())),
+        }
         if column.is_categorical:
             entry["level_count"] = len(column.levels)
         if column.label:

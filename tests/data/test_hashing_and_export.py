@@ -5,6 +5,7 @@ import struct
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from imputeflow.data.export import write_csv
 from imputeflow.data.hashing import table_sha256
@@ -48,3 +49,10 @@ def test_exported_text_is_never_a_formula(tmp_path):
         rows = list(csv.reader(file))
     assert [row[0] for row in rows] == ["'=name", *(f"'{cell}" for cell in risky), "-5", "a\r=1"]
     assert rows[1][1:] == ["'=x", "-1.5"] and frame.iloc[0, 0] == "=1+1"
+
+
+@pytest.mark.parametrize("share", [0, 0.2, 1])
+def test_a_long_float_column_hashes_as_any_other_numbers_do(share):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=150_001).round()}).mask(rng.random((150_001, 1)) < share)
+    assert table_sha256(frame) == table_sha256(frame.astype("Float64"))

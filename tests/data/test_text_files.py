@@ -13,8 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from imputeflow.data.hashing import table_sha256
-from imputeflow.data.read import read_table
+from imputeflow.data.read import load_dataset, read_table
 from imputeflow.errors import DataError, PlanError
+from imputeflow.plan.data import DataPlan
 from tests.data.forms import CLEAN, cells, codes, saved, text
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -307,3 +308,13 @@ def test_genotypes_keep_their_case_and_other_merges_are_warned_of(tmp_path):
     with pytest.warns(UserWarning, match="^sex: Levels that differ"):
         table = read_table(path)
     assert table.to_numpy()[:3].tolist() == [["AA", "Male"], ["Aa", "Male"], ["aa", "Male"]]
+
+
+def test_a_file_of_many_blocks_keeps_every_cell_in_place(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=100_003), "arm": rng.choice(["A", "B"], 100_003)})
+    frame = frame.mask(rng.random(frame.shape) < 0.2).assign(complete=rng.normal(size=len(frame)))
+    frame.to_csv(tmp_path / "table.csv", index=False)
+    dataset = load_dataset(DataPlan(path=str(tmp_path / "table.csv")))
+    pd.testing.assert_frame_equal(dataset.frame, frame, check_exact=True)
+    assert [column.type for column in dataset.columns.values()] == ["continuous", "binary", "continuous"]

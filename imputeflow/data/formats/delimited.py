@@ -29,6 +29,13 @@ _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _SURE_DECIMAL = re.compile(r"(?!-?[1-9][0-9]{0,2}\.[0-9]{3}$)-?[0-9]+\.[0-9]+([eE][-+]?[0-9]+)?")
 _SAMPLE_BYTES = 4_000_000
 _BATCH_ROWS = 20_000
+# Arrow converts a block column by column, which is much faster while the block stays in the processor's cache.
+_BLOCK_BYTES = 1 << 18
+_BLOCK_BYTES_PER_COLUMN = 1 << 11
+# For each byte of a validity bitmap, 1 for its present cells and NaN for the others.
+_ONE_OR_NAN = np.where(
+    np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], 1, bitorder="little"), 1.0, np.nan
+)
 
 
 def read_delimited(content: bytes, name: str, source: Source) -> RawTable:
@@ -86,7 +93,7 @@ def _decimal_columns(names: list[str], rows: list[list[str]], source: Source) ->
 
 
 def _first_lines(content: bytes, count: int) -> list[str]:
-    return list(islice(io.StringIO(content[:_SAMPLE_BYTES].decode(errors="ignore"), newline=""), count))
+    return list(islice(io.TextIOWrapper(io.BytesIO(content[:_SAMPLE_BYTES]), "utf-8", "ignore", ""), count))
 
 
 def _sniff(lines: list[str]) -> str:
@@ -120,10 +127,11 @@ def _split_regular(
     if has_quotes and (f'{delimiter} "'.encode() in content or content.count(b'"', start) % 2):
         return None
     keys = [str(position) for position in range(width)]
+    block_size = max(_BLOCK_BYTES, width * _BLOCK_BYTES_PER_COLUMN)
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(pa.py_buffer(content)[start:]),
-            arrow_csv.ReadOptions(column_names=keys, block_size=1 << 20),
+            arrow_csv.ReadOptions(column_names=keys, block_size=block_size),
             arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
             arrow_csv.ConvertOptions(
                 column_types={key: pa.float64() if int(key) in decimals else pa.string() for key in keys},
@@ -143,11 +151,17 @@ def _split_regular(
 
 
 def _joined(column: pa.ChunkedArray) -> pa.Array | pd.Series:
+    whole = column.combine_chunks()
     if column.type == pa.string():
-        return column.combine_chunks()
-    return pd.Series(
-        np.concatenate([piece.to_numpy(zero_copy_only=False) for piece in column.chunks]), copy=False
-    )
+        return whole
+    validity, cells = whole.buffers()
+    numbers = np.frombuffer(cells, count=len(whole))
+    if not whole.null_count:
+        return pd.Series(numbers, copy=True)
+    # Arrow's own conversion branches at each cell, and scattered gaps make that slow.
+    gapped = _ONE_OR_NAN.take(np.frombuffer(validity, np.uint8), axis=0).ravel()[: len(whole)]
+    gapped *= numbers
+    return pd.Series(gapped, copy=False)
 
 
 def _split_any(
