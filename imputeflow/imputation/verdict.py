@@ -33,6 +33,7 @@ _REMEDIES = {
     **dict.fromkeys(
         ("multilevel_term_omitted", "few_effective_sets", "unrounded_response", "max_m_reached"), ""
     ),
+    **dict.fromkeys(("trial_term_omitted", "nominal_as_number"), ""),
 }
 
 
