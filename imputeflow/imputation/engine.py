@@ -69,6 +69,8 @@ class Engine(ABC):
     cells: dict[str, np.ndarray]
     events: Sequence[Event] = ()
     model: dict[str, Any]
+    # How many sets one process can draw at once before they queue for Python's lock.
+    most_threads: int = 1
 
     @abstractmethod
     def __init__(self, problem: Problem, options: Any) -> None: ...

@@ -1,12 +1,12 @@
-"""Draws sets in this process or in several, and hands them over in order."""
+"""Draws sets one by one, in threads or in processes, and hands them over in order."""
 
 import os
 import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterable, Iterator
+from multiprocessing.pool import ThreadPool
 
 from imputeflow.errors import ImputationError, PlanError
 from imputeflow.imputation.engine import Draw
@@ -15,6 +15,9 @@ from imputeflow.imputation.imputer import Imputer
 # Bounds the fills that wait in memory, and the wait for the first sets.
 _CELLS_PER_BATCH = 100_000
 _imputer: Imputer | None = None
+
+# Waits for a batch that is being drawn.
+Waiter = Callable[[], list[Draw]]
 
 
 def draw_sets(imputer: Imputer, indices: Iterable[int], workers: int = 1) -> Iterator[Draw]:
@@ -29,7 +32,27 @@ def draw_sets(imputer: Imputer, indices: Iterable[int], workers: int = 1) -> Ite
     batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
     if min(workers, len(batches)) <= 1:
         return (draw for batch in batches for draw in imputer.draw(batch))
-    return _draw_in_processes(imputer, batches, min(workers, len(batches)))
+    workers = min(workers, len(batches))
+    draw = _draw_in_threads if workers <= imputer.engine.most_threads else _draw_in_processes
+    return draw(imputer, batches, workers)
+
+
+def _in_order(
+    submit: Callable[[list[int]], Waiter], batches: list[list[int]], workers: int
+) -> Iterator[Draw]:
+    waiting: deque[Waiter] = deque()
+    for batch in batches:
+        waiting.append(submit(batch))
+        if len(waiting) > 2 * workers:
+            yield from waiting.popleft()()
+    while waiting:
+        yield from waiting.popleft()()
+
+
+def _draw_in_threads(imputer: Imputer, batches: list[list[int]], workers: int) -> Iterator[Draw]:
+    """Threads share the table and start at once. Unlike an executor's, these do not delay an interrupt."""
+    with ThreadPool(workers) as pool:
+        yield from _in_order(lambda batch: pool.apply_async(imputer.draw, (batch,)).get, batches, workers)
 
 
 def _draw_in_processes(imputer: Imputer, batches: list[list[int]], workers: int) -> Iterator[Draw]:
@@ -37,20 +60,16 @@ def _draw_in_processes(imputer: Imputer, batches: list[list[int]], workers: int)
     import loky
 
     pool = loky.ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(os.getpid(), imputer))
-    waiting: deque[Future[list[Draw]]] = deque()
+    is_done = False
     try:
-        for batch in batches:
-            waiting.append(pool.submit(_draw_batch, batch))
-            if len(waiting) > 2 * workers:
-                yield from waiting.popleft().result()
-        while waiting:
-            yield from waiting.popleft().result()
+        yield from _in_order(lambda batch: pool.submit(_draw_batch, batch).result, batches, workers)
+        is_done = True
     except loky.BrokenProcessPool:
         raise ImputationError(
             "A worker process died, perhaps for lack of memory. Use fewer workers."
         ) from None
     finally:
-        pool.shutdown(kill_workers=bool(waiting))
+        pool.shutdown(kill_workers=not is_done)
 
 
 def _start_worker(parent: int, imputer: Imputer) -> None:

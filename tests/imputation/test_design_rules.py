@@ -91,16 +91,23 @@ def test_raising_m_keeps_the_earlier_sets(table, keys, seed):
     pd.testing.assert_frame_equal(few[0], more[0], check_exact=True)
 
 
-@pytest.mark.parametrize("rows", [200, 6000])
+@pytest.mark.parametrize("rows", [200, 6000, 160_000])
 def test_two_workers_give_the_same_bits_as_one(rows):
     table = linear_table(rows).assign(
         g=lambda t: pd.cut(t["x"] + t["y"], 3, labels=False), b=lambda t: t["z"] > t["y"]
     )
     table = with_gaps(table, x=0.2, y=0.3, g=0.2, b=0.1)
-    keys = {"m": 4, "seed": 5, "columns": {"g": {"type": "nominal"}}, "methods": {"y": "normal"}}
+    keys = {
+        "m": 4,
+        "seed": 5,
+        "iterations": 3,
+        "columns": {"g": {"type": "nominal"}},
+        "methods": {"y": "normal"},
+    }
     one, two = imf.impute(table, **keys), imf.impute(table, workers=2, **keys)
     assert all(one.fills(name).tobytes() == two.fills(name).tobytes() for name in one.cells)
     assert one.events == two.events
+    assert (two.engine.most_threads > 1) == (rows == 160_000)
     assert one.fills("y")[0].tobytes() != one.fills("y")[1].tobytes()
 
 

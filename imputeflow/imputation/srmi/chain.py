@@ -26,6 +26,8 @@ _REBUILD_EVERY = 5
 # draw can do that once; a chain that does it for several sweeps running has diverged.
 _EXTREME = 50
 _SWEEPS_RUNNING = 3
+# A visit to a matrix of this many cells holds the lock for about a tenth of its time.
+_CELLS_PER_THREAD = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,14 @@ class Schedule:
     @property
     def is_large(self) -> bool:
         return self.design.matrix.size * len(self.steps) * self.sweeps >= LARGE_CHAIN
+
+    @property
+    def most_threads(self) -> int:
+        """Visits by these methods spend their time in array operations, which release Python's lock."""
+        names = {case.method.plan.name for step in self.steps for case in step.cases}
+        is_vectorised = names <= {"pmm", "normal", "logistic", "multinomial", "ordinal"}
+        has_few_cases = all(len(step.cases) == 1 for step in self.steps)
+        return max(self.design.matrix.size // _CELLS_PER_THREAD, 1) if is_vectorised and has_few_cases else 1
 
 
 class Chain:

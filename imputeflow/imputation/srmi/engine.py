@@ -77,6 +77,7 @@ class Srmi(Engine):
         self.schedule = Schedule(
             design, steps, options.iterations, keeps_products, self._outcome, cluster, settled
         )
+        self.most_threads = self.schedule.most_threads
         warnings = omissions(choice, steps, problem, compatible, options.cluster)
         self.events = [*events, *choice.events, *self._notices(steps), *warnings]
         self.model = describe_schedule(self.schedule, self.title, choice.endpoints)
