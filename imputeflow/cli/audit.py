@@ -97,7 +97,7 @@ def _print_verified(found: Mapping[str, Any], keys_given: bool) -> None:
     runs = found["runs"]
     subject = f"run {runs[0]['run_id']} ({runs[0]['status']})" if len(runs) == 1 else f"{len(runs)} runs"
     mlflow = ", and MLflow agrees" if found["mlflow_checked"] and runs else ""
-    say(f"Verified {subject}: {found['files']} files and the ledger are unchanged{mlflow}.")
+    say(f"Verified {subject}: {found['files']} file(s) and the ledger are unchanged{mlflow}.")
     for run in runs:
         for approval in run["approvals"]:
             say(f"{run['run_id'][:8]}: {_signature(approval)}, with the key {approval['key']}")
@@ -105,7 +105,7 @@ def _print_verified(found: Mapping[str, Any], keys_given: bool) -> None:
         say(f"Not verified, because they never finished: {name_some(found['unfinished'])}")
     if found["unsigned_entries"]:
         say(
-            f"{found['unsigned_entries']} ledger entries are unsigned. "
+            f"Unsigned ledger entries: {found['unsigned_entries']}. "
             "Only a head that you keep elsewhere would show a rewritten chain."
         )
     if found["keys"] and not keys_given:
@@ -246,6 +246,8 @@ def export(
     if json:
         print_json({"run_id": found.run_id, "path": str(out), "renamed": renamed})
         return
+    if found.status != "finished":
+        say(f"Run {found.run_id} was {found.status}; `imputeflow history` lists the others.", aside=True)
     for old, new in renamed.items():
         say(f"The column '{old}' is named '{new}' in this format.", aside=True)
     say(out)

@@ -6,7 +6,7 @@ from typing import Annotated
 from cyclopts import Parameter
 
 from imputeflow.cli.reading import Reading
-from imputeflow.cli.run import analysis_of
+from imputeflow.cli.run import analysis_of, is_plan
 from imputeflow.cli.terminal import print_events, say
 
 
@@ -41,7 +41,7 @@ def init(
     if analysis is not None:
         check_analyses(dataset, Plan(data=source, analyses={"primary": analysis}))
     name = data.name.split(".")[0] or "study"
-    plan_path = out if out and out.suffix.lower() in (".yaml", ".yml") else (out or Path()) / f"{name}.yaml"
+    plan_path = out if out and is_plan(out) else (out or Path()) / f"{name}.yaml"
     suite_path = plan_path.with_suffix(".expectations.json")
     for path in (plan_path, suite_path):
         if path.exists() and not force:

@@ -1,16 +1,14 @@
 """`imputeflow inspect`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 from imputeflow.cli.options import Json
 from imputeflow.cli.reading import Reading
+from imputeflow.cli.run import is_plan
 from imputeflow.cli.terminal import print_events, print_json, print_table, say
-
-if TYPE_CHECKING:
-    from imputeflow.data.dataset import Dataset
 
 _MOST_PATTERNS = 10
 
@@ -26,39 +24,48 @@ def inspect(
     """Show a table's column types, gaps and patterns, and Little's test."""
     from dataclasses import asdict
 
+    from imputeflow.data.read import load_dataset
     from imputeflow.data.summary import summarise
     from imputeflow.missingness.describe import describe_missingness
 
-    dataset = _load(data, reading or Reading())
+    reading = reading or Reading()
+    if is_plan(data):
+        dataset, (described, columns, group) = _load_plan(data, reading)
+    else:
+        dataset = load_dataset(reading.plan(data))
+        described, columns, group = dataset, None, None
     found: dict[str, Any] = {
         "format": 1,
         "data": summarise(dataset),
-        "missingness": describe_missingness(dataset, group=by),
+        "missingness": describe_missingness(described, columns, by or group),
         "events": [asdict(event) for event in dataset.events],
     }
     if as_json:
         print_json(found)
         return
-    _print_columns(data, found["data"], found["missingness"])
+    _print_columns(
+        data, found["data"] if described is dataset else summarise(described), found["missingness"]
+    )
     if found["missingness"]["missing_cells"]:
         _print_gaps(found["missingness"])
     print_events(found["events"])
 
 
-def _load(path: Path, reading: Reading) -> "Dataset":
+def _load_plan(path: Path, reading: Reading) -> tuple[Any, Any]:
+    """The plan's table, and what a run would describe of it."""
     from imputeflow.data.read import load_dataset
     from imputeflow.errors import PlanError
-    from imputeflow.plan.load import load_plan, locate
+    from imputeflow.flows.launch import errors_located
+    from imputeflow.plan.load import load_plan
     from imputeflow.record.cuts import with_newest_cut
+    from imputeflow.record.results import described_table
 
-    if path.suffix.lower() not in (".yaml", ".yml"):
-        return load_dataset(reading.plan(path))
     if reading.keys():
         raise PlanError("With a plan, put the reading options in its `data` section.")
-    try:
-        return load_dataset(with_newest_cut(load_plan(path)).data)
-    except PlanError as error:
-        raise locate(error, path) from None
+    with errors_located(path):
+        plan = with_newest_cut(load_plan(path))
+        dataset = load_dataset(plan.data)
+        return dataset, described_table(dataset, plan)
 
 
 def _print_columns(path: Path, data: dict[str, Any], missingness: dict[str, Any]) -> None:

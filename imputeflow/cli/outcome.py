@@ -44,18 +44,18 @@ def print_run(run: Run, out: Path | None, json: bool) -> None:
 def _print_analysis(name: str, analysis: Mapping[str, Any]) -> None:
     ratio, complete = analysis.get("ratio"), (analysis.get("complete_case") or {}).get("terms", {})
     interval = f"{100 * analysis.get('confidence', 0.95):g}% CI"
-    rows, shown = [], _ratio if ratio else number
+    rows = []
     # Of many terms, the nuisance ones are left to the report.
     for term in analysis["terms"] if len(analysis["terms"]) <= _MOST_ROWS else analysis["headline"]:
         each = analysis["terms"][term]
-        low, high = (each.get(f"ratio_{end}" if ratio else end) for end in ("ci_low", "ci_high"))
+        prefix, shown = ("ratio_", _ratio) if "ratio" in each else ("", number)
         rows.append(
             [
                 term,
                 number(each["estimate"]),
                 number(each["std_error"]),
                 *([shown(each.get("ratio"))] if ratio else []),
-                f"{shown(low)} to {shown(high)}",
+                " to ".join(shown(each[prefix + end]) for end in ("ci_low", "ci_high")),
                 p_value(each["p_value"]),
                 "-" if each["fmi"] is None else f"{each['fmi']:.2f}",
                 number(complete.get(term, {}).get("estimate")),

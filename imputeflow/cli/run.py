@@ -44,13 +44,13 @@ def run(
         workspace = Workspace.at(home)
         own_prefect_settings(workspace.home)
         plan = _with_overrides(_plan_for(file, formula, model, reading or Reading()), {"m": m, "seed": seed})
-        with errors_located(file if _is_plan(file) else None):
+        with errors_located(file if is_plan(file) else None):
             options: dict[str, Any] = {"force": force, "reason": reason, "workers": workers, "runner": runner}
             finished = launch(Job(plan, file, workspace, progress=progress, **options), out, loaded)
     print_run(finished, out, json)
 
 
-def _is_plan(file: Path) -> bool:
+def is_plan(file: Path) -> bool:
     return file.suffix.lower() in _PLAN_SUFFIXES
 
 
@@ -60,7 +60,7 @@ def _plan_for(file: Path, formula: str | None, model: str | None, reading: Readi
     from imputeflow.plan.section import parse_section
     from imputeflow.record.files import UsageError
 
-    if _is_plan(file):
+    if is_plan(file):
         if formula is not None or model is not None or reading.keys():
             raise UsageError(
                 "--formula, --model and the reading options go with a table. "

@@ -42,13 +42,13 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def print_events(events: Iterable[Mapping[str, Any]]) -> None:
     """One line for each thing that happened, with every column that it happened to."""
-    columns: dict[str, list[str]] = {}
+    places: dict[tuple[str, bool], list[str]] = {}
     for event in events:
-        times = f"({event['count']} times)" if event.get("count", 1) > 1 else ""
-        columns.setdefault(event["message"], []).append(f"{event['column'] or ''} {times}".strip())
-    for message, names in columns.items():
-        where = name_some(filter(None, names), most=20)
-        say(f"Note: {where}{': ' * bool(where)}{message}")
+        times = f" ({event['count']} times)" if event.get("count", 1) > 1 else ""
+        column = event["column"]
+        places.setdefault((event["message"], bool(column)), []).append(f"{column or ''}{times}")
+    for (message, has_column), names in places.items():
+        say(f"Note: {name_some(names, most=20)}: {message}" if has_column else f"Note: {message}{names[0]}")
 
 
 def print_table(

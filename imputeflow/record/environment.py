@@ -13,7 +13,7 @@ from typing import Any
 import imputeflow
 
 # A new release of one of these may change a number, so it counts as new code.
-_NUMERIC_PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "statsmodels", "scikit-learn")
+_NUMERIC_PACKAGES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "statsmodels", "scikit-learn")
 _PLUGIN_GROUP_PREFIX = "imputeflow."
 
 

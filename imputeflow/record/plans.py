@@ -1,7 +1,7 @@
 """Plans as the record holds them: stored, compared, and locked before the data arrive."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from imputeflow.errors import RecordError
@@ -37,12 +37,22 @@ def without_paths(document: Document) -> Document:
 
 
 def plan_changes(before: Document, after: Document) -> list[dict[str, Any]]:
-    old, new = _flatten(without_paths(before)), _flatten(without_paths(after))
-    return [
-        {"key": key, "before": old.get(key), "after": new.get(key)}
-        for key in old | new
-        if old.get(key) != new.get(key)
-    ]
+    return list(_changes(without_paths(before), without_paths(after), ""))
+
+
+def _changes(old: Any, new: Any, key: str) -> Iterator[dict[str, Any]]:
+    """A section that only one side has is one change."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
+            yield from _changes(old.get(name), new.get(name), f"{key}.{name}" if key else name)
+    elif old != new:
+        yield {"key": key, "before": _stated(old), "after": _stated(new)}
+
+
+def _stated(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _stated(item) for key, item in value.items() if item not in (None, {})}
+    return [_stated(item) for item in value] if isinstance(value, list) else value
 
 
 def describe_change(change: Mapping[str, Any]) -> str:
@@ -51,18 +61,6 @@ def describe_change(change: Mapping[str, Any]) -> str:
         for value in (change["before"], change["after"])
     )
     return f"{change['key']}: {before} -> {after}"
-
-
-def _flatten(value: Any, prefix: str = "") -> dict[str, Any]:
-    if isinstance(value, list) and all(isinstance(item, dict) for item in value):
-        value = dict(enumerate(value))
-    if not isinstance(value, dict):
-        return {prefix: value}
-    return {
-        path: leaf
-        for key, item in value.items()
-        for path, leaf in _flatten(item, f"{prefix}.{key}" if prefix else key).items()
-    }
 
 
 def lock_plan(workspace: Workspace, plan: Plan, suite: Document | None, reason: str | None) -> Entry:

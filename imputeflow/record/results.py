@@ -1,6 +1,6 @@
 """The parts of results.json that a run and its reproduction must compute alike."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.events import Event, merge_events
 from imputeflow.imputation.engine import Problem
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.threads import one_blas_thread
 from imputeflow.imputation.verdict import verdict
 from imputeflow.missingness.describe import describe_missingness
 from imputeflow.plan.schema import Plan
@@ -16,14 +17,22 @@ from imputeflow.record.files import plain
 from imputeflow.record.plans import lock_statement
 
 
-def missingness_of(dataset: Dataset, plan: Plan) -> dict[str, Any]:
-    """A trial is described with a row for each subject: the tests need rows that are independent."""
+def described_table(dataset: Dataset, plan: Plan) -> tuple[Dataset, Sequence[str] | None, str | None]:
+    """The table, columns and groups whose gaps are described.
+
+    A trial gets a row for each subject: its absent rows are gaps, and the tests need independent rows.
+    """
     problem = Problem(dataset, plan.imputation.exclude, trial=plan.trial)
     if plan.trial:
         from imputeflow.trial.wide import WideTrial
 
-        return describe_missingness(WideTrial(problem).dataset, group=plan.trial.arm)
-    return describe_missingness(dataset, problem.usable_columns, next(iter(plan.imputation.by), None))
+        return WideTrial(problem).dataset, None, plan.trial.arm
+    return dataset, problem.usable_columns, next(iter(plan.imputation.by), None)
+
+
+def missingness_of(dataset: Dataset, plan: Plan) -> dict[str, Any]:
+    with one_blas_thread():  # Or a run would not reproduce on a machine with more cores.
+        return describe_missingness(*described_table(dataset, plan))
 
 
 def nonresponse_results(dataset: Dataset, plan: Plan) -> dict[str, Any]:

@@ -65,13 +65,18 @@ def safe_key(text: str) -> str:
     return text if safe == text else f"{safe}-{digest(text)[:6]}"
 
 
+def _sqlite_uri(path: Path) -> str:
+    """SQLAlchemy reads the path as part of a URL, where ? and %20 would name another file."""
+    return "sqlite:///" + re.sub(r"\?|%(?=[0-9A-Fa-f]{2})", lambda found: quote(found[0]), str(path))
+
+
 class Tracker:
     """`address` is the configured store without its credentials, or None for the workspace's own."""
 
     def __init__(self, workspace: Workspace, uri: str | None = None) -> None:
         self.workspace = workspace
         self.database = workspace.home / "mlflow.db"
-        self.local_uri = f"sqlite:///{self.database}"
+        self.local_uri = _sqlite_uri(self.database)
         self._uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or self.local_uri
         self.address = None if self._uri == self.local_uri else public_address(self._uri)
 
@@ -146,7 +151,7 @@ class Tracker:
         logging.getLogger("alembic").setLevel(logging.WARNING)
         # Built under another name: a store whose migrations were cut short would never open.
         with writing(self.database) as partial:
-            SqlAlchemyStore(f"sqlite:///{partial}", self.workspace.artifacts.as_uri()).engine.dispose()
+            SqlAlchemyStore(_sqlite_uri(partial), self.workspace.artifacts.as_uri()).engine.dispose()
 
     def experiment(self, name: str) -> str:
         name = name[:400]

@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from imputeflow.data.dataset import Column
 from imputeflow.imputation.coding import encode
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.plan.data import label
 from imputeflow.report.figures import IMPUTED, MUTED, OBSERVED, WIDTH, Plot, figure, short, svg
 
 _MOST_SETS = 10
@@ -156,8 +157,8 @@ def _draw_shares(axes: Axes, column: Column, observed: np.ndarray, fills: np.nda
     for share, colour, offset in zip(shares, (OBSERVED, IMPUTED), (-0.19, 0.19), strict=True):
         axes.bar(np.arange(len(shown)) + offset, share[shown], width=0.36, color=colour)
     levels = [column.levels[position] for position in shown]
-    labels = [column.value_labels.get(level, str(level).removesuffix(".0")) for level in levels]
-    axes.set_xticks(range(len(shown)), [short(label, max(3, 30 // len(shown))) for label in labels])
+    labels = [column.value_labels.get(level, label(level)) for level in levels]
+    axes.set_xticks(range(len(shown)), [short(text, max(3, 30 // len(shown))) for text in labels])
     axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 

@@ -10,6 +10,7 @@ from markupsafe import Markup
 from imputeflow.data.dataset import Column
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.missingness.wording import differing_columns, little_meaning, mcar_tests
+from imputeflow.plan.data import label
 from imputeflow.plan.schema import Plan
 from imputeflow.report.fill_plots import distribution_plot, sample_sets, trace_plot
 from imputeflow.report.forest import forest_plot
@@ -55,7 +56,7 @@ def render_report(results: dict[str, Any], plan: Plan, sets: ImputedSets, proven
         data=data,
         labels={name: column.label for name, column in columns.items() if column.label},
         value_labels={
-            name: "; ".join(f"{value} = {label}" for value, label in _value_labels(column).items())
+            name: "; ".join(f"{value} = {text}" for value, text in _value_labels(column).items())
             for name, column in columns.items()
         },
         group_labels=_value_labels(group) if group else {},
@@ -89,7 +90,7 @@ def _facts(results: dict[str, Any], unit: str) -> dict[str, str]:
 
 
 def _value_labels(column: Column) -> dict[str, str]:
-    return {str(value).removesuffix(".0"): label for value, label in column.value_labels.items()}
+    return {label(value): text for value, text in column.value_labels.items()}
 
 
 def _term_label(term: str, columns: dict[str, Column]) -> str:
@@ -97,9 +98,7 @@ def _term_label(term: str, columns: dict[str, Column]) -> str:
     column = columns.get(found[1]) if found else None
     if found is None or column is None:
         return ""
-    return ": ".join(
-        filter(None, [column.label, _value_labels(column).get((found[2] or "").removesuffix(".0"))])
-    )
+    return ": ".join(filter(None, [column.label, _value_labels(column).get(found[2] or "")]))
 
 
 def _diagnostic_tables(diagnostics: dict[str, Any]) -> list[PlainTable]:

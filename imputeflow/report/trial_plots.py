@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 
+from imputeflow.report import numbers
 from imputeflow.report.figures import IMPUTED, INK, MUTED, OBSERVED, WIDTH, Plot, figure, short, svg
 from imputeflow.report.numbers import number, p_value
 
@@ -86,7 +87,7 @@ def profile_plot(trial: dict[str, Any]) -> Plot:
 
 def assumptions_plot(term: str, rows: list[tuple[str, bool, dict[str, Any]]], ratio: str | None) -> Plot:
     """`rows` holds a label, whether the fit uses imputed sets, and the term's results."""
-    shown = np.exp if ratio else float
+    shown, text = (np.exp, numbers.ratio) if ratio else (float, number)
     with figure(WIDTH, 0.75 + 0.27 * len(rows)) as drawn:
         axes = drawn.add_subplot()
         texts = []
@@ -96,9 +97,7 @@ def assumptions_plot(term: str, rows: list[tuple[str, bool, dict[str, Any]]], ra
             axes.plot(
                 [low, estimate, high], [at] * 3, color=colour, marker=marker, markevery=[1], ms=4.5, lw=1.4
             )
-            texts.append(
-                f"{number(estimate)} ({number(low)} to {number(high)}), p = {p_value(row['p_value'])}"
-            )
+            texts.append(f"{text(estimate)} ({text(low)} to {text(high)}), p = {p_value(row['p_value'])}")
         axes.axvline(shown(0), color=MUTED, linewidth=0.8, linestyle=(0, (3, 2)))
         axes.axvline(shown(rows[0][2]["estimate"]), color=IMPUTED, linewidth=0.6, alpha=0.4)
         axes.set_xscale("log" if ratio else "linear")
@@ -132,7 +131,7 @@ def tipping_plot(term: str, sensitivity: dict[str, Any]) -> Plot | None:
     p = np.full((len(ys), len(xs)), np.nan)
     for row in grid:
         p[ys.index(row["deltas"][down]) if down else 0, xs.index(row["deltas"][across])] = (
-            row["p_value"] or np.nan
+            np.nan if row["p_value"] is None else row["p_value"]
         )
 
     alpha = sensitivity["alpha"]

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pandas as pd
@@ -7,7 +8,8 @@ from imputeflow.data.read import load_dataset
 from imputeflow.plan.load import load_plan
 from imputeflow.validation.check import validate_input
 from imputeflow.validation.suites import read_suite
-from tests.flows.support import cli, cli_json
+from tests.flows.support import ROOT, backdated, cli, cli_json
+from tests.trial.trials import TRIAL, whole_trial, with_dropout
 
 
 def test_inspect_prints_types_patterns_and_littles_test(reference_file):
@@ -16,6 +18,22 @@ def test_inspect_prints_types_patterns_and_littles_test(reference_file):
     assert found["missingness"]["little"]["statistic"] == pytest.approx(35.106, abs=1e-3)
     shown = cli("inspect", reference_file("airquality.csv"), "--by", "Month").out
     assert "χ² = 35.11, df 14" in shown and "4 patterns, not monotone" in shown and "6 (n = 30)" in shown
+
+
+def test_inspect_counts_a_trials_absent_rows_as_gaps(tmp_path):
+    visits = with_dropout(whole_trial())
+    visits.to_csv(tmp_path / "visits.csv", index=False)
+    (tmp_path / "plan.yaml").write_text(json.dumps({"data": {"path": "visits.csv"}, "trial": TRIAL}))
+    backdated(tmp_path / "visits.csv")
+    missingness = cli_json("inspect", tmp_path / "plan.yaml")["missingness"]
+    assert (missingness["rows"], missingness["missing_cells"]) == (120, 360 - len(visits))
+    assert "y@Week 10" in cli("inspect", tmp_path / "plan.yaml").out
+
+
+def test_init_takes_a_survival_formula_for_a_cox_model(tmp_path):
+    formula = "Surv(time, death) ~ age"
+    assert cli("init", ROOT / "configs/data/pbc.csv", "--out", tmp_path, "--formula", formula).status == 0
+    assert load_plan(tmp_path / "pbc.yaml").analyses["primary"].model == "cox"
 
 
 def test_a_flag_settles_what_the_message_names_and_init_keeps_it(tmp_path):

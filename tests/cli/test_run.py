@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from imputeflow.cli import outcome
+from imputeflow.cli import outcome, terminal
 from tests.flows.support import ROOT, cli, spawn, write_plan
 
 
@@ -43,6 +43,12 @@ def test_the_terminal_rounds_no_p_value_across_005_and_no_ratio_to_1(capsys):
     term |= {"ratio": 1.0004, "ratio_ci_low": 1.00001, "ratio_ci_high": 1.0008}
     outcome._print_analysis("primary", {"model": "cox", "ratio": "hazard ratio", "terms": {"x": term}})
     assert " ".join(capsys.readouterr().out.split()).endswith("1.00040 1.000010 to 1.00080 0.04960 0.10 -")
+
+
+def test_an_event_is_printed_once_with_all_its_columns(capsys):
+    events = [("a", "Steadied.", 40), ("b", "Steadied.", 1), (None, "Left out.", 2)]
+    terminal.print_events(dict(zip(("column", "message", "count"), each, strict=True)) for each in events)
+    assert capsys.readouterr().out == "Note: a (40 times), b: Steadied.\nNote: Left out. (2 times)\n"
 
 
 def test_help_imports_nothing_heavy():

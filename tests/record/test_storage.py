@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from threadpoolctl import threadpool_limits
 
 import imputeflow as imf
 from imputeflow.data.infer import describe_frame
@@ -17,11 +18,13 @@ from imputeflow.plan.load import load_plan
 from imputeflow.record import cuts
 from imputeflow.record.credentials import public_address, without_secrets
 from imputeflow.record.files import NewerFormatError, sha256_of, to_json
+from imputeflow.record.plans import describe_change, plan_changes, plan_document
+from imputeflow.record.results import missingness_of
 from imputeflow.record.setfiles import diagnostics_of, differing_columns, read_cells, read_set, write_set
 from imputeflow.record.snapshots import dataset_document, read_dataset, snapshot_file, snapshot_table
 from imputeflow.record.staging import Staging
 from imputeflow.record.summaries import mask_levels
-from imputeflow.record.tracking import safe_key
+from imputeflow.record.tracking import Tracker, safe_key
 from imputeflow.record.workspace import Workspace
 from tests.flows.support import backdated, table, write_plan, write_table
 
@@ -147,3 +150,32 @@ def test_term_names_become_distinct_mlflow_keys_and_lose_their_levels_for_prefec
     assert len({safe_key(term) for term in terms}) == len(terms) and safe_key("age") == "age"
     dataset = describe_frame(pd.DataFrame({"trt": ["P", "T"] * 5, "site": ["Oslo", "Oslo S"] * 5}))
     assert mask_levels("trt[T.T]:site[T.Oslo S]", dataset) == "trt[T.#2]:site[T.#2]"
+
+
+def test_an_added_section_is_one_change_and_an_empty_list_is_not_an_absent_one(tmp_path):
+    def document(na_values, **sections):
+        data = {"columns": {"y": {"na_values": na_values}}}
+        return plan_document(load_plan(write_plan(tmp_path, data=data, **sections)))
+
+    changes = plan_changes(document(None), document([], gates={"fmi": 0.5}))
+    assert [describe_change(change) for change in changes] == [
+        "data.columns.y.na_values: not set -> []",
+        'gates: not set -> {"fmi": {"max": 0.5, "action": "fail"}}',
+    ]
+
+
+def test_a_workspace_may_have_the_characters_of_a_url_in_its_path(tmp_path):
+    tracker = Tracker(Workspace.at(tmp_path / "why? a%20b 100%").create())
+    assert tracker.start_run(tracker.experiment("study"), "run", {})[1] is False
+    assert tracker.database.exists() and list(tmp_path.iterdir()) == [tracker.workspace.home]
+
+
+def test_the_recorded_tests_of_missingness_do_not_depend_on_the_number_of_cores(tmp_path):
+    values = np.random.default_rng(0).normal(size=(1500, 130))
+    values[:300, 0] = values[200:500, 1] = np.nan
+    dataset, plan = describe_frame(pd.DataFrame(values).add_prefix("x")), load_plan(write_plan(tmp_path))
+    found = []
+    for cores in (1, 2):
+        with threadpool_limits(cores):
+            found.append(to_json(missingness_of(dataset, plan)))
+    assert len(set(found)) == 1
