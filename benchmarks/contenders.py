@@ -5,7 +5,7 @@ A Python contender is stopped after LIMIT CPU seconds; 0 is no limit.
 """
 
 import json
-import resource
+import re
 import signal
 import subprocess
 import sys
@@ -85,7 +85,8 @@ def run_in_python(name: str, table: pd.DataFrame, m: int, limit: float) -> tuple
         completed = IN_PYTHON[name](table, m, SWEEPS)
     signal.setitimer(signal.ITIMER_PROF, 0)
     seconds = time.process_time() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # getrusage would count the parent's peak too.
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
     return completed, {"seconds": seconds, "peak_mb": peak, "version": version(name)}
 
 

@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 
+import imputeflow as imf
 from benchmarks.contenders import IN_PYTHON
 from benchmarks.workloads import SWEEPS, WORKLOADS, is_accurate
 
@@ -41,6 +42,8 @@ def main() -> int:
         "--limit", type=float, default=20, help="stop a Python peer at this many times our time; 0 never"
     )
     arguments = parser.parse_args()
+    # The first large table on a machine compiles the kernels, which later processes load from disk.
+    imf.impute(WORKLOADS["mixed"].tables()[1], m=1)
     for name in arguments.workloads or WORKLOADS:
         workload = WORKLOADS[name]
         cells = int(workload.tables()[1].isna().sum().sum())

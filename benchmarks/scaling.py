@@ -1,5 +1,6 @@
 """How imputation scales with rows and workers, and the skew-t's time. Run: python -m benchmarks.scaling"""
 
+import statistics
 import time
 from collections.abc import Callable
 
@@ -17,31 +18,34 @@ def timed(table: pd.DataFrame, clock: Callable[[], float] = time.perf_counter, *
 
 
 def rows() -> None:
-    timed(Workload(20_000, 20).tables()[1], m=1)
     previous = None
     for count in (10_000, 100_000, 1_000_000):
         table = Workload(count, 20).tables()[1]
-        seconds = min(timed(table, time.process_time, m=2) for _ in range(1 if count > 100_000 else 3))
+        seconds = statistics.median(timed(table, time.process_time, m=2) for _ in range(3))
         growth = f", {seconds / previous:.1f} times the last" if previous else ""
         print(f"{count:>9,} x 20, m = 2: {seconds:.2f} s{growth}", flush=True)
         previous = seconds
 
 
 def workers() -> None:
-    table = Workload(200_000, 20).tables()[1]
-    one, two = (timed(table, m=20, workers=count) for count in (1, 2))
-    print(f"200,000 x 20, m = 20: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times", flush=True)
+    table = Workload(400_000, 20).tables()[1]
+    compare_workers("pmm on 400,000 x 20", table)
+
+
+def compare_workers(label: str, table: pd.DataFrame, **keys: object) -> None:
+    one, two = (timed(table, m=20, workers=count, **keys) for count in (1, 2))
+    print(f"{label}, m = 20: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times", flush=True)
 
 
 def skew_t() -> None:
     full, gapped = Workload(1000, 10).tables()
     rng = np.random.default_rng(2)
     skewed = gapped + 2 * np.abs(rng.standard_normal(full.shape)) + 0.5 * rng.standard_t(5, full.shape)
-    seconds = timed(skewed, m=20, workers=2, defaults={"continuous": "skew_t"})
-    print(f"skew_t on 1,000 x 10, m = 20, two workers: {seconds:.1f} s")
+    compare_workers("skew_t on 1,000 x 10", skewed, defaults={"continuous": "skew_t"})
 
 
 if __name__ == "__main__":
+    timed(Workload(20_000, 20).tables()[1], m=1)  # Loads the compiled kernels.
     skew_t()
     workers()
     rows()

@@ -43,9 +43,9 @@ class Workload:
 
 WORKLOADS = {
     "small": Workload(500, 20, m=20),
-    "tall": Workload(100_000, 20, m=2),
-    "mixed": Workload(20_000, 12, 6, 2, m=2),
-    "wide": Workload(5_000, 100, m=2),
+    "tall": Workload(100_000, 20),
+    "mixed": Workload(20_000, 12, 6, 2),
+    "wide": Workload(5_000, 100),
 }
 
 

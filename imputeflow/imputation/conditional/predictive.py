@@ -65,8 +65,11 @@ def truncated_standard_normal(rng: np.random.Generator, low: np.ndarray, high: n
 
 def choose_columns(rng: np.random.Generator, weights: np.ndarray) -> np.ndarray:
     """For each row, one column with probability proportional to its weight."""
-    cumulative = weights.cumsum(axis=1)
-    return (cumulative[:, :-1] <= rng.random((len(weights), 1)) * cumulative[:, -1:]).sum(axis=1)
+    # NumPy is slow along a short axis, so the long one runs innermost.
+    cumulative = weights.T.copy()
+    for column in range(1, len(cumulative)):
+        cumulative[column] += cumulative[column - 1]
+    return (cumulative[:-1] <= rng.random(len(weights)) * cumulative[-1]).sum(axis=0)
 
 
 @dataclass(eq=False)
@@ -136,7 +139,7 @@ class Categories(Predictive):
     probabilities: np.ndarray
 
     def sample(self, rng: np.random.Generator, cells: np.ndarray) -> np.ndarray:
-        return self.values[choose_columns(rng, self.probabilities[cells])]
+        return self.values[choose_columns(rng, self.probabilities.T.take(cells, axis=1).T)]
 
     def shifted(self, log_odds: np.ndarray) -> "Categories":
         """Add `log_odds` to each cell's log odds of lying above every cut."""
