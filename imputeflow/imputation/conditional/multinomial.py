@@ -38,7 +38,9 @@ class LogitLikelihood(Likelihood):
         own -= log_total
         residuals = self._indicators - self._chances
         residuals *= self.weights
-        return float(self.weights @ own), (residuals @ self.x).ravel()
+        # For so few rows, BLAS spends longer arranging a matrix product than computing it.
+        gradient = np.matvec(self.x.T, residuals) if self.equations <= 4 else residuals @ self.x
+        return float(self.weights @ own), gradient.ravel()
 
     def information(self) -> np.ndarray:
         size, chances = self.x.shape[1], self._chances

@@ -14,6 +14,8 @@ from imputeflow.imputation.conditional.regression import FitFailure, Regression
 PRIOR_SD = 2.5
 # Newton stops when the squared step, in standard errors, is below this.
 _CONVERGED = 1e-6
+# The information is taken within this many standard errors of the maximum.
+_NEAR = 0.1
 _MOST_STEPS = 200
 _MOST_NEWTON_PARAMETERS = 300
 # Converging on a separated direction leaves it an information near _CONVERGED.
@@ -186,7 +188,7 @@ def _newton(
             moved = 0.0
         step = lapack.dpotrs(factor, gradient, lower=True)[0]
         decrement = float(gradient @ step)
-        if moved and (decrement > previous / 10 or (decrement < 1e-3 and moved > 0.1)):
+        if moved and (decrement > previous / 10 or (decrement < _NEAR**2 and moved > _NEAR)):
             factor = None
             continue
         if decrement < _CONVERGED:

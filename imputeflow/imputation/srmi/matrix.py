@@ -102,7 +102,7 @@ class SharedRegression(Regression):
     @property
     def x_new(self) -> np.ndarray:
         if self._x_new is None:
-            self._x_new = self._new[:, self._columns]
+            self._x_new = self.arithmetic.part(self._new, np.arange(self.cell_count), self._columns)
         return self._x_new
 
     def _spread_out(self, coefficients: np.ndarray) -> np.ndarray:
