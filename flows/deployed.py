@@ -42,7 +42,7 @@ def run_plan(
         home: The workspace folder.
         force: Run even if nothing has changed.
         reason: Why this run is made; kept in the ledger.
-        workers: Processes that draw sets.
+        workers: Sets to draw at once.
         runner: local, dask, or a Dask scheduler's address.
         tracking: The name of a saved imputeflow-tracking block.
     """
