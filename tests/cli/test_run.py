@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from imputeflow.cli import outcome, terminal
-from tests.flows.support import ROOT, cli, spawn, write_plan
+from imputeflow.evaluation.cases.case import reference_answers
+from tests.flows.support import cli, spawn, write_plan
 
 
 def test_the_demo_runs_from_any_folder_and_agrees_with_mice(tmp_path):
@@ -33,7 +34,7 @@ def test_the_demo_runs_from_any_folder_and_agrees_with_mice(tmp_path):
     assert not {"prefect", "mlflow", "great_expectations"} & set(again.stderr.split())
     results = json.loads(again.stdout, parse_constant=pytest.fail)
     assert results["run_id"] in output and results["m"] == 40
-    mice = json.loads((ROOT / "imputeflow/evaluation/reference/references.json").read_text())["pbc"]["terms"]
+    mice = reference_answers()["pbc_log_terms"]["terms"]
     for ours, theirs in zip(results["analyses"]["primary"]["terms"].values(), mice.values(), strict=True):
         assert abs(ours["estimate"] - theirs["estimate"]) < 0.25 * theirs["std_error"]
 

@@ -26,17 +26,20 @@ def test_airquality_agrees_with_mice(reference_file):
     assert_agrees(imf.pool(imf.analyse(sets, "Ozone ~ Solar + Wind + Temp")).table, "airquality")
 
 
-def test_pbc_agrees_with_mice(reference_file):
+@pytest.mark.parametrize("name", ["pbc", "pbc_log_terms"])
+def test_pbc_agrees_with_mice_given_the_same_predictors(reference_file, name):
     cox = {
         "model": "cox",
         "formula": "Surv(time, death) ~ age + edema + log(bili) + albumin + log(copper) + ascites",
     }
     table = imf.read_table(reference_file("pbc.csv"))
     keys = {"id": "id", "exclude": "trt", "columns": {"stage": {"type": "ordinal"}}}
-    sets = imf.impute(table, m=100, seed=1, analyses={"primary": cox}, **keys)
+    known = cox if name == "pbc_log_terms" else cox | {"formula": cox["formula"].replace("log(", "(")}
+    sets = imf.impute(table, m=100, seed=1, analyses={"primary": known}, **keys)
     predictors = sets.model["predictors"]["copper"]
+    assert ("log(bili)" in predictors) == (name == "pbc_log_terms")
     assert {"Nelson-Aalen hazard at time", "death"} <= set(predictors) and "time" not in predictors
-    assert_agrees(imf.pool(imf.analyse(sets, **cox)).table, "pbc")
+    assert_agrees(imf.pool(imf.analyse(sets, **cox)).table, name)
 
 
 def test_boys_keeps_bmi_consistent_and_converges(reference_file):

@@ -19,17 +19,19 @@ def quick() -> list[Check]:
     air, pbc = reference_table("airquality.csv"), reference_table("pbc.csv")
     little = little_test(air)
     source = "R naniar, airquality"
-    cox = {
-        "model": "cox",
-        "formula": "Surv(time, death) ~ age + edema + log(bili) + albumin + log(copper) + ascites",
-    }
+    ozone = {"model": "linear", "formula": "Ozone ~ Solar + Wind + Temp"}
+    logs, plain = (
+        {"model": "cox", "formula": f"Surv(time, death) ~ age + edema + {middle} + ascites"}
+        for middle in ("log(bili) + albumin + log(copper)", "bili + albumin + copper")
+    )
     keys: dict[str, Any] = {"id": "id", "exclude": ["trt"], "columns": {"stage": {"type": "ordinal"}}}
     return [
         Check(source, "Little's statistic", 35.106, little.statistic or 0, 1e-3),
         Check(source, "Little's df", 14, little.df or 0, 0),
         Check(source, "Little's p-value", 0.001418, little.p_value or 0, 1e-6),
-        *_against_mice("airquality", air, {"model": "linear", "formula": "Ozone ~ Solar + Wind + Temp"}, {}),
-        *_against_mice("pbc", pbc, cox, keys),
+        *_against_mice("airquality", air, ozone, ozone, {}),
+        *_against_mice("pbc", pbc, plain, logs, keys),
+        *_against_mice("pbc_log_terms", pbc, logs, logs, keys),
     ]
 
 
@@ -37,8 +39,11 @@ def full() -> list[Check]:
     return []
 
 
-def _against_mice(name: str, table: Any, analysis: dict[str, Any], keys: dict[str, Any]) -> Iterator[Check]:
-    sets = impute(table, m=_SETS, seed=1, analyses={"primary": analysis}, **keys)
+def _against_mice(
+    name: str, table: Any, imputed_for: dict[str, Any], analysis: dict[str, Any], keys: dict[str, Any]
+) -> Iterator[Check]:
+    """An analysis's terms join our imputation models, so `imputed_for` has just those that mice was given."""
+    sets = impute(table, m=_SETS, seed=1, analyses={"primary": imputed_for}, **keys)
     pooled = pool(analyse(sets, **analysis)).table
     for r_name, published in reference_answers()[name]["terms"].items():
         term = {"(Intercept)": "Intercept", "ascites1": "ascites"}.get(r_name, r_name)
