@@ -12,7 +12,7 @@ from imputeflow.evaluation.classical import buck
 
 def test_whole_analyses_agree_with_mice():
     checks = reference_runs.quick()
-    assert len(checks) == 23 and failures(checks) == []
+    assert len(checks) == 35 and failures(checks) == []
 
 
 def test_every_thesis_has_cases():
