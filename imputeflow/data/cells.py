@@ -113,7 +113,7 @@ class _ColumnReader:
         return (
             self._as_values(bare, found)
             or self._as_spelled_dates(bare, found)
-            or self._as_words(distinct, encoded.indices, bare, spaced)
+            or self._as_words(text, distinct, encoded.indices, bare, spaced)
         )
 
     def _without_missing(self, text: pa.Array, values: list[str]) -> tuple[pa.Array, Counter[str]]:
@@ -302,8 +302,10 @@ class _ColumnReader:
             )
         return pd.Series(pd.DatetimeIndex([*moments, None]).as_unit("us")[codes])
 
-    def _as_words(self, distinct: list[str | None], codes: pa.Array, bare: pa.Array, spaced: int) -> _Settle:
-        """Each cell is the entry of `distinct` at its code."""
+    def _as_words(
+        self, text: pa.Array, distinct: list[str | None], codes: pa.Array, bare: pa.Array, spaced: int
+    ) -> _Settle:
+        """Each cell of `text` is the entry of `distinct` at its code."""
         may_be_words = self.may_be_words or self.is_verbatim or is_named_as_identifier(self.name)
         is_doubtful = self.has_number_levels or not may_be_words
         has_numbers = is_doubtful and numbers.has_any_number(pa.array(distinct, pa.string()))
@@ -322,13 +324,13 @@ class _ColumnReader:
             elif list(wrong) == [0] and not self.habits.has_types:
                 remedy += f"; if row 1 is a heading, delete it or set {source.key_name('header_row')}"
             raise numbers.not_numeric_error(self.name, wrong, f"{remedy}.")
-        return lambda: self._words(distinct, codes, spaced)
+        return lambda: self._words(text, distinct, codes, spaced)
 
     def _has_other_mark(self, bare: pa.Array) -> bool:
         readings = numbers.readings(bare)
         return bool(readings) and self.habits.source.plan.decimal not in readings
 
-    def _words(self, distinct: list[str | None], codes: pa.Array, spaced: int) -> pd.Series:
+    def _words(self, text: pa.Array, distinct: list[str | None], codes: pa.Array, spaced: int) -> pd.Series:
         counts: Counter[str] = Counter()
         for value, count in zip(
             distinct, np.bincount(codes.drop_null(), minlength=len(distinct)).tolist(), strict=True
@@ -351,8 +353,10 @@ class _ColumnReader:
                     f"under {self.key}.levels.",
                     merged,
                 )
-        spelled = pa.array([value and levels.get(value) for value in distinct], pa.large_string())
-        return spelled.take(codes).to_pandas()
+        spelled = [value and levels.get(value) for value in distinct]
+        if spelled != distinct:
+            text = pa.array(spelled, pa.large_string()).take(codes)
+        return text.cast(pa.large_string()).to_pandas()
 
     def _missing_among_words(self, counts: dict[str, int]) -> set[str]:
         missing = {value for value in counts if value.lower() in self.codes}

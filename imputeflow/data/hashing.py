@@ -64,9 +64,14 @@ def _canonical(observed: pd.Series) -> list[bytes | memoryview]:
         if not types.is_integer_dtype(observed) or np.abs(numbers).max() < 2**53:
             return [b"number", numbers.data]
     if kind == "date":
-        moments = pd.DatetimeIndex(pd.to_datetime(observed, utc=True))
-        microseconds = moments.as_unit("us").asi8.astype("<i8")
-        return [b"date", microseconds.data, moments.nanosecond.to_numpy(dtype="<i2").data]
+        moments = pd.DatetimeIndex(pd.to_datetime(observed, utc=True, cache=False))
+        microseconds = moments.as_unit("us").asi8.astype("<i8", copy=False).ravel()
+        nanoseconds = moments.nanosecond if moments.unit == "ns" else np.zeros(len(moments), "<i2")
+        return [b"date", microseconds.data, np.asarray(nanoseconds, "<i2").data]
     text = as_arrow_text(observed)
     ends = np.frombuffer(text.buffers()[1], dtype=np.int64)[text.offset : text.offset + len(text) + 1]
-    return [b"text", np.diff(ends).astype("<i8").data, memoryview(text.buffers()[2])[ends[0] : ends[-1]]]
+    return [
+        b"text",
+        np.diff(ends).astype("<i8", copy=False).data,
+        memoryview(text.buffers()[2])[ends[0] : ends[-1]],
+    ]

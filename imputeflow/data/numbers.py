@@ -52,10 +52,7 @@ def readings(text: pa.Array) -> dict[str, np.ndarray]:
     """The column's numbers under each decimal mark that fits all its cells."""
     found = {}
     if (plain := plain_numbers(text)) is not None:
-        if (
-            not pc.any(pc.match_substring(text[:_HEAD], ".")).as_py()
-            and not pc.any(pc.match_substring(text, ".")).as_py()
-        ):
+        if not _has_point(text):
             return {".": plain, ",": plain}
         found["."] = plain
     for decimal, grammar in _GRAMMARS.items():
@@ -64,6 +61,13 @@ def readings(text: pa.Array) -> dict[str, np.ndarray]:
             bare = pc.replace_substring_regex(pc.replace_substring(bare, ",", "."), "[−–]", "-")
             found[decimal] = bare.cast(pa.float64()).to_numpy(zero_copy_only=False)
     return found
+
+
+def _has_point(text: pa.Array) -> bool:
+    # The buffer is quick to search, but may hold more than these cells.
+    return bool((np.frombuffer(text.buffers()[2] or b"", np.uint8) == ord(".")).any()) and any(
+        pc.any(pc.match_substring(part, ".")).as_py() for part in (text[:_HEAD], text)
+    )
 
 
 def is_identifier(text: pa.Array, numbers: np.ndarray) -> bool:

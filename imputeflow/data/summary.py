@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.hashing import table_sha256
@@ -14,7 +15,7 @@ def summarise(dataset: Dataset) -> dict[str, Any]:
     for name, column in dataset.columns.items():
         entry: dict[str, Any] = {
             "type": column.type,
-            "missing": int(np.count_nonzero(dataset.frame[name].isna())),
+            "missing": int(np.count_nonzero(pd.isna(dataset.frame[name].array))),
         }
         if column.is_categorical:
             entry["level_count"] = len(column.levels)

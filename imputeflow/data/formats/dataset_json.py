@@ -12,8 +12,8 @@ from imputeflow.plan import limits
 
 
 def read_dataset_json(content: bytes, name: str, source: Source) -> RawTable:
-    content, events = as_utf8(content, name, source)
-    about, items, rows = _parts(_parse(content.decode().strip(), name), name)
+    text, events = as_utf8(content, name, source)
+    about, items, rows = _parts(_parse(str(text, "utf-8").strip(), name), name)
     limits.COLUMNS.check_data(len(items), name)
     if ragged := [i for i, row in enumerate(rows) if not isinstance(row, list) or len(row) != len(items)]:
         raise DataError(f"{name} has {len(items)} columns, but not in {name_rows(ragged)}. Export it again.")

@@ -3,6 +3,8 @@
 import codecs
 import re
 
+import numpy as np
+
 from imputeflow.data.raw import Source
 from imputeflow.errors import DataError
 from imputeflow.events import Event
@@ -17,13 +19,14 @@ _MARKS = {
 }
 
 
-def as_utf8(content: bytes, name: str, source: Source) -> tuple[bytes, list[Event]]:
-    marked = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or source.plan.encoding or _unmarked_utf16(content[:2000])
-    if encoding is None and content.isascii():
+def as_utf8(content: bytes | memoryview, name: str, source: Source) -> tuple[bytes | memoryview, list[Event]]:
+    head = bytes(content[:2000])
+    marked = next((encoding for mark, encoding in _MARKS.items() if head.startswith(mark)), None)
+    encoding = marked or source.plan.encoding or _unmarked_utf16(head)
+    if encoding is None and np.frombuffer(content, np.uint8).max(initial=0) < 128:
         return content, []
     try:
-        text = content.decode(encoding or "utf-8")
+        text = str(content, encoding or "utf-8")
     except UnicodeError as error:
         if marked:
             raise DataError(f"{name} is not in {marked} throughout. Save it again, as UTF-8.") from None
@@ -31,7 +34,7 @@ def as_utf8(content: bytes, name: str, source: Source) -> tuple[bytes, list[Even
             raise source.error(
                 f"{name} is not in {encoding} throughout. Save it as UTF-8.", "encoding"
             ) from None
-        return _from_code_page(content, name, source, getattr(error, "start", 0))
+        return _from_code_page(bytes(content), name, source, getattr(error, "start", 0))
     return text.lstrip("\ufeff").encode(errors="replace"), []
 
 

@@ -8,14 +8,12 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
-from pyarrow import csv as arrow_csv
 
 from imputeflow.data.formats.decoding import as_utf8
 from imputeflow.data.formats.layout import SAMPLE_ROWS, find_header, framed
+from imputeflow.data.formats.regular import split_regular
 from imputeflow.data.raw import RawTable, Source
-from imputeflow.data.threads import in_threads
 from imputeflow.data.words import BLANKS, tidy
 from imputeflow.errors import DataError, name_some
 from imputeflow.plan import limits
@@ -29,19 +27,13 @@ _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _SURE_DECIMAL = re.compile(r"(?!-?[1-9][0-9]{0,2}\.[0-9]{3}$)-?[0-9]+\.[0-9]+([eE][-+]?[0-9]+)?")
 _SAMPLE_BYTES = 4_000_000
 _BATCH_ROWS = 20_000
-# Arrow converts a block column by column, which is much faster while the block stays in the processor's cache.
-_BLOCK_BYTES = 1 << 18
-_BLOCK_BYTES_PER_COLUMN = 1 << 11
-# For each byte of a validity bitmap, 1 for its present cells and NaN for the others.
-_ONE_OR_NAN = np.where(
-    np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], 1, bitorder="little"), 1.0, np.nan
-)
 
 
-def read_delimited(content: bytes, name: str, source: Source) -> RawTable:
-    content, events = as_utf8(content, name, source)
-    content = content.rstrip(b"\x1a\0")
-    if b"\0" in content or re.match(rb"(?i)\s*<(\?xml|!doctype|html|table)", content):
+def read_delimited(saved: bytes | memoryview, name: str, source: Source) -> RawTable:
+    text, events = as_utf8(saved, name, source)
+    content = memoryview(bytes(text).rstrip(b"\x1a\0") if text[-1:] in (b"\x1a", b"\0") else text)
+    has_nul = np.frombuffer(content, np.uint8).min(initial=1) == 0
+    if has_nul or re.match(rb"(?i)\s*<(\?xml|!doctype|html|table)", content):
         raise DataError(f"{name} is not a table in a format that can be read. Export it as CSV or Parquet.")
     csv.field_size_limit(2**31 - 1)
     declared = _SEP_LINE.match(content)
@@ -58,17 +50,15 @@ def read_delimited(content: bytes, name: str, source: Source) -> RawTable:
     while not names[-1].strip(BLANKS) and len(names) > limits.COLUMNS.value:
         names.pop()
     limits.COLUMNS.check_data(len(names), name)
-    start = len("".join(lines[:header_lines]).encode())
+    body = content[len("".join(lines[:header_lines]).encode()) :]
     table = RawTable(names, [], has_types=False, delimiter=delimiter, events=events)
     decimals, table.missing_word = _decimal_columns(names, [row for row, _ in sample[position + 1 :]], source)
-    if decimals and (
-        columns := _split_regular(content, start, delimiter, len(names), decimals, table.missing_word)
-    ):
+    if decimals and (columns := split_regular(body, delimiter, len(names), decimals, table.missing_word)):
         table.columns, table.decimal = columns, "."
     else:
         table.missing_word = ""
-        table.columns = _split_regular(content, start, delimiter, len(names), set(), "") or _split_any(
-            content[start:], delimiter, names, name, header_lines, source
+        table.columns = split_regular(body, delimiter, len(names), set(), "") or _split_any(
+            bytes(body), delimiter, names, name, header_lines, source
         )
     return framed(
         table, name, source, titles=sum(bool("".join(row).strip(BLANKS)) for row, _ in sample[:position])
@@ -92,7 +82,7 @@ def _decimal_columns(names: list[str], rows: list[list[str]], source: Source) ->
     return {position for position, words in gaps.items() if words <= {word}}, word
 
 
-def _first_lines(content: bytes, count: int) -> list[str]:
+def _first_lines(content: memoryview, count: int) -> list[str]:
     return list(islice(io.TextIOWrapper(io.BytesIO(content[:_SAMPLE_BYTES]), "utf-8", "ignore", ""), count))
 
 
@@ -117,51 +107,6 @@ def _sniff(lines: list[str]) -> str:
     scores = {delimiter: agreeing(delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     return best if scores[best] else _ONE_COLUMN
-
-
-def _split_regular(
-    content: bytes, start: int, delimiter: str, width: int, decimals: set[int], missing_word: str
-) -> list[pa.Array | pd.Series] | None:
-    """None unless every line is one row of the header's width."""
-    has_quotes = content.find(b'"', start) >= 0
-    if has_quotes and (f'{delimiter} "'.encode() in content or content.count(b'"', start) % 2):
-        return None
-    keys = [str(position) for position in range(width)]
-    block_size = max(_BLOCK_BYTES, width * _BLOCK_BYTES_PER_COLUMN)
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(pa.py_buffer(content)[start:]),
-            arrow_csv.ReadOptions(column_names=keys, block_size=block_size),
-            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
-            arrow_csv.ConvertOptions(
-                column_types={key: pa.float64() if int(key) in decimals else pa.string() for key in keys},
-                null_values=[missing_word],
-                strings_can_be_null=not missing_word,
-                check_utf8=False,
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    # A stray quote would swallow the lines up to the next one.
-    if has_quotes and table.num_rows != content.count(b"\n", start) + (not content.endswith(b"\n")):
-        return None
-    columns = dict(enumerate(table.columns))
-    del table  # So that each column's pieces are freed once they are joined.
-    return in_threads(lambda position: _joined(columns.pop(position)), range(width))
-
-
-def _joined(column: pa.ChunkedArray) -> pa.Array | pd.Series:
-    whole = column.combine_chunks()
-    if column.type == pa.string():
-        return whole
-    validity, cells = whole.buffers()
-    numbers = np.frombuffer(cells, count=len(whole))
-    if not whole.null_count:
-        return pd.Series(numbers, copy=True)
-    # Arrow's own conversion branches at each cell, and scattered gaps make that slow.
-    gapped = _ONE_OR_NAN.take(np.frombuffer(validity, np.uint8), axis=0).ravel()[: len(whole)]
-    gapped *= numbers
-    return pd.Series(gapped, copy=False)
 
 
 def _split_any(

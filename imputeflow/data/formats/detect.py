@@ -1,17 +1,22 @@
 """Opens a source, and picks its reader by the file's first bytes, since names are often wrong."""
 
 import hashlib
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+
 from imputeflow.data.formats.database import read_query
 from imputeflow.data.formats.unpack import unpack
 from imputeflow.data.raw import RawTable, Source
+from imputeflow.data.threads import in_threads
 from imputeflow.errors import DataError, ImputeflowError, suggest
 from imputeflow.plan import limits
 
+_STRETCH_BYTES = 1 << 24
 _SQLITE = b"SQLite format 3\0"
 _SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
 # First bytes, usual suffixes, and the reader as module.function.
@@ -50,22 +55,24 @@ def read_source(source: Source) -> tuple[RawTable, str | None]:
     with ThreadPoolExecutor(1) as meanwhile:
         digest = meanwhile.submit(hashlib.sha256, content)
         table = (
-            read_query(source) if content.startswith(_SQLITE) else _parse(*unpack(content, path.name), source)
+            read_query(source)
+            if content[: len(_SQLITE)] == _SQLITE
+            else _parse(*unpack(content, path.name), source)
         )
         return table, digest.result().hexdigest()
 
 
-def _parse(content: bytes, name: str, source: Source) -> RawTable:
-    kind = _format_of(content, name)
+def _parse(content: bytes | memoryview, name: str, source: Source) -> RawTable:
+    kind = _format_of(bytes(content[:100]), name)
     for key, formats in _KEYS_OF_SOME_FORMATS.items():
         if getattr(source.plan, key) is not None and kind not in formats:
             raise source.error(f"This key does not apply to {name}, which is a {kind} file. Remove it.", key)
     module, function = _FORMATS[kind][2].split(".")
-    reader: Callable[[bytes, str, Source], RawTable] = getattr(
+    reader: Callable[[bytes | memoryview, str, Source], RawTable] = getattr(
         import_module(f"{__package__}.{module}"), function
     )
     try:
-        return reader(content, name, source)
+        return reader(content if kind == "text" else bytes(content), name, source)
     except ImputeflowError:
         raise
     except MemoryError:
@@ -77,11 +84,12 @@ def _parse(content: bytes, name: str, source: Source) -> RawTable:
         ) from None
 
 
-def _read_bytes(path: Path, source: Source) -> bytes:
+def _read_bytes(path: Path, source: Source) -> bytes | memoryview:
     try:
         if path.is_file():
             limits.FILE_BYTES.check_data(path.stat().st_size, path.name)
-            return path.read_bytes()
+            is_text = path.suffix.lower() in (".csv", ".tsv", ".txt")
+            return _read_in_threads(path) if is_text else path.read_bytes()
         if path.exists():
             raise source.error(f"{path} is not a file. Give the path of one table.")
         near = (
@@ -92,12 +100,24 @@ def _read_bytes(path: Path, source: Source) -> bytes:
     raise source.error(f"There is no file {path}. {near if near.startswith('Did') else 'Check the path.'}")
 
 
-def _format_of(content: bytes, name: str) -> str:
-    if not content:
+def _read_in_threads(path: Path) -> memoryview:
+    """Into NumPy's memory, which comes in huge pages and so fills faster than a bytes object."""
+    with path.open("rb") as file:
+        content = np.empty(os.fstat(file.fileno()).st_size, np.uint8).data
+        counts = in_threads(
+            lambda start: os.preadv(file.fileno(), [content[start : start + _STRETCH_BYTES]], start),
+            range(0, len(content), _STRETCH_BYTES),
+        )
+    # A file that is being written, or a network share, may give fewer bytes than were asked for.
+    return content if sum(counts) == len(content) else memoryview(path.read_bytes())
+
+
+def _format_of(head: bytes, name: str) -> str:
+    if not head:
         raise DataError(f"{name} is empty. Export the table again.")
     for start, remedy in _REFUSED.items():
-        if content.startswith(start):
+        if head.startswith(start):
             raise DataError(f"{name} is {remedy}.")
-    by_content = (kind for kind, (starts, _, _) in _FORMATS.items() if content.startswith(starts))
+    by_content = (kind for kind, (starts, _, _) in _FORMATS.items() if head.startswith(starts))
     by_name = (kind for kind, (_, suffixes, _) in _FORMATS.items() if name.lower().endswith(suffixes))
     return next(by_content, None) or next(by_name, "text")

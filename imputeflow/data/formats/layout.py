@@ -107,8 +107,10 @@ def _is_blank(column: pa.Array | pd.Series) -> np.ndarray:
 
 
 def _empty_rows(columns: Sequence[pa.Array | pd.Series]) -> np.ndarray:
-    rows = np.flatnonzero(_is_blank(columns[0]))
-    for column in columns[1:]:
+    # Numbers go first, because their gaps are quicker to find.
+    first, *others = sorted(columns, key=lambda column: isinstance(column, pa.Array))
+    rows = np.flatnonzero(_is_blank(first))
+    for column in others:
         if len(rows):
             rows = rows[_is_blank(_take(column, rows))]
     return rows

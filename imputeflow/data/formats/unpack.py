@@ -25,15 +25,15 @@ _OPENERS: dict[bytes, Callable[[bytes], Any]] = {
 }
 
 
-def unpack(content: bytes, name: str) -> tuple[bytes, str]:
+def unpack(content: bytes | memoryview, name: str) -> tuple[bytes | memoryview, str]:
     """The bytes and name of the file inside; a file that is not compressed comes back as it is."""
     try:
-        if content.startswith(b"PK\3\4"):
-            return _unzip(content, name)
+        if content[:4] == b"PK\3\4":
+            return _unzip(bytes(content), name)
         for start, opener in _OPENERS.items():
             if re.match(start, content):
                 inner = re.sub(r"(?i)\.(gz|gzip|bz2|xz|zst)$", "", name)
-                return _read_within_limit(partial(opener, content), name), inner
+                return _read_within_limit(partial(opener, bytes(content)), name), inner
         if name.lower().endswith(".dsjc"):
             unpacked = zlib.decompressobj().decompress(content, limits.UNPACKED_BYTES.value + 1)
             limits.UNPACKED_BYTES.check_data(len(unpacked), name)
