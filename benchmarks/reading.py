@@ -17,6 +17,8 @@ from imputeflow.data.read import load_dataset
 from imputeflow.data.summary import summarise
 from imputeflow.plan.data import DataPlan
 
+ROUNDS = 11
+
 
 def tables(rows: int) -> dict[str, pd.DataFrame]:
     rng = np.random.default_rng(1)
@@ -42,14 +44,21 @@ def tables(rows: int) -> dict[str, pd.DataFrame]:
     }
 
 
-def best_of_three(work) -> np.ndarray:
+def timed(work) -> np.ndarray:
     """Wall and processor seconds."""
-    times = []
-    for _ in range(3):
-        start = np.array([time.perf_counter(), time.process_time()])
-        work()
-        times.append([time.perf_counter(), time.process_time()] - start)
-    return np.min(times, axis=0)
+    start = np.array([time.perf_counter(), time.process_time()])
+    work()
+    return [time.perf_counter(), time.process_time()] - start
+
+
+def in_turns(path: Path) -> np.ndarray:
+    """Medians of pandas' time, ours and their ratio. Taking turns cancels the machine's drift."""
+    rounds = []
+    for _ in range(ROUNDS):
+        theirs = timed(lambda: pd.read_csv(path))
+        ours = timed(lambda: summarise(load_dataset(DataPlan(path=str(path)))))
+        rounds.append([theirs, ours, ours / theirs])
+    return np.median(rounds, axis=0)
 
 
 def main(rows: int = 1_000_000) -> None:
@@ -59,9 +68,7 @@ def main(rows: int = 1_000_000) -> None:
         for name, table in tables(rows).items():
             options = csv.WriteOptions(quoting_style="none", null_string="NA" if "NA" in name else "")
             csv.write_csv(pa.Table.from_pandas(table), path, options)
-            theirs = best_of_three(lambda: pd.read_csv(path))
-            ours = best_of_three(lambda: summarise(load_dataset(DataPlan(path=str(path)))))
-            cells = [f"{wall:.2f} ({cpu:.2f})" for wall, cpu in (theirs, ours, ours / theirs)]
+            cells = [f"{wall:.2f} ({cpu:.2f})" for wall, cpu in in_turns(path)]
             print(f"{name:12} pandas {cells[0]}  imputeflow {cells[1]}  ratio {cells[2]}", flush=True)
 
 

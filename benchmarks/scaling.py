@@ -33,7 +33,9 @@ def workers() -> None:
 
 
 def compare_workers(label: str, table: pd.DataFrame, **keys: object) -> None:
-    one, two = (timed(table, m=20, workers=count, **keys) for count in (1, 2))
+    # In this order, a steady drift in the machine's speed cancels.
+    times = [timed(table, m=20, workers=count, **keys) for count in (1, 2, 2, 1)]
+    one, two = statistics.mean(times[::3]), statistics.mean(times[1:3])
     print(f"{label}, m = 20: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times", flush=True)
 
 
