@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from imputeflow.data.hashing import table_sha256
@@ -295,11 +295,15 @@ def test_any_table_survives_a_round_trip(tmp_path, rows, delimiter, end, encodin
 
 
 @given(st.text('ab1.,;"\n\r\t -/é\0', max_size=40) | st.binary(max_size=40))
+@example(content=b"SQLite format 3\0")
+@example(content=b"PAR1\x15")
 def test_any_bytes_give_a_table_or_a_plain_refusal(tmp_path, content):
     try:
         assert np.prod(read_table(saved(tmp_path, content)).shape) > 0
     except DataError as refusal:
-        assert "cannot be read as a" not in str(refusal)
+        assert "cannot be read as a text file" not in str(refusal)
+    except PlanError as refusal:
+        assert content.startswith(b"SQLite") and "needs a query" in str(refusal)
 
 
 def test_genotypes_keep_their_case_and_other_merges_are_warned_of(tmp_path):
