@@ -154,7 +154,7 @@ def _require_fit(name: str, values: pd.Series, kind: Kind, column_type: ColumnTy
             "Convert the column, or change its type.",
             key,
         )
-    if kind != "number":
+    if kind != "number" or (values.dtype.kind in "iu" and column_type != "count"):
         return
     numbers = values.to_numpy(dtype=float, na_value=np.nan)
     if np.isinf(numbers).any():

@@ -74,7 +74,7 @@ def is_identifier(text: pa.Array, numbers: np.ndarray) -> bool:
     """Digits that a number would not keep: leading zeros, or more than a float holds."""
     if not all_match(text[:_HEAD], "^[0-9]+$"):
         return False
-    padded = pc.and_(pc.starts_with(text, "0"), pc.greater(pc.binary_length(text), 1))
+    padded = pc.not_equal(text.filter(pc.starts_with(text, "0")), "0")
     return bool(pc.any(padded).as_py() or (numbers >= 2**53).any()) and all_match(text, "^[0-9]+$")
 
 

@@ -4,6 +4,7 @@ import csv
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -62,6 +63,17 @@ def test_pieces_agree_with_the_csv_module_or_leave_the_text_to_it(lines, size):
     rows = [row for row in csv.reader(io.StringIO(body, newline="")) if row]
     np.testing.assert_array_equal(columns[0], [float(number or "nan") for number, _ in rows])
     assert columns[1].to_pylist() == [word or None for _, word in rows]
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize("note_bytes", [1, 2_000_000])
+def test_long_rows_in_several_blocks_keep_every_cell(tmp_path, line_end, note_bytes):
+    rng = np.random.default_rng(3)
+    numbers = np.where(rng.random((5000, 20)) < 0.2, np.nan, rng.normal(size=(5000, 20)))
+    table = pd.DataFrame(numbers).add_prefix("x").assign(note=[f"n{row}" for row in range(5000)])
+    table.loc[3000, "note"] = "n" * note_bytes
+    table.to_csv(tmp_path / "table.csv", index=False, lineterminator=line_end)
+    pd.testing.assert_frame_equal(read_table(tmp_path / "table.csv"), table, check_exact=True)
 
 
 def test_a_file_read_in_stretches_has_the_hash_of_its_bytes(tmp_path, monkeypatch):

@@ -97,7 +97,9 @@ def _refuse_footer(first_column: pa.Array, name: str, source: Source) -> None:
 
 
 def _take(column: pa.Array | pd.Series, rows: np.ndarray) -> pa.Array | pd.Series:
-    return column.take(rows) if isinstance(column, pa.Array) else column.take(rows).reset_index(drop=True)
+    if isinstance(column, pa.Array):
+        return column.take(rows)
+    return pd.Series(column.array.take(rows), dtype=column.dtype, copy=False)
 
 
 def _is_blank(column: pa.Array | pd.Series) -> np.ndarray:

@@ -13,8 +13,10 @@ from pyarrow import csv
 
 from imputeflow.data.threads import in_threads
 
-_PIECE_BYTES = 1 << 21
+_PIECE_BYTES = 1 << 22
 _PIECE_BYTES_PER_COLUMN = 1 << 14
+_BLOCK_ROWS = 1200
+_SHORT_ROW_BYTES = 200
 _LINE_FEED = re.compile(rb"\n")
 # For each byte of a validity bitmap, 1 for its present cells and NaN for the others.
 _ONE_OR_NAN = np.where(
@@ -97,7 +99,7 @@ def _surveyed(content: memoryview, delimiter: str) -> _Piece:
 def _parse(piece: _Piece, delimiter: str, names: list[str], conversion: csv.ConvertOptions) -> pa.Table:
     table = csv.read_csv(
         pa.BufferReader(pa.py_buffer(piece.content)),
-        csv.ReadOptions(column_names=names, use_threads=False, block_size=min(len(piece.content), 1 << 30)),
+        csv.ReadOptions(column_names=names, use_threads=False, block_size=min(_block_bytes(piece), 1 << 30)),
         csv.ParseOptions(
             delimiter=delimiter, quote_char=piece.has_quotes and '"', newlines_in_values=piece.has_quotes
         ),
@@ -107,6 +109,13 @@ def _parse(piece: _Piece, delimiter: str, names: list[str], conversion: csv.Conv
     if piece.has_quotes and (table.num_rows != piece.lines or "\n" in str(table.columns[-1][-1])):
         raise _IrregularError
     return table
+
+
+def _block_bytes(piece: _Piece) -> int:
+    """Arrow converts a block column by column, so a large block of long rows misses the cache."""
+    row_bytes = len(piece.content) // piece.lines
+    is_cut = row_bytes > _SHORT_ROW_BYTES and not piece.has_quotes
+    return row_bytes * _BLOCK_ROWS if is_cut else len(piece.content)
 
 
 def _whole(column: pa.ChunkedArray) -> pa.Array:
