@@ -66,6 +66,7 @@ def test_the_page_shows_every_cut_keeps_markup_as_text_and_loads_nothing(site, b
     ]
     assert float(page.locator("#overview .key").first.text_content()) == pytest.approx(estimate, rel=5e-3)
     page.locator("#overview a", has_text="Report").first.click()
+    page.wait_for_url("**/reports/*.html", wait_until="load")
     assert accepted.run_id in page.content()
 
 
