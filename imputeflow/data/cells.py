@@ -47,8 +47,11 @@ class _Habits:
 
 def interpret(
     raw: RawTable, source: Source, plans: Mapping[str, ColumnPlan], id: str | None
-) -> tuple[pd.DataFrame, list[Event]]:
-    """The raw columns are released as they are read."""
+) -> tuple[pd.DataFrame, list[Event], dict[str, list[str]]]:
+    """The table, its events, and the distinct values of its columns of words.
+
+    The raw columns are released as they are read.
+    """
     names = [words.tidy(name) for name in raw.names]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         places = [position + 1 for position, name in enumerate(names) if name == repeated[0]]
@@ -64,13 +67,15 @@ def interpret(
     frame = pd.DataFrame(
         dict(zip(names, in_threads(lambda settle: settle(), pending), strict=True)), copy=False
     )
-    return frame, [*raw.events, *(event for reader in readers for event in reader.events)]
+    events = [*raw.events, *(event for reader in readers for event in reader.events)]
+    return frame, events, {reader.name: reader.distinct_words for reader in readers if reader.distinct_words}
 
 
 class _ColumnReader:
     def __init__(self, name: str, plan: ColumnPlan, is_id: bool, habits: _Habits) -> None:
         self.name, self.plan, self.habits = name, plan, habits
         self.events: list[Event] = []
+        self.distinct_words: list[str] = []
         self.key = f"data.columns.{name}"
         self.is_verbatim = plan.type == "text" or (is_id and plan.type is None)
         levels = plan.levels or ()
@@ -353,6 +358,8 @@ class _ColumnReader:
                     f"under {self.key}.levels.",
                     merged,
                 )
+        if len(levels) <= limits.LEVELS.value:
+            self.distinct_words = list(dict.fromkeys(levels.values()))
         spelled = [value and levels.get(value) for value in distinct]
         if spelled != distinct:
             text = pa.array(spelled, pa.large_string()).take(codes)

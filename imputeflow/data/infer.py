@@ -26,12 +26,16 @@ _TRUTH_OF = {"yes": True, "y": True, "true": True, "no": False, "n": False, "fal
 
 
 def describe_frame(
-    frame: pd.DataFrame, columns: Mapping[str, ColumnPlan] | None = None, id: str | None = None
+    frame: pd.DataFrame,
+    columns: Mapping[str, ColumnPlan] | None = None,
+    id: str | None = None,
+    distinct_words: Mapping[str, list[str]] | None = None,
 ) -> Dataset:
     """Type the columns of a frame, which is left as it is.
 
     `Dataset.columns` is keyed by the frame's own names, text or not. Labels come from
     `frame.attrs["labels"]` and `frame.attrs["value_labels"]`, where the readers put them.
+    A reader that has found a column's distinct words passes them on, which saves a second search.
     """
     _require_table(frame)
     declared = {str(name): plan for name, plan in (columns or {}).items()}
@@ -47,7 +51,7 @@ def describe_frame(
         plan = declared.get(str(name), ColumnPlan())
         if name == id:
             plan = plan.model_copy(update={"type": "text", "levels": None})
-        column = _column(name, values, plan, value_labels.get(name, {}))
+        column = _column(name, values, plan, value_labels.get(name, {}), (distinct_words or {}).get(name))
         return replace(column, label=plan.label or labels.get(name)), list(_notes(column, values, plan))
 
     described = (
@@ -74,9 +78,11 @@ def _require_table(frame: object) -> None:
         raise DataError(f"More than one column is named {name_some(map(repr, repeated))}. Rename them.")
 
 
-def _column(name: str, values: pd.Series, plan: ColumnPlan, value_labels: dict[Any, str]) -> Column:
+def _column(
+    name: str, values: pd.Series, plan: ColumnPlan, value_labels: dict[Any, str], words: list[str] | None
+) -> Column:
     kind = kind_of(values)
-    distinct = cache(lambda: pd.Series(values.unique(), dtype=values.dtype).dropna())
+    distinct = cache(lambda: pd.Series(words or values.unique(), dtype=values.dtype).dropna())
     if plan.type is None and plan.levels is not None:
         column_type: ColumnType = "binary" if len(plan.levels) == 2 else "nominal"
     else:

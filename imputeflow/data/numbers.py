@@ -128,19 +128,37 @@ def refuse_numbers_as_text(values: pd.Series, distinct: pd.Series, name: str) ->
 
 def likely_codes(numbers: np.ndarray) -> int:
     """How many cells hold a value such as -99 or 999 that stands well apart from the rest."""
-    rest = numbers
+    candidates = _codes_at_ends(numbers)
+    if not candidates or _sample_reaches(numbers, candidates):
+        return 0
+    rest = numbers[~np.isnan(numbers)]
     for _ in range(6):
-        extremes = (np.fmin.reduce(rest, initial=np.inf), np.fmax.reduce(rest, initial=-np.inf))
-        if not (candidates := [value for value in extremes if value in _CODES]):
+        rest = rest[~np.isin(rest, candidates)]
+        if not (candidates := _codes_at_ends(rest)):
             break
-        rest = rest[~np.isin(rest, candidates) & ~np.isnan(rest)]
-    if rest is numbers or not len(rest) or (low := rest.min()) == (high := rest.max()):
+    if not len(rest) or (low := rest.min()) == (high := rest.max()):
         return 0
     for value in sorted(np.unique(numbers[(numbers < low) | (numbers > high)]), key=abs):
-        reach = high - low
-        if (low - reach if low < 0 else 0) <= value <= high + abs(high) / 4 + reach / 2:
+        if _is_within_reach(value, low, high):
             low, high = min(low, value), max(high, value)
     return int(np.sum((numbers < low) | (numbers > high)))
+
+
+def _codes_at_ends(numbers: np.ndarray) -> list[float]:
+    extremes = (np.fmin.reduce(numbers, initial=np.inf), np.fmax.reduce(numbers, initial=-np.inf))
+    return [value for value in extremes if value in _CODES]
+
+
+def _is_within_reach(value: float, low: float, high: float) -> bool:
+    reach = high - low
+    return (low - reach if low < 0 else 0) <= value <= high + abs(high) / 4 + reach / 2
+
+
+def _sample_reaches(numbers: np.ndarray, values: list[float]) -> bool:
+    """Reach grows with the range, so a sample spares most long columns from being copied."""
+    sample = numbers[:: len(numbers) // _HEAD + 1]
+    ordinary = set(sample[np.isfinite(sample)].tolist()) - _CODES
+    return bool(ordinary) and all(_is_within_reach(value, min(ordinary), max(ordinary)) for value in values)
 
 
 def are_day_counts(numbers: np.ndarray) -> bool:

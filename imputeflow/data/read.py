@@ -35,6 +35,7 @@ class _Table:
     value_labels: dict[str, dict[Any, str]]
     events: list[Event]
     file_sha256: str | None
+    distinct_words: dict[str, list[str]]
 
     def labelled_frame(self) -> pd.DataFrame:
         frame = self.frame.copy(deep=False)
@@ -66,7 +67,7 @@ def read_table(path: str | os.PathLike[str], **keys: Any) -> pd.DataFrame:
 def load_dataset(plan: DataPlan) -> Dataset:
     """Read, join, keep the rows asked for, and type the columns."""
     table = _read(plan)
-    typed = describe_frame(table.labelled_frame(), plan.columns, plan.id)
+    typed = describe_frame(table.labelled_frame(), plan.columns, plan.id, table.distinct_words)
     # The frame goes on without attrs, which pandas would copy at every step.
     return replace(
         typed, frame=table.frame, events=(*table.events, *typed.events), file_sha256=table.file_sha256
@@ -107,9 +108,9 @@ def _read_one(source: Source, plan: DataPlan) -> _Table:
         raise DataError(
             f"The table of {source.key_name('path')} has no rows. Export it again, with its data."
         )
-    frame, events = interpret(raw, source, plan.columns, plan.id)
+    frame, events, distinct_words = interpret(raw, source, plan.columns, plan.id)
     pa.default_memory_pool().release_unused()
-    return _Table(frame, raw.labels, raw.value_labels, events, digest)
+    return _Table(frame, raw.labels, raw.value_labels, events, digest, distinct_words)
 
 
 def _add_derived(frame: pd.DataFrame, plan: DataPlan) -> None:
@@ -142,3 +143,4 @@ def _keep_rows(table: _Table, where: str) -> None:
         message = "Rows for which data.where is unknown, because a value in it is missing, were left out."
         table.events.append(Event("where_unknown", None, message, unknown))
     table.frame = table.frame[truth == 1].reset_index(drop=True)
+    table.distinct_words = {}  # Some may have gone with their rows.

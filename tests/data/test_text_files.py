@@ -203,6 +203,26 @@ def test_likely_codes_are_kept_with_a_warning_until_declared(tmp_path):
     assert declared.isna().sum().tolist() == [2, 0, 0, 0]
 
 
+@pytest.mark.parametrize("row", [0, 1])  # Within the rows that are sampled first, and outside them.
+@pytest.mark.parametrize(("value", "counts"), [(999, []), (9999, [1]), (-9, [1])])
+def test_a_likely_code_is_found_anywhere_in_a_long_column(tmp_path, row, value, counts):
+    column = list(range(950))
+    column[row] = value
+    table = read_table(saved(tmp_path, text([["x"], *([cell] for cell in column)])))
+    assert [event["count"] for event in table.attrs.get("events", [])] == counts
+
+
+@pytest.mark.parametrize(
+    ("where", "arm", "site"),
+    [(None, ("High", "Low", "Mid"), ("A", "B")), ("id < 4", ("High", "Low"), ("A",))],
+)
+def test_levels_are_those_of_the_rows_that_are_kept(tmp_path, where, arm, site):
+    main = saved(tmp_path, "id,arm\n1,Low\n2,low \n3,High\n4,N/A\n5,Mid\n6,Low\n")
+    other = saved(tmp_path, "id,site\n1,A\n2,A\n3,A\n4,B\n5,B\n7,C\n", "other.csv")
+    dataset = load_dataset(DataPlan(path=str(main), where=where, join=[{"path": str(other), "on": ["id"]}]))
+    assert (dataset.columns["arm"].levels, dataset.columns["site"].levels) == (arm, site)
+
+
 def test_declared_levels_set_the_spelling_and_stay_apart(tmp_path):
     path = saved(tmp_path, "g,s\nAA,YES\nAa,yes \naa,No\n")
     table = read_table(path, columns={"g": {"levels": ["AA", "Aa", "aa"]}, "s": {"levels": ["no", "yes"]}})
