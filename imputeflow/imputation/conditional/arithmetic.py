@@ -12,6 +12,8 @@ from types import ModuleType
 
 import numpy as np
 
+from imputeflow.imputation.conditional.logit import Logit, logit
+
 # Cells of the matrix times visits, from which five chains repay the loading.
 LARGE_CHAIN = 50_000_000
 # The compiled ordering gives the very same integers, so a process may switch to it at any time. It does once
@@ -45,6 +47,7 @@ class Arithmetic:
     # (x, weights): X' diag(w) X for each row w of `weights`.
     weighted_products: Callable[[np.ndarray, np.ndarray], np.ndarray]
     order_donors: Callable[[np.ndarray, np.ndarray, int, int], Ordering]
+    logit: Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], Logit]
 
 
 def _rows_and_products(z: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
@@ -88,14 +91,19 @@ def _order_donors(donors: np.ndarray, recipients: np.ndarray, window: int, bits:
     return keys, midpoints.searchsorted(np.trunc(recipients)), repeats
 
 
-IN_NUMPY = Arithmetic(_rows_and_products, _times, _part, _weighted_products, _order_donors)
+IN_NUMPY = Arithmetic(_rows_and_products, _times, _part, _weighted_products, _order_donors, logit)
 
 
 def compiled_arithmetic() -> Arithmetic:
     """NumPy's where numba cannot run."""
-    matrix, matching = _kernels("matrix"), _kernels("matching")
-    if not (matrix and matching):
+    matrix, matching, logits = map(_kernels, ("matrix", "matching", "logit"))
+    if not (matrix and matching and logits):
         return IN_NUMPY
     return Arithmetic(
-        matrix.rows_and_products, matrix.times, matrix.part, matrix.weighted_products, matching.order_donors
+        matrix.rows_and_products,
+        matrix.times,
+        matrix.part,
+        matrix.weighted_products,
+        matching.order_donors,
+        logits.logit,
     )

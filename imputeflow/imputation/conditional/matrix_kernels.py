@@ -141,12 +141,17 @@ def rows_and_products(z: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.n
     return out[:width, :width]
 
 
-def weighted_products(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def by_columns(x: np.ndarray) -> tuple[np.ndarray, int]:
+    """X as one line of cells, in which column k starts at k * gap; and that gap."""
     length, width = x.shape
     if x.strides[0] != x.itemsize or x.strides[1] < length * x.itemsize:
         x = x.copy(order="F")
     gap = max(x.strides[1] // x.itemsize, length)
-    cells = np.lib.stride_tricks.as_strided(x, ((width - 1) * gap + length,), (x.itemsize,))
+    return np.lib.stride_tricks.as_strided(x, ((width - 1) * gap + length,), (x.itemsize,)), gap
+
+
+def weighted_products(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    (cells, gap), width = by_columns(x), x.shape[1]
     plain, weighted = _new_stretch(width), _new_stretch(width)
     out = np.zeros((len(weights), len(plain), len(plain)))
     _weighted_products(cells, gap, weights, plain, weighted, out)

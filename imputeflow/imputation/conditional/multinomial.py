@@ -2,13 +2,12 @@
 
 import numpy as np
 
+from imputeflow.imputation.conditional.logit import chances_of
 from imputeflow.imputation.conditional.model import CATEGORIES, ConditionalModel
 from imputeflow.imputation.conditional.posterior import Likelihood, Posterior
 from imputeflow.imputation.conditional.predictive import Categories
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.plan.section import Section
-
-_OVERFLOWS = 600.0
 
 
 class LogitLikelihood(Likelihood):
@@ -32,15 +31,10 @@ class LogitLikelihood(Likelihood):
         return coefficients.ravel()
 
     def evaluate(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        linear = parameters.reshape(self.equations, -1) @ self.x.T
-        own = np.einsum("ji,ji->i", self._indicators, linear)
-        self._chances, log_total = _chances(linear)
-        own -= log_total
-        residuals = self._indicators - self._chances
-        residuals *= self.weights
-        # For so few rows, BLAS spends longer arranging a matrix product than computing it.
-        gradient = np.matvec(self.x.T, residuals) if self.equations <= 4 else residuals @ self.x
-        return float(self.weights @ own), gradient.ravel()
+        value, gradient, self._chances = self.regression.arithmetic.logit(
+            self.x, parameters.reshape(self.equations, -1), self._indicators, self.weights
+        )
+        return value, gradient.ravel()
 
     def information(self) -> np.ndarray:
         size, chances = self.x.shape[1], self._chances
@@ -54,22 +48,10 @@ class LogitLikelihood(Likelihood):
         return blocks.reshape(self.equations * size, -1)
 
     def probabilities(self, parameters: np.ndarray, x: np.ndarray) -> np.ndarray:
-        chances, log_total = _chances(parameters.reshape(self.equations, -1) @ x.T)
+        chances, log_total = chances_of(parameters.reshape(self.equations, -1) @ x.T)
         by_class = np.tile(np.exp(-log_total), (len(self.classes), 1))
         by_class[self._others] = chances
         return by_class.T
-
-
-def _chances(linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """exp(l_j) / T for each row j of `linear`, which is used up, and log T, where T = 1 + sum_j exp(l_j)."""
-    top: np.ndarray | float = 0.0
-    if linear.max(initial=0.0) > _OVERFLOWS:
-        top = linear.max(axis=0, initial=0.0)
-        linear -= top
-    odds = np.exp(linear, out=linear)
-    total = np.add.reduce(odds, axis=0) + np.exp(-top)
-    odds /= total
-    return odds, np.log(total) + top
 
 
 class Multinomial(ConditionalModel):

@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
 import imputeflow as imf
-from imputeflow.imputation.conditional import arithmetic
+from imputeflow.imputation.conditional import arithmetic, logit_kernels
 from imputeflow.imputation.conditional.arithmetic import IN_NUMPY, compiled_arithmetic
 from imputeflow.imputation.srmi import chain
 
@@ -37,6 +38,43 @@ def test_products_equal_their_definitions(operations, seed, count, width):
     for x in (part, part.copy(order="C"), part[:, ::-1], part[::-1]):
         expected = np.einsum("wi,ij,ik->wjk", weights, x, x)
         assert np.allclose(operations.weighted_products(x, weights), expected, **close)
+
+
+@BOTH
+@settings(max_examples=150)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([1, 3, 511, 512, 513, 1100]),
+    st.integers(1, 11),
+    st.sampled_from([1, 2, 3, 6, 7]),
+    st.sampled_from([0, 0.3, 5, 60, 1000]),
+)
+def test_the_logit_likelihood_equals_scipys(operations, seed, count, width, equations, scale):
+    rng = np.random.default_rng(seed)
+    part = operations.part(rng.normal(size=(count, width)), np.arange(count), np.arange(width))
+    coefficients, weights = scale * rng.normal(size=(equations, width)), rng.exponential(size=count)
+    chosen = 1.0 * (np.arange(equations + 1)[:, None] == rng.integers(equations + 1, size=count))
+    for x in (part, part.copy(order="C"), part[::-1]):
+        logs = special.log_softmax(np.r_[np.zeros((1, count)), coefficients @ x.T], axis=0)
+        value, gradient, chances = operations.logit(x, coefficients, chosen[1:], weights)
+        assert value == pytest.approx(np.sum(weights * chosen * logs), rel=1e-11, abs=1e-11)
+        assert np.allclose(chances, np.exp(logs[1:]), rtol=1e-10, atol=1e-300)
+        assert np.allclose(gradient, (weights * (chosen - np.exp(logs)))[1:] @ x, rtol=0, atol=1e-9)
+
+
+@BOTH
+def test_coefficients_that_are_not_numbers_give_no_likelihood(operations):
+    ones = np.ones((1, 9))
+    assert np.isnan(operations.logit(ones.T, np.array([[np.nan]]), ones, ones[0])[0])
+
+
+def test_the_series_for_exp_and_log_are_exact_to_the_last_bits():
+    powers = np.r_[np.linspace(-600, 600, 200_001), np.linspace(-1, 1, 20_001)]
+    totals = np.r_[1 + np.exp(powers), 2.0 ** np.arange(0, 860, 0.5)]
+    for kernel, exact, values in ((logit_kernels._exp, np.exp, powers), (logit_kernels._log, np.log, totals)):
+        found = np.empty_like(values)
+        kernel(values, found)
+        np.testing.assert_array_max_ulp(found, exact(values), maxulp=4)
 
 
 @settings(max_examples=150)
