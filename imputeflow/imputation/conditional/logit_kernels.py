@@ -1,7 +1,7 @@
 """`logit.py` compiled, in one pass over the predictors.
 
 The C library's exp and log take one number at a time, as NumPy's do on most processors. The series here are
-as exact, and run in vector lanes.
+within four units in the last place of those, and run in vector lanes.
 """
 
 import math
@@ -10,9 +10,8 @@ import numba
 import numpy as np
 
 from imputeflow.imputation.conditional import logit as in_numpy
-from imputeflow.imputation.conditional.matrix_kernels import by_columns
+from imputeflow.imputation.conditional.matrix_kernels import by_columns, summing_kernel
 
-_sums = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 # The series depend on the order of their operations, so they may not be regrouped.
 _series = numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 _STRETCH = 512
@@ -56,7 +55,7 @@ def _log(values: np.ndarray, out: np.ndarray) -> None:
         out[at] = (np.int64(k + _ROUNDER_BITS).view(np.float64) - _ROUNDER) * _LOG_2 + ratio * total
 
 
-@_sums
+@summing_kernel
 def _combine(cells: np.ndarray, gap: int, coefficients: np.ndarray, out: np.ndarray) -> None:
     """out = X b, where column k of X starts at cells[k * gap]. Four columns share each store."""
     for at in range(len(out)):
@@ -73,7 +72,7 @@ def _combine(cells: np.ndarray, gap: int, coefficients: np.ndarray, out: np.ndar
             out[at] += p * a[at]
 
 
-@_sums
+@summing_kernel
 def _dot(left: np.ndarray, right: np.ndarray) -> float:
     total = 0.0
     for at in range(len(left)):

@@ -9,14 +9,14 @@ import numpy as np
 from numpy import uint64
 
 # Sums may be regrouped into vector lanes. The grouping is fixed at compilation, so results repeat.
-_kernel = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+summing_kernel = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 # Rows are multiplied out in stretches that stay in the fastest caches.
 _STRETCH = 256
 _TILE = 3
 _PER_CACHE_LINE = 8
 
 
-@_kernel
+@summing_kernel
 def _times(z: np.ndarray, rows: np.ndarray, coefficients: np.ndarray, out: np.ndarray) -> None:
     for at in range(len(rows)):
         row, total = uint64(rows[at]), 0.0
@@ -25,7 +25,7 @@ def _times(z: np.ndarray, rows: np.ndarray, coefficients: np.ndarray, out: np.nd
         out[at] = total
 
 
-@_kernel
+@summing_kernel
 def _transpose(z: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
     """out[k, at] = z[rows[at], columns[k]], four rows at a time."""
     whole = len(rows) - len(rows) % 4
@@ -40,14 +40,14 @@ def _transpose(z: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.nda
             out[k, at] = z[rows[at], columns[k]]
 
 
-@_kernel
+@summing_kernel
 def _clear_from(stretch: np.ndarray, first: int) -> None:
     for k in range(len(stretch)):
         for at in range(first, _STRETCH):
             stretch[k, at] = 0.0
 
 
-@_kernel
+@summing_kernel
 def _add_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Add the lower triangle of left right', by tiles whose nine sums and six inputs fit 16 registers."""
     for i in range(0, len(out), _TILE):
@@ -64,14 +64,14 @@ def _add_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
                     out[i + k, j + column] += sums[column]
 
 
-@_kernel
+@summing_kernel
 def _mirror(lower: np.ndarray) -> None:
     for i in range(len(lower)):
         for j in range(i):
             lower[j, i] = lower[i, j]
 
 
-@_kernel
+@summing_kernel
 def _rows_and_products(
     z: np.ndarray,
     rows: np.ndarray,
@@ -92,7 +92,7 @@ def _rows_and_products(
     _mirror(out)
 
 
-@_kernel
+@summing_kernel
 def _weighted_products(
     cells: np.ndarray, gap: int, weights: np.ndarray, plain: np.ndarray, weighted: np.ndarray, out: np.ndarray
 ) -> None:
