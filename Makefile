@@ -2,13 +2,14 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint test-install test-lowest bench simulate fuzz
+.PHONY: install demo test lint test-install test-windows test-lowest bench simulate fuzz
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m imputeflow.imputation.srmi.compiled
 	touch $@
 
 demo: $(INSTALLED)
@@ -27,6 +28,9 @@ lint: $(INSTALLED)
 
 test-install:
 	.ci/check-install
+
+test-windows: $(INSTALLED)
+	.ci/check-windows
 
 test-lowest:
 	.ci/check-lowest -n 2 --dist loadfile --no-loadscope-reorder

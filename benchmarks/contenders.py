@@ -26,7 +26,7 @@ from benchmarks.workloads import SWEEPS, WORKLOADS, accuracy, as_numbers
 def ours(table: pd.DataFrame, m: int, sweeps: int, **keys: object) -> pd.DataFrame:
     import imputeflow as imf
 
-    return imf.impute(table, m=m, iterations=sweeps, seed=1, **keys)[0]
+    return imf.impute(table, m=m, iterations=sweeps, seed=1, workers=1, **keys)[0]
 
 
 def statsmodels_mice(table: pd.DataFrame, m: int, sweeps: int) -> pd.DataFrame:
@@ -78,8 +78,8 @@ def _stop(*_: object) -> None:
 
 
 def run_in_python(name: str, table: pd.DataFrame, m: int, limit: float) -> tuple[pd.DataFrame | None, dict]:
-    # A small first call keeps imports out of the time. It is too small to load our compiled kernels.
-    IN_PYTHON[name](table.head(300).iloc[:, np.r_[:4, -2:0]], 1, 1)
+    # As for mice, a small first call keeps the loading of code out of the time.
+    IN_PYTHON[name](table.head(300).iloc[:, np.r_[:4, -2:0]] if table.shape[1] >= 20 else table, 1, 1)
     signal.signal(signal.SIGPROF, _stop)
     signal.setitimer(signal.ITIMER_PROF, limit)
     start, completed = time.process_time(), None
@@ -96,16 +96,16 @@ def run_in_python(name: str, table: pd.DataFrame, m: int, limit: float) -> tuple
     }
 
 
-def run_mice(table: pd.DataFrame, m: int) -> tuple[pd.DataFrame, dict]:
-    """Its defaults: matching with five donors, logistic and multinomial regression."""
+def run_mice(table: pd.DataFrame, m: int, call: str) -> tuple[pd.DataFrame, dict]:
+    """Its defaults: matching with five donors, logistic, multinomial and ordinal regression."""
     with tempfile.TemporaryDirectory() as folder:
         source, result = Path(folder, "table.csv"), Path(folder, "set.csv")
         table.to_csv(source, index=False)
-        command = ["Rscript", Path(__file__).with_name("mice.R"), source, str(m), str(SWEEPS), result]
+        command = ["Rscript", Path(__file__).with_name("mice.R"), source, str(m), str(SWEEPS), result, call]
         seconds, peak, release, blas = subprocess.run(
             command, check=True, capture_output=True, text=True
         ).stdout.split()
-        completed = pd.read_csv(result).astype(table.dtypes)
+        completed = table if call else pd.read_csv(result).astype(table.dtypes)
     return completed, {"seconds": float(seconds), "peak_mb": float(peak), "version": f"{release}, {blas}"}
 
 
@@ -114,8 +114,9 @@ if __name__ == "__main__":
     contender, workload, sets, limit = sys.argv[1:]
     full, gapped = WORKLOADS[workload].tables()
     first, measured = (
-        run_mice(gapped, int(sets))
+        run_mice(gapped, int(sets), getattr(WORKLOADS[workload], "call", ""))
         if contender == "mice"
         else run_in_python(contender, gapped, int(sets), float(limit))
     )
-    print(json.dumps(measured if first is None else measured | accuracy(full, gapped, first)))
+    scores = {} if first is None or full is None else accuracy(full, gapped, first)
+    print(json.dumps(measured | scores | {"finished": first is not None}))

@@ -24,13 +24,16 @@ class Measured:
     steps: dict[str, float]
 
 
+def without_settings() -> dict[str, str]:
+    ours = ("PREFECT_", "MLFLOW_", "IMPUTEFLOW_")
+    return {name: value for name, value in os.environ.items() if not name.startswith(ours)}
+
+
 def measure(command: list[str], folder: Path) -> Measured:
     """Peak memory is the largest sum of resident sizes over the process and its children, sampled every 50 ms."""
-    ours = ("PREFECT_", "MLFLOW_", "IMPUTEFLOW_")
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
     before, marks, peak = resource.getrusage(resource.RUSAGE_CHILDREN), [("Start", time.perf_counter())], 0
     process = psutil.Popen(
-        command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=-1, text=True
+        command, cwd=folder, env=without_settings(), stdout=subprocess.DEVNULL, stderr=-1, text=True
     )
     reader = threading.Thread(
         target=lambda: marks.extend((x.strip(), time.perf_counter()) for x in process.stderr)

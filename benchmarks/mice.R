@@ -1,8 +1,10 @@
-# Usage: Rscript mice.R TABLE.csv M SWEEPS FIRST_SET.csv. Prints the CPU seconds, the peak MB and the version.
+# Usage: Rscript mice.R TABLE.csv M SWEEPS FIRST_SET.csv CALL. A call, if not empty, gives the table.
+# Prints the CPU seconds, the peak MB and the version.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(mice))
 table <- read.csv(arguments[1], na.strings = "", stringsAsFactors = TRUE)
-invisible(mice(head(table, 300), m = 1, maxit = 1, printFlag = FALSE))
+if (nzchar(arguments[5])) table <- eval(parse(text = arguments[5]))
+invisible(mice(if (ncol(table) >= 20) head(table, 300) else table, m = 1, maxit = 1, printFlag = FALSE))
 spent <- system.time(
   sets <- mice(table, m = as.integer(arguments[2]), maxit = as.integer(arguments[3]), seed = 1, printFlag = FALSE)
 )

@@ -20,7 +20,8 @@ from benchmarks.workloads import SWEEPS, WORKLOADS, is_accurate
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 PEERS = ["mice", *list(IN_PYTHON)[1:]]
 # A peer is paused for a run of ours each time that it has had this many times our time.
-PEERS_TURN = 7
+PEERS_TURN = 20
+SHORTEST_TURN = 10
 HEADER = "                seconds   ours  ratio  peak MB    bias  SD ratio  r error  accurate"
 
 
@@ -59,7 +60,7 @@ def in_turns(
     try:
         while found is None:
             try:
-                found = figures(process, PEERS_TURN * before)
+                found = figures(process, max(PEERS_TURN * before, SHORTEST_TURN))
             except subprocess.TimeoutExpired:
                 os.killpg(process.pid, signal.SIGSTOP)
             times.append(ours(workload, cells)["seconds"])
@@ -75,9 +76,9 @@ def in_turns(
 def line(name: str, found: dict | str, base: float, cells: int) -> str:
     if isinstance(found, str):
         return f"{name:14}failed: {found}"
-    text = f"{name:14}{found['seconds']:9.2f}{base:7.2f}{found['seconds'] / base:7.2f}{found['peak_mb']:9.0f}"
+    text = f"{name:14}{found['seconds']:9.3f}{base:7.3f}{found['seconds'] / base:7.2f}{found['peak_mb']:9.0f}"
     if "bias" not in found:
-        return f"{text}{'stopped unfinished':^38}{found['version']}"
+        return f"{text}{'' if found['finished'] else 'stopped unfinished':^38}{found['version']}"
     text += f"{found['bias']:8.3f}{found['sd_ratio']:10.3f}{found['correlation_error']:9.3f}"
     return f"{text}  {'yes' if is_accurate(found, cells) else 'no':9}{found['version']}"
 
@@ -93,8 +94,8 @@ def main() -> None:
         help="stop a Python peer at about this many times our time; 0 never",
     )
     arguments = parser.parse_args()
-    # The first large table on a machine compiles the kernels, which later processes load from disk.
-    imf.impute(WORKLOADS["mixed"].tables()[1], m=1)
+    # The first table on a machine compiles the kernels, which later processes load from disk.
+    imf.impute(WORKLOADS["small"].tables()[1], m=1)
     for name in arguments.workloads or WORKLOADS:
         workload = WORKLOADS[name]
         cells = int(workload.tables()[1].isna().sum().sum())

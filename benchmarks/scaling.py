@@ -13,7 +13,7 @@ from benchmarks.workloads import SWEEPS, Workload
 
 def timed(table: pd.DataFrame, clock: Callable[[], float] = time.perf_counter, **keys: object) -> float:
     start = clock()
-    imf.impute(table, seed=1, iterations=SWEEPS, **keys)
+    imf.impute(table, seed=1, iterations=SWEEPS, **{"workers": 1} | keys)
     return clock() - start
 
 

@@ -1,5 +1,8 @@
 """The benchmark tables, and the accuracy check that every contender must pass."""
 
+import io
+import json
+import subprocess
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +44,43 @@ class Workload:
         return full, full.mask(deleted)
 
 
-WORKLOADS = {
+@dataclass(frozen=True)
+class RealTable:
+    """A table that comes with R or mice, with its own missing values. `call` gives it in R."""
+
+    name: str
+    call: str
+    m: int = 20
+
+    @property
+    def label(self) -> str:
+        return "{}, {} x {}".format(self.name, *self.tables()[1].shape)
+
+    def tables(self) -> tuple[None, pd.DataFrame]:
+        program = (
+            f"d <- {self.call}; kinds <- lapply(Filter(is.factor, d), function(x) list(levels(x), is.ordered(x))); "
+            "cat(jsonlite::toJSON(kinds), '\\n'); write.csv(d, row.names = FALSE, na = '')"
+        )
+        said = subprocess.run(["Rscript", "-e", program], capture_output=True, text=True, check=True).stdout
+        kinds, text = said.split("\n", 1)
+        types = {
+            name: pd.CategoricalDtype(levels, *order)
+            for name, (levels, order) in (json.loads(kinds) or {}).items()
+        }
+        return None, pd.read_csv(io.StringIO(text), dtype=dict.fromkeys(types, str)).astype(types)
+
+
+_PBC = (
+    "within(survival::pbc[, -1], {status <- factor(status); trt <- factor(trt); ascites <- factor(ascites); "
+    "hepato <- factor(hepato); spiders <- factor(spiders); edema <- factor(edema); stage <- ordered(stage)})"
+)
+WORKLOADS: dict[str, Workload | RealTable] = {
+    "pbc": RealTable("pbc", _PBC),
+    "boys": RealTable("boys", "mice::boys"),
+    "airquality": RealTable("airquality", "airquality"),
+    "nhanes2": RealTable("nhanes2", "mice::nhanes2"),
+    "walking": RealTable("walking", "mice::walking"),
+    "lung": RealTable("lung", "survival::lung[, -1]"),
     "small": Workload(500, 20, m=20),
     "tall": Workload(100_000, 20),
     "mixed": Workload(20_000, 12, 6, 2),
@@ -69,6 +108,8 @@ def accuracy(full: pd.DataFrame, gapped: pd.DataFrame, completed: pd.DataFrame) 
 
 
 def is_accurate(scores: dict[str, float], cells: int) -> bool:
-    """Within 0.02 plus four standard errors of the ideal."""
+    """Within 0.02 plus four standard errors of the ideal. A real table has no truth to be held to."""
+    if "bias" not in scores:
+        return True
     allowed = 0.02 + 4 / np.sqrt(cells)
     return max(abs(scores["bias"]), abs(scores["sd_ratio"] - 1), abs(scores["correlation_error"])) <= allowed

@@ -21,6 +21,7 @@ def pipeline(run: TrackedRun) -> None:
             for m in study.rounds():  # One round, or under `m: auto` until the estimates are precise.
                 impute(m)  # Draw the sets, and validate them.
                 study.run("in each round")  # Analyse and pool.
+            run.show_pooled(study)  # Before it is sealed.
             study.run("after imputing")  # Diagnostics and sensitivity.
     run.study.run("across estimands")  # Multiplicity.
     run.judge_results()  # The gates on the results, and the verdict.

@@ -13,23 +13,21 @@ from imputeflow.comparison.simulation import Repeat, Simulation
 from imputeflow.flows.cancellation import ending_as_cancelled, heeding_cancellation
 from imputeflow.imputation.engine import Draw
 from imputeflow.record.runs.comparison import ComparisonRecord
-from imputeflow.servers.runners import Drawer, open_drawer
+from imputeflow.servers.runners import open_drawer
 from imputeflow.tasks.step import as_task, batches, without_cell_values
 
 _REPEATING = "Delete, impute and analyse"
 
 
 def compare_methods(
-    simulation: Simulation, record: ComparisonRecord, runner: str, workers: int, progress: Callable[..., None]
+    simulation: Simulation,
+    record: ComparisonRecord,
+    runner: str,
+    workers: int | None,
+    progress: Callable[..., None],
 ) -> Comparison:
     total = simulation.settings.repeats
     repeats: list[Repeat] = []
-
-    def stream_of(draw: Drawer) -> Generator[Draw, None, None]:
-        # One process, asked for all the repeats at once, would show no progress until the last.
-        is_alone = runner == "local" and workers == 1
-        for numbers in ([each] for each in range(total)) if is_alone else [list(range(total))]:
-            yield from draw(numbers)
 
     def repeat(stream: Generator[Draw, None, None], count: int, report: Callable[..., None]) -> None:
         for _ in range(count):
@@ -45,7 +43,7 @@ def compare_methods(
         with without_cell_values(), record.running():
             with (
                 open_drawer(simulation.imputer(), runner, workers) as draw,
-                closing(stream_of(draw)) as stream,
+                closing(draw(range(total))) as stream,
             ):
                 for batch, label in batches(range(total), "repeats"):
                     as_task(label, partial(repeat, stream, len(batch), report), name=_REPEATING)

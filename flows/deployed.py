@@ -32,7 +32,7 @@ def run_plan(
     home: str | None = None,
     force: bool = False,
     reason: str | None = None,
-    workers: int = 1,
+    workers: int | None = None,
     runner: str = "local",
     tracking: str | None = None,
 ) -> Any:
@@ -43,7 +43,7 @@ def run_plan(
         home: The workspace folder.
         force: Run even if nothing has changed.
         reason: Why this run is made; kept in the ledger.
-        workers: Sets to draw at once.
+        workers: Sets to draw at once; if empty, one, or all cores for a long job.
         runner: local, dask, or a Dask scheduler's address.
         tracking: The name of a saved imputeflow-tracking block.
     """

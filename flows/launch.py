@@ -1,20 +1,21 @@
 """Starts the tracked flow, unless its work is done already or its plan is bad."""
 
 import os
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from pathlib import Path
 
 from imputeflow.errors import PlanError, require_type
 from imputeflow.plan.load import load_plan, locate
 from imputeflow.plan.schema import Plan
+from imputeflow.progress import shown_by
 from imputeflow.record.runs.job import Job
 from imputeflow.record.store.files import UsageError
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.outputs import OutputError
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.system import try_writing_in
 from imputeflow.validation.suites import Suite, read_suite
 
 Location = str | os.PathLike[str]
@@ -27,7 +28,7 @@ def run(
     out: Location | None = None,
     force: bool = False,
     reason: str | None = None,
-    workers: int = 1,
+    workers: int | None = None,
     runner: str = "local",
 ) -> Run:
     """Run a plan as the tracked flow, or return the finished run that had the same data, plan and code."""
@@ -36,7 +37,7 @@ def run(
     require_type(str | None, "text", reason=reason)
     require_type(str, "text", runner=runner)
     path = Path(plan)
-    with errors_located(path):
+    with errors_located(path), shown_by() as progress:
         job = Job(
             load_plan(path),
             path,
@@ -45,6 +46,7 @@ def run(
             reason=reason,
             workers=workers,
             runner=runner,
+            progress=progress,
         )
         return launch(job, out)
 
@@ -86,10 +88,8 @@ def launch(job: Job, out: Location | None = None, on_loaded: Callable[[], None] 
 
 def usable_folder(folder: Path) -> Path:
     try:
-        with tempfile.TemporaryFile(
-            dir=next(each for each in (folder, *folder.absolute().parents) if each.exists())
-        ):
-            return folder
+        try_writing_in(next(each for each in (folder, *folder.absolute().parents) if each.exists()))
+        return folder
     except OSError as error:
         raise UsageError(
             f"Results cannot be written to {folder}: {error.strerror}. Choose another folder."
@@ -97,13 +97,23 @@ def usable_folder(folder: Path) -> Path:
 
 
 def _run_flow(job: Job, on_loaded: Callable[[], None]) -> Run:
-    from imputeflow.flows.precheck import check_with_data
-    from imputeflow.servers.session import prefect_session
+    from imputeflow.servers.session import start_early
 
+    start_early(job.workspace)
     job.progress("Check the plan")
+    from imputeflow.flows.precheck import check_with_data
+
     check_with_data(job)
     job.workspace.create()
-    job.progress("Start Prefect and MLflow")
+    with frameworks(job, on_loaded):
+        from imputeflow.flows.analysis import run_job
+
+        return run_job(job)
+
+
+def frameworks(job: Job, on_loaded: Callable[[], None]) -> AbstractContextManager[None]:
+    """Imports them while Prefect's server starts."""
+    from imputeflow.servers.session import prefect_session
 
     def load() -> None:
         for module in ("great_expectations", "imputeflow.flows.analysis"):
@@ -111,7 +121,5 @@ def _run_flow(job: Job, on_loaded: Callable[[], None]) -> Run:
         job.tracker.connect()
         on_loaded()
 
-    with prefect_session(job.workspace, meanwhile=load):
-        from imputeflow.flows.analysis import run_job
-
-        return run_job(job)
+    job.progress("Start Prefect and MLflow")
+    return prefect_session(job.workspace, meanwhile=load)

@@ -30,7 +30,7 @@ def compare_plan(
     workspace: Workspace,
     out: Path | None,
     runner: str,
-    workers: int,
+    workers: int | None,
     progress: Callable[..., None],
 ) -> tuple[Comparison, Path]:
     """The results, and the path of the report."""

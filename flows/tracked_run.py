@@ -16,7 +16,7 @@ from imputeflow.flows.cancellation import heeding_cancellation
 from imputeflow.plan.schema import in_estimand
 from imputeflow.record.runs.gates import data_gates, raise_on_failure, result_gates
 from imputeflow.record.runs.job import Job
-from imputeflow.record.runs.recorder import Recorder
+from imputeflow.record.runs.recorder import Recorder, StagedSet
 from imputeflow.record.store.files import FORMAT
 from imputeflow.record.store.load import Run, load_run
 from imputeflow.record.store.staging import Staging
@@ -148,6 +148,7 @@ class TrackedRun:
             )
             self._drawn.append((part, study, staging))
             with open_drawer(staging.imputer, self.job.runner, self.job.workers) as drawer:
+                study.fit_elsewhere = getattr(drawer, "fit", None)
                 yield study, partial(self._impute, study, staging, drawer, which)
 
     def _impute(self, study: Study, staging: Staging, drawer: Drawer, which: str, m: int) -> None:
@@ -164,6 +165,10 @@ class TrackedRun:
                     self.announcer.progress(len(staging.done), m)
         study.use_sets(sets := staging.sets(m))
         statistics.validate_sets(sets, lambda done: self._progress(f"Validate the sets{which}", done, m))
+
+    def show_pooled(self, study: Study) -> None:
+        if table := next((each for each in study.results.analyses.to_tables() if each.in_terminal), None):
+            self.job.preview(table)
 
     def judge_results(self) -> None:
         study = self.study
@@ -188,7 +193,7 @@ class TrackedRun:
             records = study.results.analyses.records()
             for batch, label in batches(range(len(study.sets)), "sets"):
                 assert staging is not None
-                work = partial(self._record_batch, part.name, staging, records, batch, len(study.sets))
+                work = partial(self._record_batch, part.name, study, staging, records, batch)
                 as_task(f"Record {label}{which}", work, name="Record the sets", io=True)
         work = partial(self.recorder.record_seed, self.study.results.seed, self.study.results.m)
         as_task("Record the seed", work, io=True)
@@ -196,15 +201,20 @@ class TrackedRun:
     def _record_batch(
         self,
         estimand: str | None,
+        study: Study,
         staging: Staging,
-        records: Mapping[str, list[Any]],
+        fits: Mapping[str, list[Any]],
         batch: Sequence[int],
-        m: int,
     ) -> None:
-        for index in batch:
-            self._progress("Record the sets" + (f": {estimand}" if estimand else ""), index, m)
-            fits = {name: each[index] for name, each in records.items()}
-            self.recorder.record_set(index, staging.path(index), fits, estimand)
+        def staged() -> Iterator[StagedSet]:
+            for index in batch:
+                self._progress(
+                    "Record the sets" + (f": {estimand}" if estimand else ""), index, len(study.sets)
+                )
+                own = {name: each[index] for name, each in fits.items()}
+                yield index, staging.path(index), study.sets.draws[index], own
+
+        self.recorder.record_sets(staged(), estimand)
 
     def write_report(self) -> None:
         def write() -> None:

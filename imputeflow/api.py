@@ -23,6 +23,7 @@ from imputeflow.plan.follow_up import FollowUpPlan, Trial, parse_trial
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Section, parse_section
 from imputeflow.plan.trial import SensitivityPlan
+from imputeflow.progress import counted
 from imputeflow.study.analyses import check_analyses
 from imputeflow.study.steps import Study, check_m
 from imputeflow.trial.endpoint import unimputed
@@ -43,7 +44,7 @@ def impute(
     columns: Mapping[str, Any] | None = None,
     trial: Mapping[str, Any] | None = None,
     analyses: Mapping[str, Any] | None = None,
-    workers: int = 1,
+    workers: int | None = None,
     engine: str | None = None,
     m: int | Literal["auto"] | None = None,
     seed: int | None = None,
@@ -60,7 +61,8 @@ def impute(
 
     From `engine` on, the keywords are the plan's `imputation` keys, and None is a key left out; `options` are the
     others, and the engine's own. `id` and `columns` are `data` keys; `trial` and `analyses` are sections.
-    Naming the analyses lets the imputation serve them, and gives `m="auto"` a target.
+    Naming the analyses lets the imputation serve them, and gives `m="auto"` a target. Without `workers`, a long job
+    uses all cores.
     """
     if not isinstance(table, pd.DataFrame):
         raise DataError(
@@ -83,7 +85,7 @@ def impute(
     return impute_plan(describe_with_subjects(table, plan.data, plan.trial), plan, workers)
 
 
-def impute_plan(dataset: Dataset, plan: Plan, workers: int) -> ImputedSets:
+def impute_plan(dataset: Dataset, plan: Plan, workers: int | None) -> ImputedSets:
     """The plan's sets, in memory."""
     if plan.estimands:
         raise PlanError("Each estimand has its own sets. Run this plan with `run`.", ("estimands",))
@@ -94,7 +96,7 @@ def impute_plan(dataset: Dataset, plan: Plan, workers: int) -> ImputedSets:
         check_analyses(dataset, plan)
     draws: list[Draw] = []
     for m in study.rounds():
-        draws += draw_sets(imputer, range(len(draws), m), workers)
+        draws += counted("Impute", draw_sets(imputer, range(len(draws), m), workers), m - len(draws))
         study.use_sets(imputer.sets(draws))
         if is_auto:
             study.run("in each round")

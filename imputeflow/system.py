@@ -1,9 +1,11 @@
 """All that depends on the operating system: users, files, connections, and groups of processes."""
 
-import fcntl
+import ctypes
 import getpass
 import os
 import platform
+import secrets
+import shlex
 import shutil
 import signal
 import socket
@@ -13,8 +15,24 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import psutil
+
+if sys.platform == "win32":
+    import _winapi
+    import msvcrt
+else:
+    import fcntl
 
 _GRACE_SECONDS = 10
+_SHARING_VIOLATION = 32
+# Full access for the owner, the system and administrators, and nothing inherited.
+_PRIVATE = "D:P(A;OICI;FA;;;OW)(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)"
+# What ends a command as Ctrl-C does: SIGTERM, and Ctrl-Break on Windows.
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+BROKEN_PIPE_STATUS = 141
+BINARY = getattr(os, "O_BINARY", 0)
 describe_platform = platform.platform
 Address = tuple[str, int]
 
@@ -22,17 +40,92 @@ Address = tuple[str, int]
 def current_user() -> str:
     try:
         return getpass.getuser()
-    except (KeyError, OSError):
-        return f"uid {os.getuid()}"
+    except (KeyError, OSError, ImportError):
+        return psutil.Process().username() if sys.platform == "win32" else f"uid {os.getuid()}"
+
+
+def quoted(argument: object) -> str:
+    """As this system's shell would need it."""
+    return subprocess.list2cmdline([str(argument)]) if sys.platform == "win32" else shlex.quote(str(argument))
+
+
+def room_for_workers() -> int:
+    """The cores that this process may use, as far as half the free memory holds a copy of it for each."""
+    import loky
+
+    copies = psutil.virtual_memory().available // (2 * psutil.Process().memory_info().rss)
+    return max(1, min(loky.cpu_count(), 1 + copies))
 
 
 def sync(path: Path) -> None:
     """Wait until a file, or a folder's list of names, is on disk."""
-    descriptor = os.open(path, os.O_RDONLY)
+    if sys.platform == "win32" and path.is_dir():
+        return  # It cannot be opened, and NTFS journals its names.
+    descriptor = os.open(path, os.O_RDWR if sys.platform == "win32" else os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def replace(source: Path, target: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has either open, which is seldom for long."""
+    for pause in (0.01, 0.05, 0.2, 0.5, 1, 2) if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    source.replace(target)
+
+
+def make_private(path: Path) -> None:
+    """Close a file, or an empty folder and all that it will hold, to other accounts."""
+    if sys.platform != "win32":
+        path.chmod(0o700 if path.is_dir() else 0o600)
+        return
+    security, descriptor, protected_list = ctypes.windll.advapi32, ctypes.c_void_p(), 0x80000004
+    if security.ConvertStringSecurityDescriptorToSecurityDescriptorW(
+        _PRIVATE, 1, ctypes.byref(descriptor), None
+    ):
+        # It fails on a drive without access lists, where nothing can be private.
+        security.SetFileSecurityW(str(path), ctypes.c_ulong(protected_list), descriptor)
+        ctypes.windll.kernel32.LocalFree(descriptor)
+
+
+def try_writing_in(folder: Path) -> None:
+    """Raises what a write would. On Windows `tempfile` would try one name after another, almost for ever."""
+    probe = folder / f".partial-{secrets.token_hex(4)}"
+    probe.touch(exist_ok=False)
+    probe.unlink()
+
+
+def is_writable(folder: Path) -> bool:
+    if sys.platform != "win32":
+        return os.access(folder, os.W_OK)
+    try:
+        try_writing_in(folder)  # There `os.access` ignores access lists.
+    except OSError:
+        return False
+    return True
+
+
+def is_closed(folder: Path) -> bool:
+    """Whether it is gone, or closed to this account."""
+    if sys.platform != "win32":
+        return not os.access(folder, os.X_OK)
+    try:
+        os.scandir(folder).close()
+    except OSError:
+        return True
+    return False
+
+
+def longest_path() -> int | None:
+    """Windows' limit, unless its administrator has lifted it."""
+    if sys.platform != "win32":
+        return None
+    are_enabled = getattr(ctypes.windll.ntdll, "RtlAreLongPathsEnabled", None)
+    return None if are_enabled and are_enabled() & 0xFF else 259
 
 
 def link_or_copy(source: Path, target: Path) -> None:
@@ -43,7 +136,14 @@ def link_or_copy(source: Path, target: Path) -> None:
 
 
 def is_open_for_writing(path: Path) -> bool:
-    """Linux refuses a read lease on a file that any process has open for writing."""
+    """Linux refuses a read lease on such a file, and Windows refuses to share it with readers alone."""
+    if sys.platform == "win32":
+        try:
+            _winapi.CloseHandle(
+                _winapi.CreateFile(str(path), _winapi.GENERIC_READ, 1, 0, _winapi.OPEN_EXISTING, 0, 0)
+            )
+        except OSError as error:
+            return error.winerror == _SHARING_VIOLATION
     if sys.platform != "linux":
         return False
     try:
@@ -93,12 +193,41 @@ def can_tell_accounts() -> bool:
 
 
 def wait_until_orphaned(parent: int) -> None:
+    if sys.platform == "win32":  # There a process keeps its parent's number after that has ended.
+        with suppress(psutil.NoSuchProcess):
+            psutil.Process(parent).wait()
+        return
     while os.getppid() == parent:
         time.sleep(0.1)
 
 
+def start_group(command: list[str], **options: Any) -> subprocess.Popen[bytes]:
+    """A process that Ctrl-C does not reach. It must call `end_own_group_with`."""
+    if sys.platform == "win32":
+        flags = subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
+        return subprocess.Popen(command, stdin=subprocess.PIPE, creationflags=flags, **options)
+    return subprocess.Popen(command, stdin=subprocess.DEVNULL, start_new_session=True, **options)
+
+
+def _kill_with_children(pid: int) -> None:
+    with suppress(psutil.Error):
+        leader = psutil.Process(pid)
+        for process in (*leader.children(recursive=True), leader):
+            with suppress(psutil.Error):
+                process.kill()
+
+
 def end_own_group_with(parent: int) -> None:
     """End this process and its children when the parent is gone, even if that was killed outright."""
+    if sys.platform == "win32":
+        # No signal can ask it to stop, so the parent closes this pipe, or ends. A read would block other threads.
+        with suppress(OSError):
+            while _winapi.PeekNamedPipe(msvcrt.get_osfhandle(0)):
+                time.sleep(0.1)
+        signal.raise_signal(signal.SIGTERM)
+        time.sleep(_GRACE_SECONDS)
+        _kill_with_children(os.getpid())
+        return
     wait_until_orphaned(parent)
     os.killpg(0, signal.SIGTERM)
     time.sleep(_GRACE_SECONDS)
@@ -106,11 +235,33 @@ def end_own_group_with(parent: int) -> None:
 
 
 def end_group(leader: subprocess.Popen[bytes]) -> None:
-    """End a process that was started in a session of its own, and its children."""
-    if leader.poll() is None:
+    """End what `start_group` started, and its children."""
+    if leader.stdin:
+        leader.stdin.close()
+    if leader.poll() is not None:
+        return
+    if sys.platform != "win32":
         os.killpg(leader.pid, signal.SIGTERM)
-        with suppress(subprocess.TimeoutExpired):
-            leader.wait(_GRACE_SECONDS)
+    with suppress(subprocess.TimeoutExpired):
+        leader.wait(_GRACE_SECONDS)
+    if sys.platform != "win32":
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(leader.pid, signal.SIGKILL)
-        leader.wait()
+    elif leader.poll() is None:
+        _kill_with_children(leader.pid)
+    leader.wait()
+
+
+def listening_socket(host: str, port: int) -> socket.socket:
+    """On Windows another program could otherwise bind the same port."""
+    if sys.platform != "win32":
+        return socket.create_server((host, port))
+    listener = socket.socket()
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_EXCLUSIVEADDRUSE, 1)
+        listener.bind((host, port))
+        listener.listen()
+    except BaseException:
+        listener.close()
+        raise
+    return listener

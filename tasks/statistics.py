@@ -44,7 +44,7 @@ def describe(dataset: Dataset, plan: Plan) -> dict[str, Any]:
 
 
 @step("Impute")
-def impute(dataset: Dataset, plan: Plan, workers: int = 1) -> ImputedSets:
+def impute(dataset: Dataset, plan: Plan, workers: int | None = None) -> ImputedSets:
     """The plan's sets, in memory."""
     return impute_plan(dataset, plan, workers)
 

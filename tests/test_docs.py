@@ -1,12 +1,17 @@
 """The manual's examples run, its plans are valid, and its links lead somewhere."""
 
 import re
+import shlex
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
+from imputeflow.cli import _build_app
 from imputeflow.plan.load import load_plan
+from tests.flows.support import on_shared_prefect
+from tests.flows.tutorials import TUTORIALS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,13 +31,16 @@ def anchors(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page.name not in TUTORIALS],
+    ids=lambda page: page.name,
 )
 def test_the_python_examples_run(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     monkeypatch.chdir(tmp_path)
     source = "\n".join(blocks(page, "python"))
-    exec(compile(source, page.name, "exec"), {})
+    with on_shared_prefect() if "imputeflow.flows" in source else nullcontext():
+        exec(compile(source, page.name, "exec"), {})
     assert bool(capsys.readouterr().out) == ("print(" in source)
 
 
@@ -41,6 +49,15 @@ def test_the_example_plans_are_valid(page, tmp_path):
     for text in plans(page):
         (tmp_path / "plan.yaml").write_text(text)
         assert load_plan(tmp_path / "plan.yaml").data.path
+
+
+def test_every_command_in_the_manual_is_one_that_the_program_takes():
+    lines = [line for page in PAGES for text in blocks(page, "sh") for line in text.splitlines()]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("imputeflow ")]
+    app = _build_app()
+    assert len(commands) > 40 and all(
+        app.parse_args(each, exit_on_error=False)[0].__doc__ for each in commands
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,7 +1,7 @@
 """An analysis bound to a table, and its fits to the imputed sets."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -30,6 +30,11 @@ from imputeflow.plan.section import Key
 from imputeflow.pooling.fit import Fit, Term
 from imputeflow.pooling.inference import Columns, in_own_units, results_table
 from imputeflow.pooling.inference import number as as_number
+from imputeflow.progress import counted
+from imputeflow.shown import renderer
+
+# Fits an analysis to each set on a cluster; None if any fit failed, for the caller to find out why.
+Elsewhere = Callable[[AnalysisPlan, Key, Any], list[Fit] | None]
 
 
 class Analysis:
@@ -128,14 +133,14 @@ class Analysis:
             raise error from None
         if self.where and table.undecided:
             message = (
-                f"{table.undecided} rows were left out, because `where` reads cells that were not imputed."
+                f"{table.undecided} rows were left out, because `where` reads values that were not imputed."
             )
             return replace(fit, events=(*fit.events, Event("rows_dropped", self.where.columns[0], message)))
         return fit
 
     def fit_each(self, sets: Sequence[pd.DataFrame]) -> "Fits":
         """One model serves all sets: where it fails in any, its fallback is fitted to them all."""
-        tables = self.tables(sets) if self.is_pooled else [self.observed()]
+        tables = counted("Analyse", self.tables(sets), len(sets)) if self.is_pooled else [self.observed()]
         try:
             with one_blas_thread():
                 return Fits([self.fit(table, number) for number, table in enumerate(tables, 1)], self, sets)
@@ -144,10 +149,11 @@ class Analysis:
                 raise
         return self.with_model(model).fit_each(sets)
 
-    def fit_all(self, sets: Sequence[pd.DataFrame]) -> "Fits":
+    def fit_all(self, sets: Sequence[pd.DataFrame], elsewhere: Elsewhere | None = None) -> "Fits":
         """As `fit_each`, with all that the user should know."""
         notes = dict.fromkeys([*self.events, *self._check_missing(sets)])
-        fits = self.fit_each(sets)
+        found = elsewhere(self.plan, self.key, sets) if elsewhere and self.is_pooled else None
+        fits = Fits(found, self, sets) if found else self.fit_each(sets)
         settled, events = fits.analysis, tuple(check_sets(sets, self) if self.is_pooled else ())
         once = (*settled.model.notes, *settled.model.review(fits))
         each = [
@@ -227,6 +233,9 @@ class Fits(Sequence[Fit]):
 
     def __repr__(self) -> str:
         return f"<{len(self)} fits of {self.analysis.model.text}>"
+
+    def _repr_html_(self) -> str:
+        return renderer("fits_html")(self)
 
     @property
     def events(self) -> list[Event]:

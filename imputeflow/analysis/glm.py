@@ -225,7 +225,7 @@ class Poisson(LikelihoodModel):
         if wrong.any():
             raise DataError(
                 f"'{self.response[0].name}' is not a count in {name_rows(design.rows[wrong])}. Declare it as "
-                "`type: count` so that fills are whole; for rates that are not whole, set `robust: true`."
+                "`type: count` so that imputed values are whole; for rates that are not whole, set `robust: true`."
             )
         return counts
 

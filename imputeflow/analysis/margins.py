@@ -106,7 +106,7 @@ class Margin:
             )
         return float(code)
 
-    def _levels_of(self, column: str) -> dict[str, Any]:
+    def _levels_of(self, column: str) -> dict[str, object]:
         levels, seen = self._plan.levels, self._seen(column)
         if levels is None and len(seen) > _MOST_VALUES and not self._is_by_level(column):
             raise PlanError(

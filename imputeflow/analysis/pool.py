@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,10 @@ from imputeflow.plan.section import Key, parse_section
 from imputeflow.pooling import joint, rules
 from imputeflow.pooling.fit import Fit, require_terms
 from imputeflow.pooling.inference import results_table
+from imputeflow.shown import renderer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Rule = Literal["rubin", "partially_synthetic", "fully_synthetic"]
 
@@ -98,6 +102,13 @@ class Pooled:
             else f"Pooled over {len(self._stack.fits)} sets"
         )
         return f"{heading}\n{self.table}"
+
+    def _repr_html_(self) -> str:
+        return renderer("pooled_html")(self)
+
+    def plot(self) -> "Figure":
+        """The report's forest plot: the pooled estimates, and those of the complete cases."""
+        return renderer("pooled_figure")(self)
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -317,7 +328,7 @@ def _refuse_single_fills(sets: Any) -> None:
     frames = [] if isinstance(sets, ImputedSets) else sets
     if any(isinstance(frame, pd.DataFrame) and frame.attrs.get("imputeflow_single_fill") for frame in frames):
         raise AnalysisError(
-            "A single fill from `fill` cannot be pooled: it hides the uncertainty about the missing values. "
+            "A single imputation from `fill` cannot be pooled: it hides the uncertainty about the missing values. "
             "Use the sets from `impute`."
         )
 

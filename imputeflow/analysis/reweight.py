@@ -29,7 +29,7 @@ def check_reweighting(
     if values.dtype != float and len(dataset.columns[plan.column].levels) != 2:
         raise PlanError("Reweighting needs a column of numbers, or one with two levels.", (*key, "column"))
     if not pd.isna(values).any():
-        raise PlanError(f"'{plan.column}' has no missing cell. Name an imputed column.", (*key, "column"))
+        raise PlanError(f"'{plan.column}' has no missing value. Name an imputed column.", (*key, "column"))
     where = None if plan.where is None else parse_formula_expression(plan.where, (*key, "where"))
     require_columns(where.columns if where else (), dataset.frame.columns, (*key, "where"))
     return where, check_levels(where, dataset) if where else []
@@ -38,7 +38,9 @@ def check_reweighting(
 def selection_weights(sets: object, plan: ReweightPlan, key: Key) -> list[tuple[np.ndarray, list[Event]]]:
     """For each slope a: w_j proportional to exp(-a sum(fills of set j)) (Carpenter, Kenward and White 2007)."""
     if not isinstance(sets, ImputedSets):
-        raise PlanError("Reweighting must know which cells were filled. Analyse the sets from `impute`.", key)
+        raise PlanError(
+            "Reweighting must know which values were imputed. Analyse the sets from `impute`.", key
+        )
     where, events = check_reweighting(sets.dataset, plan, key)
     if not len(sets.cells.get(plan.column, ())):
         raise PlanError(f"'{plan.column}' was not imputed. Name an imputed column.", (*key, "column"))
@@ -62,6 +64,6 @@ def _too_few(shares: np.ndarray, column: str) -> list[Event]:
         return []
     message = (
         f"Reweighting rests on under {_FEWEST_SETS} sets, or under {_FEWEST_EFFECTIVE} effective sets, so its "
-        "standard errors are too small. Raise m, use a smaller slope, or shift the fills instead."
+        "standard errors are too small. Raise m, use a smaller slope, or shift the imputed values instead."
     )
     return [Event("few_effective_sets", column, message)]

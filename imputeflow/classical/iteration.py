@@ -21,7 +21,7 @@ def settle(matrix: np.ndarray, filled: np.ndarray, sweep: Callable[[np.ndarray],
         if (np.abs(filled - previous) <= _TOLERANCE * spread).all():
             return filled
     message = (
-        f"The filled values had not settled after {_MOST_SWEEPS} sweeps. Try another method, or a lower rank."
+        f"The values had not converged after {_MOST_SWEEPS} iterations. Try another method, or a lower rank."
     )
     warnings.warn(message, NotSettledWarning, stacklevel=2)
     return filled

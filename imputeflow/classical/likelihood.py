@@ -36,7 +36,7 @@ def factored(matrix: np.ndarray) -> Estimates:
         on = earlier[counts[y, earlier] > 0]
         if (counts[y, on] < n).any():
             raise DataError(
-                "The pattern is not monotone. Use em, or discard=True to drop the cells after a gap."
+                "The pattern is not monotone. Use em, or discard=True to drop the values after a missing one."
             )
         if n <= len(on) + 1:
             raise DataError("A column is observed in too few rows for its regression. Exclude some columns.")

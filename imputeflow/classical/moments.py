@@ -57,7 +57,7 @@ def moments(
     if method == "variablewise":
         table = table.dropna(axis=1)
         if table.empty:
-            raise DataError("Every column has a gap, so none is left. Use another method.")
+            raise DataError("Every column has a missing value, so none is left. Use another method.")
     matrix = table.to_numpy(dtype=float, na_value=np.nan)
     matrix = likelihood.make_monotone(matrix) if discard else matrix
     mean, covariance, errors = methods[method](matrix)

@@ -16,6 +16,7 @@ from cyclopts import App, CycloptsError, Group, Parameter
 
 from imputeflow import __version__
 from imputeflow.errors import ImputeflowError
+from imputeflow.system import BROKEN_PIPE_STATUS, STOP_SIGNALS
 
 _COMMANDS = {
     "Analyse": ("demo", "inspect", "init", "run", "compare"),
@@ -59,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Users' labels may not fit the console's encoding.
-    earlier_handler = signal.signal(signal.SIGTERM, _terminate)
+    earlier_handlers = {number: signal.signal(number, _terminate) for number in STOP_SIGNALS}
     try:
         command, bound, _ = _build_app().parse_args(arguments, exit_on_error=False, print_error=False)
         status = command(*bound.args, **bound.kwargs)
@@ -75,11 +76,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         # The reader of our output, such as `head`, has left; the exit flush must not complain again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        return BROKEN_PIPE_STATUS
     except OSError as error:
         return _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}", 1)
     finally:
-        signal.signal(signal.SIGTERM, earlier_handler)
+        for number, handler in earlier_handlers.items():
+            signal.signal(number, handler)
 
 
 def _fail(message: str, status: int) -> int:

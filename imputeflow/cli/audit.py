@@ -117,7 +117,7 @@ def _print_verified(found: Mapping[str, Any], keys_given: bool) -> None:
     say(f"Head: {found['head']}")
 
 
-def reproduce(run: RunName, /, *, workers: Workers = 1, home: Home = None, json: Json = False) -> int:
+def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, json: Json = False) -> int:
     """Run again from the record alone, and compare every bit."""
     from imputeflow.record.audit import reproduce as again
     from imputeflow.record.store.load import load_run

@@ -16,7 +16,9 @@ def compare(
     repeats: Annotated[int, Parameter(help="How many samples lose values.")] = 200,
     mechanism: Annotated[
         Literal["patterns", "mcar", "mar", "mnar"] | None,
-        Parameter(help="How they lose them. Default: the table's own patterns, or mar if it has no gaps."),
+        Parameter(
+            help="How they lose them. Default: the table's own patterns, or mar if it has no missing values."
+        ),
     ] = None,
     share: Annotated[
         float | None, Parameter(help="The share of a column that is deleted. Default: 0.3.")
@@ -33,7 +35,7 @@ def compare(
     m: Annotated[int, Parameter(name="-m", help="Imputed sets in each repeat.")] = 10,
     seed: Annotated[int | None, Parameter(help="The seed. Default: the plan's, or a drawn one.")] = None,
     out: Annotated[Path | None, Parameter(help="A folder for comparison.json and comparison.html.")] = None,
-    workers: Workers = 1,
+    workers: Workers = None,
     runner: Runner = "local",
     home: Home = None,
     json: Json = False,

@@ -17,7 +17,7 @@ def demo(
     /,
     *,
     out: Out = None,
-    workers: Workers = 1,
+    workers: Workers = None,
     force: Force = False,
     home: Home = None,
     json: Json = False,

@@ -30,7 +30,6 @@ def init(
     """Write a commented plan, and a suite of expectations, fitted to a table. An ADaM table gets a trial."""
     import json
     import os
-    import shlex
 
     from imputeflow.data.read import load_dataset
     from imputeflow.data.starter import starter_plan, starter_suite
@@ -39,6 +38,7 @@ def init(
     from imputeflow.plan.schema import Plan
     from imputeflow.record.store.files import UsageError, write_text
     from imputeflow.study.analyses import check_analyses
+    from imputeflow.system import quoted
 
     reading = reading or Reading()
     source = reading.plan(data)
@@ -54,6 +54,8 @@ def init(
             raise UsageError(f"{path} exists. Choose another place with --out, or replace it with --force.")
 
     def from_plan(file: Path) -> str:
+        if file.resolve().drive != plan_path.resolve().drive:
+            return file.resolve().as_posix()
         return Path(os.path.relpath(file.parent.resolve() / file.name, plan_path.parent.resolve())).as_posix()
 
     keys = {"path": source.path if source.is_database_address else from_plan(data)} | reading.keys()
@@ -77,7 +79,7 @@ def init(
     say(f"Wrote {plan_path} and {suite_path}.")
     for check in checks:
         say(f"Check: {check}")
-    command = f"imputeflow run {shlex.quote(str(plan_path))}"
+    command = f"imputeflow run {quoted(plan_path)}"
     left = "the trial section" if trial else "the types" if analysis else "the types and add your analysis"
     say(f"Check {left}, then: {command}")
 

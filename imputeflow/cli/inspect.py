@@ -21,11 +21,13 @@ def inspect(
     data: Annotated[Path, Parameter(help="A table, or a plan whose table is meant.")],
     /,
     *,
-    by: Annotated[str | None, Parameter(help="Also count gaps within each level of this column.")] = None,
+    by: Annotated[
+        str | None, Parameter(help="Also count missing values within each level of this column.")
+    ] = None,
     reading: Reading | None = None,
     as_json: Json = False,
 ) -> None:
-    """Show a table's column types, gaps and patterns, and Little's test."""
+    """Show a table's column types, missing values and their patterns, and Little's test."""
     from imputeflow.data.read import load_dataset
     from imputeflow.data.summary import summarise
     from imputeflow.missingness.describe import describe_missingness

@@ -53,7 +53,7 @@ def schedule(
     every: Annotated[str | None, Parameter(help="Or how often, such as 30s, 15m, 6h, 1d.")] = None,
     timezone: Annotated[str, Parameter(help="The time zone of --cron.")] = "UTC",
     tracking: Annotated[str | None, Parameter(help="The name of a saved imputeflow-tracking block.")] = None,
-    workers: Workers = 1,
+    workers: Workers = None,
     runner: Runner = "local",
     reason: Reason = None,
     require_secret: RequireSecret = False,

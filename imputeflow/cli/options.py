@@ -9,7 +9,13 @@ Json = Annotated[bool, Parameter(name="--json", help="Print the result alone, as
 Home = Annotated[
     Path | None, Parameter(help="The workspace folder. Default: IMPUTEFLOW_HOME, or ./.imputeflow.")
 ]
-Workers = Annotated[int, Parameter(help="Sets to draw at once.", validator=validators.Number(gte=1))]
+Workers = Annotated[
+    int | None,
+    Parameter(
+        help="Sets to draw at once. Default: one, or all cores for a long job.",
+        validator=validators.Number(gte=1),
+    ),
+]
 Reason = Annotated[str | None, Parameter(help="Why this is done; kept in the ledger.")]
 Out = Annotated[Path | None, Parameter(help="A folder for results.json, report.html and the completed sets.")]
 Force = Annotated[

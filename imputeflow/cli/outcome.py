@@ -1,6 +1,5 @@
 """A finished run, in the terminal."""
 
-import shlex
 from pathlib import Path
 
 from imputeflow.cli.terminal import print_events, print_json, print_result_table, say
@@ -11,6 +10,7 @@ from imputeflow.record.tracking.tracker import DEFAULT_UI, run_link
 from imputeflow.study.primary import leads_with_primary, primary_table
 from imputeflow.study.results import Results
 from imputeflow.study.steps import results_by_step
+from imputeflow.system import quoted
 
 
 def print_run(run: Run, out: Path | None, json: bool) -> None:
@@ -64,7 +64,7 @@ def print_run(run: Run, out: Path | None, json: bool) -> None:
 def _sets_of(results: Results) -> str:
     if not results.m:
         return "no imputation was needed"
-    return f"{results.imputed_cells} imputed cells, {results.m} sets, seed {results.seed}"
+    return f"{results.imputed_cells} imputed values, {results.m} sets, seed {results.seed}"
 
 
 def _print_tables(results: Results) -> None:
@@ -83,5 +83,5 @@ def _how_to_open(run: Run) -> str:
     running = workspace.servers().get("mlflow")
     if tracked["address"] or running:
         return link or f"run {run.run_id} in {tracked['address']}"
-    home = "" if workspace == Workspace.at() else f" --home {shlex.quote(str(workspace.home))}"
+    home = "" if workspace == Workspace.at() else f" --home {quoted(workspace.home)}"
     return f"start `imputeflow up{home}`, then open {link}"

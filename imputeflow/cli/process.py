@@ -23,16 +23,17 @@ def own_prefect_settings(home: Path, quiet: bool = True) -> None:
 def collect_seldom() -> Iterator[Callable[[], None]]:
     """Importing the frameworks makes millions of objects that never die, and collecting among them takes seconds.
 
-    Yields what to call once they are loaded: it sets those objects aside, and collects as usual again.
+    Yields what to call once they are loaded: it sets those objects aside, and collects often enough again.
     """
     thresholds = gc.get_threshold()
-    gc.set_threshold(200_000, 20, 100)
+    gc.set_threshold(5_000_000)
 
     def loaded() -> None:
         gc.freeze()
-        gc.set_threshold(*thresholds)
+        gc.set_threshold(50_000)
 
     try:
         yield loaded
     finally:
-        loaded()
+        gc.freeze()
+        gc.set_threshold(*thresholds)

@@ -23,40 +23,61 @@ def run(
     m: Annotated[str | None, Parameter(name="-m", help="The number of sets, or auto.")] = None,
     seed: Annotated[int | None, Parameter(help="The seed. Default: the plan's, or a drawn one.")] = None,
     out: Out = None,
-    workers: Workers = 1,
+    workers: Workers = None,
     runner: Runner = "local",
     force: Force = False,
     reason: Reason = None,
     home: Home = None,
     json: Json = False,
+    watch: Annotated[
+        bool,
+        Parameter(help="Stay, and run again whenever the plan or its data are saved.", show_default=False),
+    ] = False,
     reading: Reading | None = None,
 ) -> None:
     """Validate, impute, analyse, pool, report and record."""
-    from imputeflow.cli.outcome import print_run
     from imputeflow.cli.process import collect_seldom, own_prefect_settings
-    from imputeflow.cli.terminal import progress_bars
+    from imputeflow.cli.terminal import print_unsealed, progress_bars
 
-    with collect_seldom() as loaded, progress_bars() as progress:
-        from imputeflow.flows.launch import errors_located, launch
-        from imputeflow.record.runs.job import Job
-        from imputeflow.record.store.workspace import Workspace
+    def planned() -> "Plan":
+        return _with_overrides(_plan_for(file, formula, model, reading or Reading()), {"m": m, "seed": seed})
 
-        workspace = Workspace.at(home)
-        own_prefect_settings(workspace.home)
-        plan = _with_overrides(_plan_for(file, formula, model, reading or Reading()), {"m": m, "seed": seed})
-        with errors_located(file if is_plan(file) else None):
-            job = Job(
-                plan,
-                file,
-                workspace,
-                force=force,
-                reason=reason,
-                workers=workers,
-                runner=runner,
-                progress=progress,
-            )
-            finished = launch(job, out, loaded)
-    print_run(finished, out, json)
+    def once() -> None:
+        with progress_bars() as progress:
+            from imputeflow.flows.launch import errors_located, frameworks, launch
+            from imputeflow.record.runs.job import Job
+            from imputeflow.record.store.workspace import Workspace
+
+            workspace = Workspace.at(home)
+            own_prefect_settings(workspace.home)
+            plan = planned()
+            with errors_located(file if is_plan(file) else None):
+                job = Job(
+                    plan,
+                    file,
+                    workspace,
+                    force=force,
+                    reason=reason,
+                    workers=workers,
+                    runner=runner,
+                    progress=progress,
+                    preview=lambda table: print_unsealed(table, json),
+                )
+                finished = launch(job, out, loaded)
+            if watch and finished.skipped:
+                with frameworks(job, loaded):
+                    pass  # So that the next run finds them started.
+        from imputeflow.cli.outcome import print_run
+
+        print_run(finished, out, json)
+
+    with collect_seldom() as loaded:
+        if watch:
+            from imputeflow.cli.watch import repeat_on_save
+
+            repeat_on_save(once, file, planned)
+        else:
+            once()
 
 
 def is_plan(file: Path) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,12 +12,14 @@ from typing import Any
 
 from imputeflow.errors import name_some
 from imputeflow.events import Event
+from imputeflow.progress import shown_by, time_left
 from imputeflow.tables import ResultTable
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _ASCII = str.maketrans({"−": "-", "–": "-", "∞": "inf"})
 _WARNINGS = ("gate_", "expectation_")  # The codes of the warnings that a plan itself asks for.
 _FOLDED_ROWS = 10
+_SECONDS_BETWEEN_LINES = 10
 
 
 def printable(text: object) -> str:
@@ -57,7 +60,7 @@ def print_events(events: Iterable[Event]) -> None:
         say(f"{kind}: {line}")
 
 
-def print_result_table(table: ResultTable) -> None:
+def print_result_table(table: ResultTable, aside: bool = False) -> None:
     """With four digits, in characters that every console has."""
     from imputeflow.report import numbers
 
@@ -77,14 +80,26 @@ def print_result_table(table: ResultTable) -> None:
         ],
         rows[:_FOLDED_ROWS] if table.folded else rows,
         text_columns=max(1, len(list(takewhile(lambda column: column.form == "{text}", columns)))),
+        aside=aside,
     )
     more = [f"The report has all {len(rows)} rows."] * (table.folded and len(rows) > _FOLDED_ROWS)
     for note in (*more, *table.footnotes):
-        say(fill(note, 100) + "\n")
+        say(fill(note, 100) + "\n", aside)
+
+
+def print_unsealed(table: ResultTable, json: bool) -> None:
+    """It names levels, so it never goes to a log. In a terminal it goes above the progress bars."""
+    if (is_watched := sys.stderr.isatty()) or not json:
+        title = f"Not yet sealed, and before its checks: {table.title}"
+        print_result_table(replace(table, title=title, footnotes=()), aside=is_watched)
 
 
 def print_table(
-    title: str | None, headers: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1
+    title: str | None,
+    headers: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    text_columns: int = 1,
+    aside: bool = False,
 ) -> None:
     """A table that is never cut to fit. The first `text_columns` columns are aligned left."""
     from rich import box
@@ -92,16 +107,17 @@ def print_table(
     from rich.table import Table
     from rich.text import Text
 
-    console = Console(width=10_000)
+    console = Console(width=10_000, stderr=aside)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for position, header in enumerate(headers):
         table.add_column(Text(printable(header)), justify="left" if position < text_columns else "right")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
-    if title:
-        console.print(Text(printable(title), style="bold"))
-    console.print(table)
-    console.print()
+    with console.capture() as captured:
+        if title:
+            console.print(Text(printable(title), style="bold"))
+        console.print(table)
+    print(captured.get(), file=sys.stderr if aside else sys.stdout, flush=True)
 
 
 @contextmanager
@@ -110,31 +126,48 @@ def progress_bars() -> Iterator[Callable[..., None]]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
+    console = Console(stderr=True)
     bars = Progress(
-        SpinnerColumn(finished_text="✓"),
+        SpinnerColumn(finished_text="✓")
+        if console.encoding.startswith("utf")
+        else SpinnerColumn("line", finished_text="+"),
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         TextColumn("{task.fields[count]}"),
         TimeElapsedColumn(),
-        console=Console(stderr=True),
+        TextColumn("{task.fields[left]}"),
+        console=console,
         transient=True,
         redirect_stdout=False,
         disable=not sys.stderr.isatty(),
     )
     current: dict[str, TaskID] = {}
+    since, done_before, logged = 0.0, 0, 0.0
 
     def report(step: str, done: int = 0, total: int | None = None) -> None:
+        nonlocal since, done_before, logged
         if step.startswith("Warning: "):
             bars.console.print(printable(step), markup=False, highlight=False, soft_wrap=True)
             return
-        if step not in current:
+        now = time.monotonic()
+        if not any(each == step or each.startswith(f"{step}: ") for each in current):
             for finished in current.values():
-                bars.update(finished, total=1, completed=1)
+                bars.update(finished, total=1, completed=1, left="")
             current.clear()
-            current[step] = bars.add_task(printable(step), total=total, count="")
+            current[step] = bars.add_task(printable(step), total=total, count="", left="")
+            since, done_before, logged = now, done, now
             if bars.disable:
-                print(printable(step), file=sys.stderr, flush=True)
-        bars.update(current[step], completed=done, total=total, count=f"{done}/{total}" if total else "")
+                say(step, aside=True)
+        count = f"{done}/{total}" if total else ""
+        left = (
+            time_left(now - since, done - done_before, total - done_before)
+            if total and now > since + 2
+            else ""
+        )
+        bars.update(*current.values(), completed=done, total=total, count=count, left=left)
+        if bars.disable and left and now > logged + _SECONDS_BETWEEN_LINES:
+            say(f"{step}: {count}, {left}", aside=True)
+            logged = now
 
-    with bars:
+    with bars, shown_by(report):
         yield report

@@ -59,11 +59,13 @@ class Population:
         if self.size < max(_FEWEST_UNITS, 2 * len(self._names)):
             raise DataError(
                 f"Only {self.size} {self.unit} are complete, too few to stand for a population. "
-                "List the columns with the most gaps under imputation.exclude."
+                "List the columns with the most missing values under imputation.exclude."
             )
         incomplete = [name for name, gaps in zip(self._names, self._missing.T, strict=True) if gaps.any()]
         if deletion is None and not incomplete:
-            raise PlanError("The table has no gaps to copy. Choose mcar, mar or mnar.", ("mechanism",))
+            raise PlanError(
+                "The table has no missing values to copy. Choose mcar, mar or mnar.", ("mechanism",)
+            )
         if deletion is None:
             always = [name for name in self._names if name not in incomplete and name != self._cluster]
             self._strata = pattern_strata(units, self._missing, always)

@@ -191,7 +191,8 @@ def _warnings(simulation: Simulation, repeats: Sequence[Repeat], before: MethodS
     terms = before.terms
     if short := [t for t in terms if _falls_short(terms[t].coverage or 0, nominal, len(repeats), len(terms))]:
         message = (
-            f"Even without gaps, the intervals for {', '.join(short)} cover too seldom. No method can mend that: "
+            f"Even with no missing values, the intervals for {', '.join(short)} cover too seldom. "
+            "No method can fix that: "
             "check the analysis model, or use robust standard errors."
         )
         events.append(Event("analysis_undercovers", None, message, needs_action=True))

@@ -27,7 +27,7 @@ def _settled(source: SourcePlan, key: Key) -> str:
     path = Path(source.path)
     if not (path.is_file() or glob.has_magic(source.path)):
         return source.path
-    candidates = [path] if path.is_file() else _matches(path)
+    candidates = [path] if path.is_file() else matches(path)
     if not candidates:
         raise PlanError(f"No file matches {path}. Check the pattern.", (*key, "path"))
     for candidate in candidates:
@@ -36,7 +36,7 @@ def _settled(source: SourcePlan, key: Key) -> str:
     raise CutNotReadyError(f"{candidates[0]} is still being written. Run again when it is closed.")
 
 
-def _matches(pattern: Path) -> list[Path]:
+def matches(pattern: Path) -> list[Path]:
     # Folders that exist are taken as they are written, even with brackets in their names.
     root = next(folder for folder in pattern.parents if folder.is_dir())
     stamped = []

@@ -22,7 +22,7 @@ def check_set(sets: ImputedSets, draw: Draw) -> list[str]:
         changed = _differs(source[name], completed[name]) & source[name].notna().to_numpy()
         if sets.trial is not None:
             changed[rows] = False
-        broken = {"an observed cell was changed": np.flatnonzero(changed)}
+        broken = {"an observed value was changed": np.flatnonzero(changed)}
         broken |= {
             rule: rows[where]
             for rule, where in _broken_fills(
@@ -52,14 +52,16 @@ def _broken_fills(
     fills = completed[column.name].iloc[rows]
     is_empty = fills.isna().to_numpy()
     asked = evaluate(column.only_if) == 1 if column.only_if else np.ones(len(rows), dtype=bool)
-    broken = {"a cell was left empty": is_empty & asked}
+    broken = {"a value was left missing": is_empty & asked}
     if column.only_if:
         expected = is_empty if column.otherwise is None else fills.isin([column.otherwise]).to_numpy()
         broken["a skipped cell does not hold 'otherwise'"] = ~asked & ~expected
     if column.is_categorical:
-        broken["a fill is not one of the levels"] = ~is_empty & ~fills.isin(column.levels).to_numpy()
+        broken["an imputed value is not one of the levels"] = (
+            ~is_empty & ~fills.isin(column.levels).to_numpy()
+        )
         if column.derived:
-            broken["a fill differs from its formula"] = asked & (
+            broken["an imputed value differs from its formula"] = asked & (
                 evaluate(column.derived) != fills.to_numpy(object, na_value=None)
             )
     elif column.type != "date":
@@ -67,12 +69,12 @@ def _broken_fills(
         # Storing a fill as float32 can move it by this much.
         slack = 1e-6 * np.abs(numbers) if getattr(fills.dtype, "itemsize", 8) < 8 else 1e-12 * np.abs(numbers)
         if column.min is not None:
-            broken["a fill is below its min"] = asked & (numbers < evaluate(column.min) - slack)
+            broken["an imputed value is below its min"] = asked & (numbers < evaluate(column.min) - slack)
         if column.max is not None:
-            broken["a fill is above its max"] = asked & (numbers > evaluate(column.max) + slack)
+            broken["an imputed value is above its max"] = asked & (numbers > evaluate(column.max) + slack)
         if column.derived:
             rounding = 0.5 if pd.api.types.is_integer_dtype(fills) else 1e-6 * np.abs(numbers) + 1e-12
-            broken["a fill differs from its formula"] = asked & (
+            broken["an imputed value differs from its formula"] = asked & (
                 np.abs(numbers - evaluate(column.derived)) > rounding
             )
     return broken

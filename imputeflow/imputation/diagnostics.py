@@ -84,7 +84,7 @@ def _unsettled(halves: Mapping[tuple[str, str], np.ndarray]) -> Iterator[Finding
         elif 2 * special.stdtr(count - 1, -t) < level and abs(change.mean()) > 0.5 * chains[:, -1].std(
             ddof=1
         ):
-            problem = f"The {statistic} was still drifting in the last sweeps."
+            problem = f"The {statistic} was still drifting in the last iterations."
         else:
             continue
         reported.add(column)

@@ -55,7 +55,7 @@ class Imputer:
             may_stay_empty = column.only_if is not None and column.otherwise is None
             if len(fills) != len(rows) or (np.isinf(fills) if may_stay_empty else ~np.isfinite(fills)).any():
                 raise ImputationError(
-                    f"Column '{name}' could not be filled in every row. "
+                    f"Column '{name}' could not be imputed in every row. "
                     "Choose another method for it, or list it under imputation.exclude."
                 )
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,10 @@ from imputeflow.imputation.assumptions import Assumptions
 from imputeflow.imputation.coding import with_fills
 from imputeflow.imputation.engine import Draw, Engine
 from imputeflow.plan.follow_up import Trial
+from imputeflow.shown import renderer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _ATTRIBUTE = "imputeflow.assumptions"
 
@@ -58,7 +62,16 @@ class ImputedSets(Sequence[pd.DataFrame]):
 
     def __repr__(self) -> str:
         filled = sum(len(rows) for rows in self.cells.values())
-        return f"<{len(self)} imputed sets of {len(self.dataset.frame)} rows, {filled} filled cells in each>"
+        return (
+            f"<{len(self)} imputed sets of {len(self.dataset.frame)} rows, {filled} imputed values in each>"
+        )
+
+    def _repr_html_(self) -> str:
+        return renderer("sets_html")(self)
+
+    def plot(self, kind: Literal["distributions", "traces"] = "distributions") -> "Figure":
+        """The report's figure of imputed against observed values, or that of the chains' traces."""
+        return renderer("sets_figure")(self, kind)
 
     def completed(self, draw: Draw, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """The table, or some of its columns, with one draw's fills in place."""

@@ -1,8 +1,11 @@
 """Draws sets one by one, in threads or in processes, and hands them over in order."""
 
+import multiprocessing
 import os
+import pickle
 import signal
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from multiprocessing.pool import ThreadPool
@@ -14,24 +17,74 @@ from imputeflow.imputation.imputer import Imputer
 
 # Bounds the fills that wait in memory, and the wait for the first sets.
 _CELLS_PER_BATCH = 100_000
+_SECONDS_PER_BATCH = 0.2
+# In seconds. A shorter set spends most of its time under Python's lock, or on its way between processes.
+_SHORTEST_SHARED_SET, _THREADS_PAY_FROM, _PROCESSES_PAY_FROM = 0.003, 0.1, 8.0
+_MOST_WORKERS = 8
 _imputer: Imputer | None = None
 
 # Waits for a batch that is being drawn.
 Waiter = Callable[[], list[Draw]]
 
 
-def draw_sets(imputer: Imputer, indices: Iterable[int], workers: int = 1) -> Iterator[Draw]:
-    """The sets with these numbers. How many workers draw them never changes a bit."""
-    if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
+def check_workers(workers: object) -> None:
+    if workers is not None and (isinstance(workers, bool) or not isinstance(workers, int) or workers < 1):
         raise PlanError("This must be a whole number above 0.", ("workers",))
+
+
+def draw_sets(imputer: Imputer, indices: Iterable[int], workers: int | None = 1) -> Iterator[Draw]:
+    """The sets with these numbers. How many workers draw them never changes a bit; None lets their pace decide."""
+    check_workers(workers)
     numbers = list(indices)
+    if workers is None or min(workers, len(numbers)) <= 1:
+        return _draw_alone(imputer, numbers, may_share=workers is None)
+    return _draw_together(imputer, numbers, workers)
+
+
+def _largest_batch(imputer: Imputer) -> int:
     cells = sum(len(rows) for rows in imputer.engine.cells.values())
-    size = max(
-        1, min(_CELLS_PER_BATCH // max(cells, 1), 250 if workers == 1 else len(numbers) // (8 * workers))
-    )
+    return max(1, min(_CELLS_PER_BATCH // max(cells, 1), 250))
+
+
+def _draw_alone(imputer: Imputer, numbers: list[int], may_share: bool) -> Iterator[Draw]:
+    size, largest, is_first = 1, _largest_batch(imputer), True
+    while numbers:
+        batch, numbers, started = numbers[:size], numbers[size:], time.perf_counter()
+        draws = imputer.draw(batch)
+        pace = max(time.perf_counter() - started, 1e-6) / len(batch)
+        yield from draws
+        # A quick first set may have spent its time on loading the kernels.
+        if (
+            may_share
+            and (not is_first or pace > 2)
+            and (workers := _workers_for(imputer, pace, len(numbers))) > 1
+        ):
+            yield from _draw_together(imputer, numbers, workers)
+            return
+        size, is_first = max(1, min(int(_SECONDS_PER_BATCH / pace), 4 * size, largest)), False
+
+
+def _workers_for(imputer: Imputer, pace: float, sets: int) -> int:
+    """As many as would repay their start. In another program's worker, the cores are shared out already."""
+    if pace * sets < _THREADS_PAY_FROM or pace < _SHORTEST_SHARED_SET or multiprocessing.parent_process():
+        return 1
+    most = min(system.room_for_workers(), sets, _MOST_WORKERS)
+    threads = min(most, imputer.engine.most_threads)
+    return threads if threads > 1 or pace * sets < _PROCESSES_PAY_FROM or not _can_be_sent(imputer) else most
+
+
+def _can_be_sent(imputer: Imputer) -> bool:
+    """A plug-in's engine need not be."""
+    try:
+        pickle.dumps(imputer, protocol=5, buffer_callback=lambda _: None)
+    except Exception:
+        return False
+    return True
+
+
+def _draw_together(imputer: Imputer, numbers: list[int], workers: int) -> Iterator[Draw]:
+    size = max(1, min(_largest_batch(imputer), len(numbers) // (8 * workers)))
     batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
-    if min(workers, len(batches)) <= 1:
-        return (draw for batch in batches for draw in imputer.draw(batch))
     workers = min(workers, len(batches))
     draw = _draw_in_threads if workers <= imputer.engine.most_threads else _draw_in_processes
     return draw(imputer, batches, workers)

@@ -11,12 +11,13 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.data.infer import describe_frame
 from imputeflow.errors import name_some, require_type
 from imputeflow.missingness.matrix import Standardised, standardise, width
-from imputeflow.missingness.normal import IncompleteNormal, SingularCovariance
+from imputeflow.missingness.normal import IncompleteNormal, NormalFit, SeldomAsked, SingularCovariance
 from imputeflow.missingness.patterns import find_patterns
 from imputeflow.missingness.result import McarTest
 
 MOST_COLUMNS = 200
 _WARM_START_ROWS = 20_000
+_SELDOM = 0.05
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def little_on_columns(
 def little_on_matrix(table: Standardised, unbiased: bool = False) -> LittleTest:
     missing = np.isnan(table.values)
     if not missing.any():
-        return LittleTest(reason="No cell is missing in the columns that can be tested.")
+        return LittleTest(reason="No value is missing in the columns that can be tested.")
     kept = _without_redundant_columns(table.values, missing.any(axis=0))
     used = ~missing.all(axis=1)
     matrix = (
@@ -73,17 +74,32 @@ def little_on_matrix(table: Standardised, unbiased: bool = False) -> LittleTest:
         return LittleTest(reason="There are too few rows for this many columns.")
     model = IncompleteNormal(matrix)
     try:
-        fit = model.maximise(*_start(matrix), tolerance=1e-9 if rows <= _WARM_START_ROWS else 1e-5)
+        fit, is_seldom = _maximum(model, matrix)
         if not fit.converged:
-            return LittleTest(reason="EM did not converge: too little is observed for this many columns.")
+            reason = "EM did not converge: too little is observed for this many columns."
+            seldom = name_some(dict.fromkeys(table.owners[kept[at]] for at in np.flatnonzero(is_seldom)))
+            return LittleTest(
+                reason=reason + f" Leave out {seldom}, which few rows have." * bool(is_seldom.any())
+            )
         statistic = model.pattern_distance(fit.mean, fit.covariance) * ((rows - 1) / rows if unbiased else 1)
     except SingularCovariance as error:
-        names = name_some(dict.fromkeys(table.owners[kept[position]] for position in error.columns))
+        rare = [at for at in error.columns if np.isnan(matrix[:, at]).mean() > 1 - _SELDOM]
+        names = name_some(dict.fromkeys(table.owners[kept[position]] for position in rare or error.columns))
         return LittleTest(
             reason=f"The covariance matrix is singular: {names} are collinear where they are observed "
             "together, or are observed too seldom. Leave one of them out."
         )
     return LittleTest(statistic, df, float(chdtrc(df, statistic)))
+
+
+def _maximum(model: IncompleteNormal, matrix: np.ndarray) -> tuple[NormalFit, np.ndarray]:
+    """Also which columns are seldom observed."""
+    tolerance, is_known = 1e-9 if len(matrix) <= _WARM_START_ROWS else 1e-5, ~np.isnan(matrix)
+    is_seldom = is_known.mean(axis=0) < _SELDOM
+    if not is_seldom.any() or is_seldom.all() or is_known[:, is_seldom].any(axis=1).all():
+        return model.maximise(*_start(matrix), tolerance=tolerance), is_seldom
+    size = matrix.shape[1]
+    return SeldomAsked(matrix, is_seldom).maximise(np.zeros(size), np.eye(size), tolerance, 200), is_seldom
 
 
 def _without_redundant_columns(matrix: np.ndarray, is_incomplete: np.ndarray) -> list[int]:

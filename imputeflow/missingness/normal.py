@@ -144,6 +144,29 @@ class IncompleteNormal:
         return NormalFit(theta[0], theta[1:], history, converged=False)
 
 
+class SeldomAsked(IncompleteNormal):
+    """For columns that few rows have, where plain EM crawls: it fills them in only in the rows that have one.
+
+    The likelihood is that of the other columns times that of these given them (Anderson 1957), so the M step takes
+    the first from all rows and the second from those few. The maximum is the same.
+    """
+
+    def __init__(self, matrix: np.ndarray, is_seldom: np.ndarray) -> None:
+        is_asked = ~np.isnan(matrix[:, is_seldom]).all(axis=1)
+        self._common, self._share = np.flatnonzero(~is_seldom), is_asked.mean()
+        self._asked = IncompleteNormal(matrix[is_asked])
+        self._rest = IncompleteNormal(matrix[~is_asked][:, self._common])
+
+    def em_step(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        common, both, share = self._common, np.ix_(self._common, self._common), self._share
+        centre, spread, asked = self._asked.em_step(mean, covariance)
+        rest_centre, rest_spread, rest = self._rest.em_step(mean[common], covariance[both])
+        gap = rest_centre - centre[common]
+        change = (1 - share) * (rest_spread - spread[both] + share * np.outer(gap, gap))
+        slopes = _invert(spread[both]) @ spread[common]
+        return centre + (1 - share) * gap @ slopes, spread + slopes.T @ change @ slopes, asked + rest
+
+
 def fit_em(matrix: np.ndarray, tolerance: float = 1e-9) -> NormalFit:
     """The ML mean and covariance (Dempster, Laird and Rubin 1977), whatever the columns' scales."""
     size = matrix.shape[1]

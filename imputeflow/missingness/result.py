@@ -6,7 +6,7 @@ from imputeflow.tables import Cell, ResultColumn, ResultTable
 # For each test: its name, what it asks, and its result in words.
 _TESTS = {
     "little": ("Little", "means differ between patterns", "χ² = {statistic:,.2f}, df {df:,}"),
-    "frane": ("Frane", "any mean differs with one column's gaps", "split on {column}; Holm's least p"),
+    "frane": ("Frane", "any mean differs where one column is missing", "split on {column}; Holm's least p"),
     "kim_curry": (
         "Kim-Curry",
         "columns go missing together",
@@ -19,8 +19,10 @@ _TESTS = {
     ),
 }
 _FLUX = (
-    "Influx is high when a column's gaps lie beside observed cells; outflux is high when its observed cells lie "
-    "beside other columns' gaps, so that it helps to fill them. The last column gives standardised differences, "
+    "Influx is high when a column's missing values lie beside observed ones; outflux is high when "
+    "its observed cells lie "
+    "beside other columns' missing ones, so that it helps to impute them. The last column gives "
+    "standardised differences, "
     "missing less observed, with p below 0.05 after Holm's adjustment."
 )
 
@@ -147,7 +149,8 @@ def little_meaning(little: McarTest) -> str:
         return f"Little's test could not be computed. {little.reason}"
     if little.p_value < 0.05:
         return (
-            "Rows with different gaps differ in what was observed, so the data are unlikely to be missing "
+            "Rows with different patterns of missing values differ in what was observed, so the "
+            "data are unlikely to be missing "
             "completely at random, and complete cases may be biased. No test can tell missing at random "
             "from missing not at random."
         )

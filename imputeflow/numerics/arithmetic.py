@@ -29,14 +29,13 @@ Ordering = tuple[np.ndarray, np.ndarray, np.ndarray]
 def _kernels(name: str) -> ModuleType | None:
     try:
         return importlib.import_module(f"imputeflow.numerics.{name}_kernels")
-    except (ImportError, RuntimeError):
-        # numba refuses a NumPy newer than it knows, and a machine with nowhere to write its cache.
+    except ImportError:  # numba refuses a NumPy newer than it knows.
         return None
 
 
 @dataclass(frozen=True)
 class Arithmetic:
-    """`z` is a matrix in C order, and `rows` are row numbers."""
+    """`z` is a matrix, in C order for the compiled ones, and `rows` are row numbers."""
 
     # (z, rows, room): copies the rows into `room`, and returns their cross-products.
     rows_and_products: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -50,8 +49,22 @@ class Arithmetic:
     logit: Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], Logit]
 
 
+def has_compiler() -> bool:
+    return _kernels("matching") is not None
+
+
+def take_rows(z: np.ndarray, rows: np.ndarray, room: np.ndarray | None = None) -> np.ndarray:
+    if z.flags.c_contiguous:
+        return z.take(rows, 0, room, "clip")
+    # `take` would first copy all of a matrix that is stored by columns.
+    if room is None:
+        return z.T.take(rows, 1).T
+    room[:] = z.T.take(rows, 1).T
+    return room
+
+
 def _rows_and_products(z: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
-    z.take(rows, 0, room, "clip")
+    take_rows(z, rows, room)
     return room.T.dot(room)
 
 
@@ -60,7 +73,7 @@ def _times(z: np.ndarray, rows: np.ndarray, coefficients: np.ndarray) -> np.ndar
 
 
 def _part(z: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return z.take(rows, 0)[:, columns] if 3 * len(columns) > z.shape[1] else z[np.ix_(rows, columns)]
+    return take_rows(z, rows)[:, columns] if 3 * len(columns) > z.shape[1] else z[np.ix_(rows, columns)]
 
 
 def _weighted_products(x: np.ndarray, weights: np.ndarray) -> np.ndarray:

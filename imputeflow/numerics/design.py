@@ -309,7 +309,7 @@ def _gaps(factor: Factor, values: np.ndarray, table: Table) -> np.ndarray:
     for name in names:
         if len(drawn := np.intersect1d(wrong, table.filled.get(name, []))):
             raise AnalysisError(
-                f"{factor.name} has no finite value for the fills of '{name}' in {name_rows(drawn)}. Impute "
+                f"{factor.name} has no finite value for the imputed values of '{name}' in {name_rows(drawn)}. Impute "
                 f"'{name}' by pmm or on the log scale, or set data.columns.{name}.min to a value at which "
                 f"{factor.name} is finite."
             )
@@ -336,7 +336,7 @@ def _dropped_rows(table: Table, factors: list[Factor], dropped: np.ndarray) -> t
     names = dict.fromkeys(name for factor in factors for name in factor.expression.columns)
     causes = [name for name in names if pd.isna(table.values[name][dropped]).any()]
     message = (
-        f"{dropped.sum()} of {table.selected.sum()} rows were left out of the fit, because cells of "
+        f"{dropped.sum()} of {table.selected.sum()} rows were left out of the fit, because missing values of "
         f"{name_some(causes)} were not imputed."
     )
     return (Event("rows_dropped", causes[0], message),)

@@ -6,14 +6,14 @@ within four units in the last place of those, and run in vector lanes.
 
 import math
 
-import numba
 import numpy as np
 
 from imputeflow.numerics import logit as in_numpy
+from imputeflow.numerics.compiling import kernel
 from imputeflow.numerics.matrix_kernels import by_columns, summing_kernel
 
 # The series depend on the order of their operations, so they may not be regrouped.
-_series = numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+_series = kernel(fastmath={"contract"}, error_model="numpy")
 _STRETCH = 512
 _MOST_EQUATIONS = 6  # Beyond this BLAS can be faster.
 
@@ -31,7 +31,7 @@ _LOG_TERMS = tuple(2 / power for power in range(21, 0, -2))
 
 
 @_series
-def _exp(values: np.ndarray, out: np.ndarray) -> None:
+def exp_of(values: np.ndarray, out: np.ndarray) -> None:
     """exp(k log 2 + r) = 2^k sum_n r^n / n!, with |r| <= log(2) / 2. For values within 700 of zero."""
     for at in range(len(values)):
         rounded = values[at] * (1 / _LOG_2) + _ROUNDER
@@ -43,8 +43,8 @@ def _exp(values: np.ndarray, out: np.ndarray) -> None:
 
 
 @_series
-def _log(values: np.ndarray, out: np.ndarray) -> None:
-    """log(2^k f) = k log 2 + 2 atanh((f - 1) / (f + 1)), with f^2 in [1/2, 2). For finite values from 1 up."""
+def log_of(values: np.ndarray, out: np.ndarray) -> None:
+    """log(2^k f) = k log 2 + 2 atanh((f - 1) / (f + 1)), with f^2 in [1/2, 2). For normal positive values."""
     for at in range(len(values)):
         bits = np.float64(values[at]).view(np.int64)
         k = (bits - _ROOT_HALF_BITS) >> 52
@@ -80,7 +80,7 @@ def _dot(left: np.ndarray, right: np.ndarray) -> float:
     return total
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@kernel(error_model="numpy")
 def _logit(
     cells: np.ndarray,
     gap: int,
@@ -102,14 +102,14 @@ def _logit(
         for j in range(len(coefficients)):
             odds, is_chosen, within = chances[j, first:], indicators[j, first:], 0
             _combine(cells[first:], gap, coefficients[j], line)
-            _exp(line, odds)
+            exp_of(line, odds)
             for at in range(count):
                 within += abs(line[at]) <= reach
                 own[at] += is_chosen[at] * line[at]
                 total[at] += odds[at]
             if within < count:
                 return math.nan
-        _log(total, line)
+        log_of(total, line)
         for at in range(count):
             own[at] -= line[at]
         value += _dot(own, weight)

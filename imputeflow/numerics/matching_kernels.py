@@ -3,17 +3,17 @@
 Indices are cast to unsigned, so that no code is spent on negative ones.
 """
 
-import numba
 import numpy as np
 from numpy import uint64
 
-_kernel = numba.njit(cache=True, nogil=True)
+from imputeflow.numerics.compiling import inner, kernel
+
 # Keys are first dealt into piles of about 2^10, each of which is then sorted within the fastest caches.
 _PILE_BITS = 10
 _MOST_DIGIT_BITS = 12
 
 
-@_kernel
+@inner
 def _deal(keys: np.ndarray, out: np.ndarray, shift: int, ends: np.ndarray) -> None:
     """A stable counting sort on the digit above `shift`. `ends` gets the end of each digit's run."""
     mask = len(ends) - 1
@@ -32,22 +32,38 @@ def _deal(keys: np.ndarray, out: np.ndarray, shift: int, ends: np.ndarray) -> No
         ends[slot] = place + 1
 
 
-@_kernel
-def _sort_piles(
-    keys: np.ndarray, spare: np.ndarray, pile_ends: np.ndarray, shifts: np.ndarray, ends: np.ndarray
-) -> None:
-    """A radix sort of each pile. With an odd number of `shifts`, the result is in `spare`."""
-    first = 0
-    for last in pile_ends:
+@inner
+def bit_length(number: int) -> int:
+    bits = 0
+    while bits < 64 and number >> bits:
+        bits += 1
+    return bits
+
+
+@inner
+def _sort(keys: np.ndarray, spare: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stable radix sort on bits `low` to `high`. Returns both arrays, the sorted one first."""
+    size = bit_length(len(keys))
+    top = min(min(max(size - _PILE_BITS, 0), _MOST_DIGIT_BITS), high - low - 1)
+    pile_ends = np.empty(1 << top, np.uint32)
+    pile_ends[0] = len(keys)
+    if top:
+        _deal(keys, spare, high - top, pile_ends)
+        keys, spare = spare, keys
+    passes = -(-(high - top - low) // (_MOST_DIGIT_BITS if size > _PILE_BITS else size))
+    width = -(-(high - top - low) // passes)
+    ends, first = np.empty(1 << width, np.uint32), 0
+    for pile in range(len(pile_ends)):
+        last = int(np.int64(pile_ends[pile]))
         source, target = keys[first:last], spare[first:last]
-        if last > first:
-            for shift in shifts:
-                _deal(source, target, shift, ends)
-                source, target = target, source
+        for done in range(passes * (last > first)):
+            _deal(source, target, low + done * width, ends)
+            source, target = target, source
         first = last
+    return (spare, keys) if passes % 2 else (keys, spare)
 
 
-@_kernel
+@inner
 def _pack(donors: np.ndarray, recipients: np.ndarray, bits: int, keys: np.ndarray) -> tuple[int, int]:
     """Keys with scores counted from just below the lowest donor's. Returns that origin, and their span."""
     count = len(donors)
@@ -66,7 +82,7 @@ def _pack(donors: np.ndarray, recipients: np.ndarray, bits: int, keys: np.ndarra
     return int(least), int(most - least)
 
 
-@_kernel
+@inner
 def _separate(
     keys: np.ndarray, origin: int, bits: int, count: int, recipients: np.ndarray, donors_below: np.ndarray
 ) -> None:
@@ -80,7 +96,7 @@ def _separate(
         seen += (key & (1 << bits) - 1) < count
 
 
-@_kernel
+@inner
 def _find_windows(
     keys: np.ndarray,
     recipients: np.ndarray,
@@ -101,36 +117,32 @@ def _find_windows(
         start[uint64((key & (1 << bits) - 1) - len(keys))] = low
 
 
-@_kernel
+@inner
 def _mark_repeats(keys: np.ndarray, bits: int, repeats: np.ndarray) -> None:
+    repeats[0] = repeats[-1] = False
     for at in range(len(keys) - 1):
         repeats[at + 1] = keys[at] >> bits == keys[at + 1] >> bits
 
 
-def _sort(keys: np.ndarray, spare: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
-    """A stable sort on bits `low` to `high`. Returns both arrays, the sorted one first."""
-    top = min(max(len(keys).bit_length() - _PILE_BITS, 0), _MOST_DIGIT_BITS, high - low - 1)
-    pile_ends = np.full(1 << top, len(keys), dtype=np.uint32)
-    if top:
-        _deal(keys, spare, high - top, pile_ends)
-        keys, spare = spare, keys
-    passes = -(-(high - top - low) // _MOST_DIGIT_BITS)
-    width = -(-(high - top - low) // passes)
-    _sort_piles(keys, spare, pile_ends, np.arange(low, high - top, width), np.empty(1 << width, np.uint32))
-    return (spare, keys) if passes % 2 else (keys, spare)
-
-
-def order_donors(
+@inner
+def ordered(
     donors: np.ndarray, recipients: np.ndarray, window: int, bits: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Recipients are sorted along with the donors, which saves a search for each."""
-    count = len(donors)
-    keys, spare = np.empty((2, count + len(recipients)), dtype=np.int64)
+    count, total = len(donors), len(donors) + len(recipients)
+    keys = np.empty(total, np.int64)
     origin, span = _pack(donors, recipients, bits, keys)
-    keys, spare = _sort(keys, spare, bits, min(bits + span.bit_length(), 63))
+    keys, spare = _sort(keys, np.empty(total, np.int64), bits, min(bits + max(bit_length(span), 1), 63))
     donors_below, start = np.empty(len(recipients) + 1, np.uint32), np.empty(len(recipients), np.int64)
     _separate(keys, origin, bits, count, spare, donors_below)
-    keys, repeats = keys[:count], np.zeros(count + 1, dtype=bool)
+    keys, repeats = keys[:count], np.empty(count + 1, np.bool_)
     _find_windows(keys, spare, donors_below, window, bits, start)
     _mark_repeats(keys, bits, repeats)
     return keys, start, repeats
+
+
+@kernel()
+def order_donors(
+    donors: np.ndarray, recipients: np.ndarray, window: int, bits: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return ordered(donors, recipients, window, bits)

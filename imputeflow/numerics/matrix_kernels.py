@@ -4,12 +4,12 @@ Indices are cast to unsigned, so that no code is spent on negative ones. The ker
 numba takes seconds to compile an array expression.
 """
 
-import numba
 import numpy as np
 from numpy import uint64
 
-# Sums may be regrouped into vector lanes. The grouping is fixed at compilation, so results repeat.
-summing_kernel = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+from imputeflow.numerics.compiling import REGROUPED, kernel
+
+summing_kernel = kernel(fastmath=REGROUPED)
 # Rows are multiplied out in stretches that stay in the fastest caches.
 _STRETCH = 256
 _TILE = 3

@@ -8,10 +8,14 @@ from imputeflow.plan.data import ColumnType
 
 @dataclass(frozen=True)
 class Defaults:
-    """`suits_analyses`: whether the declared analyses bring compatible draws, cluster effects and weights."""
+    """`suits_analyses`: whether the declared analyses bring compatible draws, cluster effects and weights.
+
+    `compiles`: whether chains may run compiled, which changes no method but gives other bits.
+    """
 
     methods: Mapping[ColumnType, str]
     suits_analyses: bool
+    compiles: bool
 
     def in_words(self) -> dict[str, str]:
         """As a lock holds them, and as `diff` names them."""
@@ -32,5 +36,5 @@ def _methods(for_numbers: str) -> dict[ColumnType, str]:
     }
 
 
-DEFAULTS = {1: Defaults(_methods("pmm"), False), 2: Defaults(_methods("matched_residual"), True)}
+DEFAULTS = {1: Defaults(_methods("pmm"), False, False), 2: Defaults(_methods("matched_residual"), True, True)}
 NEWEST_DEFAULTS = max(DEFAULTS)

@@ -10,7 +10,8 @@ from imputeflow.report.figures import FAINT, IMPUTED, MUTED, OBSERVED, WIDTH, fi
 from imputeflow.report.page import PageSection, Plot, render_page
 
 _MECHANISMS = {
-    "patterns": "Each took the pattern of gaps of one of the table's own, drawn from those about as likely to have "
+    "patterns": "Each took the missing-data pattern of one of the table's own, drawn from those "
+    "about as likely to have "
     "gaps, as judged by the columns that are always observed.",
     "mcar": "Values were deleted completely at random.",
     "mar": "Values were deleted at random, more often where the columns that kept their values were high.",
@@ -36,7 +37,7 @@ def _score_plot(results: Comparison) -> Plot:
     panels = {
         "coverage": ("Coverage", nominal, COVERAGE_MARGIN),
         "shift": ("Shift, in standard errors", 0, MOST_SHIFT),
-        "relative_width": ("Interval width, against no gaps", 1, 0),
+        "relative_width": ("Interval width, against no missing values", 1, 0),
     }
     with figure(WIDTH, 0.7 + 0.32 * len(methods)) as drawn:
         row = drawn.subplots(1, len(panels), sharey=True)

@@ -33,7 +33,7 @@ def diagnostics_section(diagnostics: Diagnostics, study: Study) -> PageSection:
     }
     tables = _tables("Other checks", {"convergence": convergence, **(diagnostics.model_extra or {})})
     blocks = [distribution_plot(study.sets, sample), trace_plot(sample, diagnostics.convergence), *tables]
-    return PageSection("diagnostics", "Diagnostics", blocks if any(blocks) else ["No cell was imputed."])
+    return PageSection("diagnostics", "Diagnostics", blocks if any(blocks) else ["No value was imputed."])
 
 
 def _tables(title: str, part: Mapping[str, object]) -> Iterator[ResultTable]:

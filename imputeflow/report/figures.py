@@ -58,18 +58,27 @@ def _styled() -> Iterator[None]:
         yield
 
 
+class ReportFigure(Figure):
+    """A notebook shows it, though pyplot never saw it."""
+
+    def _repr_png_(self, dpi: int = 100) -> bytes:
+        with _styled():
+            self.savefig(buffer := io.BytesIO(), format="png", dpi=dpi, metadata={"Software": None})
+        return buffer.getvalue()
+
+
 @contextmanager
-def figure(width: float, height: float, layout: str | None = "constrained") -> Iterator[Figure]:
+def figure(width: float, height: float, layout: str | None = "constrained") -> Iterator[ReportFigure]:
     """A figure of this size in inches. Call `svg` on it inside the block."""
     with _styled():
-        yield Figure(figsize=(width, height), layout=layout)  # type: ignore[arg-type]
+        yield ReportFigure(figsize=(width, height), layout=layout)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
     """In a template it is an <img>: unlike inline SVG, nothing in it can run or clash with another plot's ids."""
 
-    drawn: Figure
+    drawn: ReportFigure
     markup: Markup
 
     def __html__(self) -> Markup:
@@ -80,12 +89,10 @@ class Image:
         return self.drawn.get_figwidth(), self.drawn.get_figheight()
 
     def png(self) -> bytes:
-        with _styled():
-            self.drawn.savefig(buffer := io.BytesIO(), format="png", dpi=200, metadata={"Software": None})
-        return buffer.getvalue()
+        return self.drawn._repr_png_(dpi=200)
 
 
-def svg(drawn: Figure, alt: str) -> Image:
+def svg(drawn: ReportFigure, alt: str) -> Image:
     buffer = io.BytesIO()
     drawn.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     source = base64.b64encode(buffer.getvalue()).decode()

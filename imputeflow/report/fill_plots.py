@@ -78,10 +78,10 @@ def distribution_plot(sets: ImputedSets, sample: Sample) -> Plot | None:
         image = svg(drawn, "Observed and imputed distributions")
     caption = (
         f"Observed values, and those imputed in the first {sample.sets} sets. They should differ where the "
-        "rows with gaps differ on other columns; look for values that cannot be right."
+        "rows with missing values differ on other columns; look for values that cannot be right."
     )
     if (filled := sum(len(rows) > 0 for rows in sets.cells.values())) > len(sample.fills):
-        caption += f" The {len(sample.fills)} of {filled} columns with the most gaps are shown."
+        caption += f" The {len(sample.fills)} of {filled} columns with the most missing values are shown."
     return Plot(image, caption, "Observed and imputed values")
 
 
@@ -114,7 +114,7 @@ def trace_plot(sample: Sample, convergence: dict[str, dict[str, Mixing]]) -> Plo
                 axes.set_title(f"R-hat {value:.2f}", loc="right", color=MUTED, fontsize=7.5, pad=3)
         image = svg(drawn, "Traces of the chains")
     caption = (
-        f"Each sweep of the first {sample.sets} chains. Settled chains cross each other and show no "
+        f"Each iteration of the first {sample.sets} chains. Settled chains cross each other and show no "
         "trend, and their R-hat, from all the chains, is near 1."
     )
     if len(sample.traces) > len(shown):

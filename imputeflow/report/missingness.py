@@ -24,7 +24,7 @@ def missingness_section(found: Missingness, study: Study) -> PageSection:
     if not found.missing_cells:
         return PageSection("missing", "Missing data", [text])
     text += (
-        f" The {unit} fall into {found.pattern_count:,} pattern{'s' * (found.pattern_count > 1)} of gaps, "
+        f" The {unit} fall into {found.pattern_count:,} pattern{'s' * (found.pattern_count > 1)} of missing values, "
         f"{'' if found.monotone else 'not '}monotone."
     )
     # A long trial is described with a column for each visit, named as in AVAL@8.
@@ -82,7 +82,7 @@ def pattern_plot(missingness: Missingness, keep_order: bool) -> Plot:
         bars.bar_label(drawn_bars, [f"{n:,} ({n / missingness.rows:.1%})" for n in counts], padding=4)
         bars.set(ylim=(len(patterns), 0), xlim=(0, 1.6 * max(counts)))
         bars.set_axis_off()
-        image = svg(drawn, "Patterns of missing cells")
+        image = svg(drawn, "Patterns of missing values")
     caption = (
         "A line for each pattern, with its number of rows. Orange is missing; complete columns are left out."
     )
@@ -92,5 +92,5 @@ def pattern_plot(missingness: Missingness, keep_order: bool) -> Plot:
             f"{sum(counts) / missingness.rows:.1%} of the rows."
         )
     if len(gaps) > len(names):
-        caption += f" The {len(names)} columns with the most gaps are shown."
+        caption += f" The {len(names)} columns with the most missing values are shown."
     return Plot(image, caption)

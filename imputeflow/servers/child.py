@@ -2,19 +2,21 @@
 
 import gc
 import os
-import socket
 import sys
 import threading
 from typing import Any, cast
 
 from imputeflow.servers.access import Admits, Door, behind
-from imputeflow.system import end_own_group_with
+from imputeflow.system import end_own_group_with, listening_socket
 
 # Every account can read a process's arguments, but not its environment.
 SECRET_VARIABLE = "IMPUTEFLOW_SERVER_SECRET"
+LOOPBACK = "127.0.0.1"
 
 
-def _prefect() -> Any:
+def _prefect(port: int) -> Any:
+    os.environ["PREFECT_API_URL"] = f"http://{LOOPBACK}:{port}/api"
+    os.environ["PREFECT_SERVER_CORS_ALLOWED_ORIGINS"] = f"http://{LOOPBACK}:{port},http://localhost:{port}"
     from prefect.server.api.server import create_app
 
     return create_app(final=True)
@@ -33,21 +35,26 @@ def _mlflow(store: str, artifacts: str) -> Any:
     return app
 
 
-def main(parent: str, descriptor: str, admits: str, program: str, *arguments: str) -> None:
+def main(parent: str, port: str, admits: str, program: str, *arguments: str) -> None:
     threading.Thread(target=end_own_group_with, args=[int(parent)], daemon=True).start()
+    # The parent learns the port only once it is ours, so it never sends the secret to another program.
+    listener = listening_socket(LOOPBACK, int(port))
+    print(listener.getsockname()[1], flush=True)
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     door = Door(os.environ.pop(SECRET_VARIABLE), cast(Admits, admits))
     # Start-up makes millions of lasting objects; collecting among them is a good part of its time.
     gc.disable()
     import uvicorn
 
-    app = behind(door, _prefect() if program == "prefect" else _mlflow(*arguments))
+    app = behind(door, _prefect(listener.getsockname()[1]) if program == "prefect" else _mlflow(*arguments))
     gc.freeze()
+    gc.set_threshold(50_000)
     gc.enable()
     # With proxy headers, a client could name another client's connection as its own.
     config = uvicorn.Config(
         app, log_level="error", lifespan="on", timeout_graceful_shutdown=2, proxy_headers=False
     )
-    uvicorn.Server(config).run([socket.socket(fileno=int(descriptor))])
+    uvicorn.Server(config).run([listener])
 
 
 if __name__ == "__main__":

@@ -1,22 +1,30 @@
-"""Sets drawn on Dask. Workers need imputeflow alone: no shared disk, and no way to Prefect or MLflow."""
+"""Sets drawn and analysed on Dask. Workers need imputeflow alone: no shared disk, and no way to Prefect or MLflow."""
 
 import logging
 import pickle
 import secrets
 import time
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import dask
 from distributed import Client, KilledWorker, LocalCluster, WorkerPlugin, get_worker
 
+from imputeflow.analysis.fits import Analysis
 from imputeflow.errors import ImputeflowError
 from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.imputer import Imputer
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.numerics.threads import one_blas_thread
+from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.section import Key
+from imputeflow.pooling.fit import Fit
+from imputeflow.progress import counted
 from imputeflow.record.store.credentials import public_address
 from imputeflow.record.store.environment import code_version
 
@@ -26,6 +34,7 @@ if TYPE_CHECKING:
 _SECONDS_PER_TASK = 1.0
 _WAIT_FOR_WORKERS = 300
 _CONNECT_SECONDS = 20
+Work = Callable[[Imputer, list[Any]], list[Any]]
 
 
 class ClusterError(ImputeflowError):
@@ -51,35 +60,71 @@ class _Table(WorkerPlugin):
         return self._imputer
 
 
-def _draw(table: str, indices: list[int]) -> tuple[list[Draw] | Exception, float]:
+def _draw(imputer: Imputer, indices: list[int]) -> list[Draw]:
+    return imputer.draw(indices)
+
+
+def _fit(plan: AnalysisPlan, key: Key, first: Draw, imputer: Imputer, draws: list[Draw]) -> list[Fit]:
+    """A pass takes its coding from its first set, so every batch starts with the same one."""
+    sets = imputer.sets([first, *draws])
+    analysis = Analysis.of(sets, plan, key)
+    with one_blas_thread():
+        return [analysis.fit(table, 0) for table in analysis.tables(sets)][1:]
+
+
+def _timed(work: Work, table: str, batch: list[Any]) -> tuple[list[Any] | Exception, float]:
     """An exception goes back as a value: the worker would log its text, which may quote a cell."""
     try:
         imputer = get_worker().plugins[table].imputer()
         started = time.perf_counter()
-        return imputer.draw(indices), time.perf_counter() - started
+        return work(imputer, batch), time.perf_counter() - started
     except Exception as error:
         return error, 0
 
 
-def _stream(client: Client, table: str, indices: Sequence[int]) -> Generator[Draw, None, None]:
+def _stream(
+    client: Client, table: str, kind: str, work: Work, items: Sequence[Any]
+) -> Generator[Any, None, None]:
     """Few tasks are out at a time, so finished sets do not pile up in the cluster's memory."""
-    waiting, size = iter(indices), 1
+    waiting, size = iter(items), 1
     running: deque[Any] = deque()
     while True:
         room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
         for _ in range(room):
             if batch := list(islice(waiting, size)):
-                running.append(client.submit(_draw, table, batch, key=f"impute-{table}-{batch[0]}"))
+                # Dask would look inside a list for tasks of its own.
+                task = partial(_timed, work, table, batch)
+                running.append(client.submit(task, key=f"{kind}-{table}-{secrets.token_hex(6)}"))
         if not running:
             return
-        draws, seconds = _result(client, running.popleft())
-        if isinstance(draws, Exception):
-            raise draws
-        size = max(1, min(int(_SECONDS_PER_TASK * len(draws) / max(seconds, 1e-6)), len(indices) // 16))
-        yield from draws
+        made, seconds = _result(client, running.popleft())
+        if isinstance(made, Exception):
+            raise made
+        size = max(1, min(int(_SECONDS_PER_TASK * len(made) / max(seconds, 1e-6)), len(items) // 16))
+        yield from made
 
 
-def _result(client: Client, future: Any) -> tuple[list[Draw] | Exception, float]:
+@dataclass(frozen=True)
+class _OnCluster:
+    connect: Callable[[], Client]
+    table: str
+
+    def __call__(self, indices: Sequence[int]) -> Generator[Draw, None, None]:
+        return _stream(self.connect(), self.table, "impute", _draw, indices)
+
+    def fit(self, plan: AnalysisPlan, key: Key, sets: ImputedSets) -> list[Fit] | None:
+        """Where a fit fails, the caller fits them all again: it may have a fallback, and can name the set."""
+        with suppress(ImputeflowError):
+            work = partial(_fit, plan, key, sets.draws[0])
+            return list(
+                counted(
+                    "Analyse", _stream(self.connect(), self.table, "analyse", work, sets.draws), len(sets)
+                )
+            )
+        return None
+
+
+def _result(client: Client, future: Any) -> tuple[list[Any] | Exception, float]:
     while True:
         try:
             return future.result(timeout=5)
@@ -146,7 +191,7 @@ def cluster_drawer(imputer: Imputer, address: str | None, workers: int) -> "Iter
             client.register_plugin(_Table(imputer), name=table)
             return client
 
-        yield lambda indices: _stream(connect(), table, indices)
+        yield _OnCluster(connect, table)
 
 
 def _forget(client: Client, table: str) -> None:

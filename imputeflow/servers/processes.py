@@ -5,21 +5,22 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from importlib.metadata import version
 from pathlib import Path
 
 from imputeflow.errors import ImputeflowError
 from imputeflow.record.store.files import UsageError, write_text
+from imputeflow.record.store.schemas import start_from_schema
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import NO_TELEMETRY, Tracker
 from imputeflow.servers.access import Admits, Door
-from imputeflow.servers.child import SECRET_VARIABLE
-from imputeflow.system import end_group
+from imputeflow.servers.child import LOOPBACK, SECRET_VARIABLE
+from imputeflow.system import end_group, listening_socket, start_group
 
-LOOPBACK = "127.0.0.1"
 _START_SECONDS = 300
 
 
@@ -30,7 +31,7 @@ class ServerError(ImputeflowError):
 def listen(port: int, what: str) -> socket.socket:
     """Port 0 is any free one."""
     try:
-        return socket.create_server((LOOPBACK, port))
+        return listening_socket(LOOPBACK, port)
     except (OSError, OverflowError):
         raise UsageError(f"Port {port} is taken or not allowed. Choose another with --{what}-port.") from None
 
@@ -43,11 +44,12 @@ class Server:
         workspace: Workspace,
         arguments: Sequence[str],
         environment: Mapping[str, str],
-        listener: socket.socket,
+        port: int,
         admits: Admits,
     ) -> None:
-        self._program, self._port = arguments[0], listener.getsockname()[1]
-        self.address, self.door = f"http://{LOOPBACK}:{self._port}", Door(workspace.secret(), admits)
+        listen(port, arguments[0]).close()
+        self._program, self.door = arguments[0], Door(workspace.secret(), admits)
+        self._hearing, self._heard = threading.Lock(), 0
         self._log = workspace.home / "logs" / f"{self._program}.log"
         self._log.parent.mkdir(exist_ok=True)
         # Settings meant for a team's servers must not steer the workspace's own. They come from the
@@ -62,30 +64,44 @@ class Server:
             inherited["PYTHONPATH"] = os.pathsep.join(folders)
         child = [sys.executable, "-P", "-m", "imputeflow.servers.child"]
         with self._log.open("ab") as log:
-            self._process = subprocess.Popen(
-                [*child, str(os.getpid()), str(listener.fileno()), admits, *arguments],
+            # Ctrl-C must not reach the server before the run has told it how it ended.
+            self._process = start_group(
+                [*child, str(os.getpid()), str(port), admits, *arguments],
                 cwd=self._log.parent,
                 env={**inherited, **NO_TELEMETRY, **environment, SECRET_VARIABLE: self.door.secret},
-                stdin=subprocess.DEVNULL,
-                stdout=log,
+                stdout=subprocess.PIPE,
                 stderr=log,
-                pass_fds=[listener.fileno()],
-                # Ctrl-C must not reach the server before the run has told it how it ended.
-                start_new_session=True,
             )
+
+    @property
+    def _port(self) -> int:
+        assert self._process.stdout is not None
+        with self._hearing:
+            if not self._process.stdout.closed:
+                with self._process.stdout as said:
+                    self._heard = next((int(line) for line in said if line.strip().isdigit()), 0)
+        if self._heard:
+            return self._heard
+        raise ServerError(f"The {self._program} server did not start. Its log is in {self._log}.")
+
+    @property
+    def address(self) -> str:
+        return f"http://{LOOPBACK}:{self._port}"
 
     def require_alive(self) -> None:
         if self._process.poll() is not None:
             raise ServerError(f"The {self._program} server stopped. Its log is in {self._log}.")
 
-    def _answers(self) -> bool:
+    def _serves(self, method: str, route: str) -> bool:
         with closing(http.client.HTTPConnection(LOOPBACK, self._port, timeout=2)) as connection:
             try:
-                route = "/api/health" if self._program == "prefect" else "/health"
-                connection.request("GET", route, headers={"Authorization": self.door.authorization})
+                connection.request(method, route, headers={"Authorization": self.door.authorization})
                 return connection.getresponse().status == 200
             except (OSError, http.client.HTTPException):
                 return False
+
+    def _answers(self) -> bool:
+        return self._serves("GET", "/api/health" if self._program == "prefect" else "/health")
 
     def wait(self) -> None:
         deadline = time.monotonic() + _START_SECONDS
@@ -117,27 +133,37 @@ class PrefectServer(Server):
         elif not self._migrated.exists():
             for leftover in (*home.glob("prefect.db*"), *home.glob("memo_store.toml")):
                 leftover.unlink()
-        with listen(port, "prefect") as listener:
-            port = listener.getsockname()[1]
-            environment = {
-                "PREFECT_HOME": str(home),
-                "PREFECT_API_URL": f"http://{LOOPBACK}:{port}/api",
-                "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": f"http://{LOOPBACK}:{port},http://localhost:{port}",
-                "PREFECT_SERVER_DATABASE_TIMEOUT": "60",
-                "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": str(self._first_start.is_locked),
-                # The catalogue of block types is for the UI, and takes seconds to write.
-                "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": str(not embedded),
-                # Or Prefect would note the catalogue as written, and a later full server would skip it.
-                "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": str(not embedded),
-                "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
-                "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "15",
-                "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
-                "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
-                "PREFECT_SERVER_UI_API_URL": "/api",
-            }
-            if embedded:
-                environment |= {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_SERVER_UI_ENABLED": "false"}
-            super().__init__(workspace, ["prefect"], environment, listener, admits)
+            if start_from_schema("prefect", home / "prefect.db"):
+                write_text(self._migrated, version("prefect"))
+                self._first_start.release()
+        environment = {
+            "PREFECT_HOME": str(home),
+            "PREFECT_SERVER_DATABASE_TIMEOUT": "60",
+            "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": str(self._first_start.is_locked),
+            # The catalogue of block types is for the UI, and takes seconds to write.
+            "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": str(not embedded),
+            # Or Prefect would note the catalogue as written, and a later full server would skip it.
+            "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": str(not embedded),
+            "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "1",
+            "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "15",
+            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
+            "PREFECT_SERVER_UI_API_URL": "/api",
+        }
+        if embedded:
+            environment |= {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_SERVER_UI_ENABLED": "false"}
+        super().__init__(workspace, ["prefect"], environment, port, admits)
+
+    def warm_up(self) -> None:
+        """Its first answers take half a second longer, which can pass while the caller is still importing."""
+
+        def ask() -> None:
+            with suppress(ServerError):
+                Server.wait(self)
+                for kind in ("flow_runs", "flows", "task_runs", "artifacts", "flow_runs/unknown"):
+                    self._serves("POST", f"/api/{kind}/filter")
+
+        threading.Thread(target=ask, daemon=True).start()
 
     def wait(self) -> None:
         super().wait()
@@ -154,5 +180,4 @@ def start_mlflow(workspace: Workspace, port: int, admits: Admits) -> Server:
     tracker = Tracker(workspace, Tracker(workspace).local_uri)
     tracker.connect()
     arguments = ["mlflow", tracker.local_uri, tracker.folder.as_uri()]
-    with listen(port, "mlflow") as listener:
-        return Server(workspace, arguments, {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}, listener, admits)
+    return Server(workspace, arguments, {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}, port, admits)

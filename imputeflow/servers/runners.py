@@ -21,7 +21,7 @@ def check_runner(runner: str) -> None:
 
 
 @contextmanager
-def open_drawer(imputer: Imputer, runner: str, workers: int) -> Iterator[Drawer]:
+def open_drawer(imputer: Imputer, runner: str, workers: int | None) -> Iterator[Drawer]:
     def locally(indices: Sequence[int]) -> Generator[Draw, None, None]:
         yield from draw_sets(imputer, indices, workers)
 
@@ -31,5 +31,5 @@ def open_drawer(imputer: Imputer, runner: str, workers: int) -> Iterator[Drawer]
     check_runner(runner)
     from imputeflow.servers.cluster import cluster_drawer
 
-    with cluster_drawer(imputer, None if runner == "dask" else runner, workers) as drawer:
+    with cluster_drawer(imputer, None if runner == "dask" else runner, workers or 1) as drawer:
         yield drawer

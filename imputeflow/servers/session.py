@@ -6,7 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from urllib.parse import urlsplit
 from urllib.request import getproxies_environment, proxy_bypass
 from uuid import UUID
 
+from imputeflow.progress import is_in_a_notebook
 from imputeflow.record.store.credentials import public_address
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import switch_off_telemetry
@@ -40,12 +41,21 @@ def _embedded_server(workspace: Workspace) -> PrefectServer:
             _embedded[workspace.home].require_alive()
             return _embedded[workspace.home]
     stop_embedded_server()
-    return _embedded.setdefault(workspace.home, PrefectServer(workspace))
+    _embedded[workspace.home] = server = PrefectServer(workspace)
+    server.warm_up()
+    return server
 
 
 def _is_inside_a_flow() -> bool:
     context = sys.modules.get("prefect.context")
     return bool(context and (context.FlowRunContext.get() or context.TaskRunContext.get()))
+
+
+def start_early(workspace: Workspace) -> None:
+    """Start the embedded server that a session would need, where the workspace has had one before."""
+    is_needed = not (os.environ.get("PREFECT_API_URL") or _is_inside_a_flow() or workspace.servers())
+    if is_needed and (workspace.home / "prefect" / "migrated").exists():
+        _embedded_server(workspace)
 
 
 @contextmanager
@@ -72,7 +82,32 @@ def prefect_session(workspace: Workspace, meanwhile: Callable[[], object] = lamb
     except BaseException:
         stop_embedded_server()
         raise
-    with connected(api, door), recorded_tasks():
+    with connected(api, door), _quiet_in_a_notebook(), recorded_tasks():
+        yield
+
+
+@contextmanager
+def _quiet_in_a_notebook() -> Iterator[None]:
+    """There each line of Prefect's log would be an output of its own. The server still gets them all."""
+    from prefect.logging.handlers import PrefectConsoleHandler
+
+    def is_warning(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
+    is_wanted = is_in_a_notebook() and "PREFECT_LOGGING_LEVEL" not in os.environ
+    loggers = [
+        logging.getLogger(name) for name in (None, "prefect", "prefect.flow_runs", "prefect.task_runs")
+    ]
+    consoles = [
+        each
+        for one in loggers
+        for each in one.handlers
+        if is_wanted and isinstance(each, PrefectConsoleHandler)
+    ]
+    with ExitStack() as stack:
+        for console in consoles:
+            console.addFilter(is_warning)
+            stack.callback(console.removeFilter, is_warning)
         yield
 
 
@@ -148,7 +183,7 @@ def _wait_for(ids: set[UUID], seconds: float) -> None:
                 task_run_filter=TaskRunFilter(id=TaskRunFilterId(any_=list(ids)[:200]))
             )
             if ids := ids - {run.id for run in found if run.state and run.state.is_final()}:
-                time.sleep(0.1)
+                time.sleep(0.03)
     if ids and seconds == _RECORDING_SECONDS:
         logging.getLogger(__name__).warning(
             "Prefect has not recorded %d task(s). They reach it by websocket: check any proxy before it. "

@@ -15,7 +15,8 @@ from imputeflow.record.audit.overview import write_dashboard
 from imputeflow.record.store.files import UsageError, read_json, write_json
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.servers.access import Admits, Door
-from imputeflow.servers.processes import LOOPBACK, PrefectServer, listen, start_mlflow
+from imputeflow.servers.child import LOOPBACK
+from imputeflow.servers.processes import PrefectServer, listen, start_mlflow
 
 
 @contextmanager
@@ -87,10 +88,11 @@ def _serve_dashboard(workspace: Workspace, port: int, door: Door) -> Iterator[st
         def log_message(self, *_: Any) -> None:
             """Requests are not worth a line in the terminal."""
 
-    listen(port, "dashboard").close()
-    with ThreadingHTTPServer((LOOPBACK, port), Handler) as server:
+    with ThreadingHTTPServer((LOOPBACK, port), Handler, bind_and_activate=False) as server:
+        server.socket.close()
+        server.socket = listen(port, "dashboard")
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
-            yield f"http://{LOOPBACK}:{server.server_port}"
+            yield f"http://{LOOPBACK}:{server.socket.getsockname()[1]}"
         finally:
             server.shutdown()

@@ -5,7 +5,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Protocol, TypeVar
 
-from imputeflow.analysis.fits import Analysis, Fits
+from imputeflow.analysis.fits import Analysis, Elsewhere, Fits
 from imputeflow.analysis.further import SecondFit
 from imputeflow.analysis.likelihood_ratio import require_likelihood
 from imputeflow.analysis.pool import pool, pool_reweighted
@@ -87,9 +87,11 @@ def _check(analysis: Analysis) -> None:
         check_reweighting(analysis.dataset, plan.reweight, (*key, "reweight"))
 
 
-def fit_analysis(sets: ImputedSets, name: str, plan: AnalysisPlan) -> Fits:
+def fit_analysis(
+    sets: ImputedSets, name: str, plan: AnalysisPlan, elsewhere: Elsewhere | None = None
+) -> Fits:
     """One pass over the sets, holding one of them at a time."""
-    return Analysis.of(sets, plan, ("analyses", name)).fit_all(sets)
+    return Analysis.of(sets, plan, ("analyses", name)).fit_all(sets, elsewhere)
 
 
 def summarise_analysis(sets: ImputedSets, plan: AnalysisPlan, fits: Fits) -> AnalysisResult:
@@ -177,9 +179,11 @@ def _sentence(fits: Fits) -> str:
     )
 
 
-def run_analyses(plan: Plan, sets: ImputedSets, perform: Perform) -> Analyses:
+def run_analyses(
+    plan: Plan, sets: ImputedSets, perform: Perform, elsewhere: Elsewhere | None = None
+) -> Analyses:
     pooled = {}
     for name, entry in plan.analyses.items():
-        fits = perform(f"Analyse: {name}", partial(fit_analysis, sets, name, entry))
+        fits = perform(f"Analyse: {name}", partial(fit_analysis, sets, name, entry, elsewhere))
         pooled[name] = perform(f"Pool: {name}", partial(summarise_analysis, sets, entry, fits))
     return Analyses(pooled)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, TypeVar
 
+from imputeflow.analysis.fits import Elsewhere
 from imputeflow.classical.nonresponse_grid import Nonresponse, nonresponse_analysis
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.summary import summarise
@@ -62,7 +63,7 @@ STEPS = (
         "analyses",
         "Analyse and pool",
         Analyses,
-        lambda study: run_analyses(study.plan, study.sets, study.perform),
+        lambda study: run_analyses(study.plan, study.sets, study.perform, study.fit_elsewhere),
         "in each round",
         check=lambda plan, dataset: check_analyses(dataset, plan),
     ),
@@ -157,6 +158,7 @@ class Study:
 
     dataset: Dataset
     sets: ImputedSets
+    fit_elsewhere: Elsewhere | None = None
 
     def __init__(self, plan: Plan, perform: Perform = lambda title, work: work()) -> None:
         self.plan: Plan = plan

@@ -68,7 +68,7 @@ def test_a_single_set_and_single_fills_are_refused():
     with pytest.raises(AnalysisError, match="Call `analyse`"):
         imf.pool(imf.impute(TABLE[["y", "x"]], m=2, seed=1))
     filled = imf.fill(with_gaps(TABLE[["y", "x"]], "x"), method="buck")
-    with pytest.raises(AnalysisError, match="single fill"):
+    with pytest.raises(AnalysisError, match="single imputation"):
         imf.pool(imf.analyse([filled, filled], "y ~ x"))
 
 
@@ -217,5 +217,5 @@ def test_a_slice_of_fits_keeps_its_logged_events_and_its_refusal_of_single_fills
     fits = imf.analyse([TABLE] * 3, "h ~ x", "logistic")
     assert [(event.code, event.count) for event in imf.pool(fits[1:]).events] == [("event_level", 2)]
     filled = imf.fill(with_gaps(TABLE[["y", "x"]], "x"), method="buck")
-    with pytest.raises(AnalysisError, match="single fill"):
+    with pytest.raises(AnalysisError, match="single imputation"):
         imf.pool(imf.analyse([filled] * 3, "y ~ x")[:2])

@@ -57,7 +57,7 @@ def test_a_fill_keeps_the_table_and_cannot_be_pooled(method):
     pd.testing.assert_frame_equal(table, before)
     pd.testing.assert_frame_equal(filled.mask(table.isna().to_numpy()), table)
     assert filled.isna().sum().sum() == 1 and filled.attrs["filled"]["sex"] == "1" + "0" * 48
-    with pytest.raises(AnalysisError, match="single fill"):
+    with pytest.raises(AnalysisError, match="single imputation"):
         imf.pool(imf.analyse([filled, filled], "x4 ~ x2"))
 
 

@@ -376,7 +376,7 @@ def test_a_plan_needs_only_a_path_and_its_table_need_not_have_gaps(study, frame)
     write_table(frame, Path("table.csv"))
     Path("bare.yaml").write_text("data: {path: table.csv}")
     done = cli("run", "bare.yaml", "-m", "1", "--out", "out")
-    assert done.status == 0 and f"{frame.isna().sum().sum()} imputed cells" in done.out, done.err
+    assert done.status == 0 and f"{frame.isna().sum().sum()} imputed values" in done.out, done.err
     assert not pd.read_parquet("out/sets/set-001.parquet").isna().any(axis=None)
     assert [
         cli(*command, "latest").status for command in (["reproduce"], ["export", "--format", "mice"])

@@ -78,8 +78,7 @@ class TeamServer:
             "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
         }
         arguments = ["mlflow", self.store, "mlflow-artifacts:/"]
-        with socket.create_server(("127.0.0.1", self.port)) as listener:
-            self.process = Server(Workspace(self.folder), arguments, environment, listener, admission(False))
+        self.process = Server(Workspace(self.folder), arguments, environment, self.port, admission(False))
         self.process.wait()
 
     def stop(self):

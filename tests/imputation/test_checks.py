@@ -9,7 +9,7 @@ from tests.imputation.tables import impute, linear_table, with_gaps
 @pytest.mark.parametrize(
     ("column", "value", "problem"),
     [
-        ("y", np.nan, "left empty"),
+        ("y", np.nan, "left missing"),
         ("y", -99.0, "below its min"),
         ("y", 99.0, "above its max"),
         ("double", 0.125, "differs from its formula"),
@@ -36,4 +36,4 @@ def test_an_overwritten_observed_cell_is_named():
     first_observed = np.flatnonzero(sets.dataset.frame["y"].notna())[0]
     sets.cells["y"] = np.r_[first_observed, sets.cells["y"]]
     problems = check_set(sets, Draw({"y": np.r_[7.0, sets.draws[0].fills["y"]]}))
-    assert problems == [f"Column 'y': an observed cell was changed in row {first_observed + 1}."]
+    assert problems == [f"Column 'y': an observed value was changed in row {first_observed + 1}."]

@@ -5,6 +5,7 @@ from scipy import stats
 
 import imputeflow as imf
 from imputeflow.missingness import little, normal
+from imputeflow.missingness.normal import IncompleteNormal, SeldomAsked
 from imputeflow.qualification.cases.ali import sparrows
 from imputeflow.qualification.cases.case import reference_table
 from imputeflow.results import plain
@@ -77,7 +78,7 @@ def test_it_keeps_its_size_and_has_power():
 @pytest.mark.parametrize(
     ("table", "reason"),
     [
-        (AIR.dropna(), "No cell is missing"),
+        (AIR.dropna(), "No value is missing"),
         (AIR[["Ozone"]], "No column is observed in two patterns"),
         (AIR.assign(twin=AIR["Ozone"] * 3), "Ozone, twin are collinear"),
         (AIR.head(6), "too few rows"),
@@ -89,3 +90,17 @@ def test_a_reason_stands_in_for_a_test_that_cannot_be_computed(table, reason):
     assert (
         reason in found.reason and found.p_value is None and found.to_record().model_fields_set == {"reason"}
     )
+
+
+def test_seldom_asked_columns_reach_the_maximum_of_plain_em_in_far_fewer_cycles():
+    rng = np.random.default_rng(1)
+    full = rng.normal(size=(2000, 1)) + rng.normal(size=(2000, 5))
+    matrix = np.where(rng.random(full.shape) < [0, 0.1, 0.1, 0.96, 0.96], np.nan, full)
+    matrix[:40] = full[:40]
+    start = np.zeros(5), np.eye(5)
+    plain = IncompleteNormal(matrix).maximise(*start, tolerance=1e-11, cycles=5000)
+    quick = SeldomAsked(matrix, np.arange(5) > 2).maximise(*start, tolerance=1e-11)
+    assert quick.mean == pytest.approx(plain.mean, abs=1e-7)
+    assert quick.covariance == pytest.approx(plain.covariance, abs=1e-7)
+    assert quick.log_likelihoods[-1] == pytest.approx(plain.log_likelihoods[-1], rel=1e-12)
+    assert 3 * len(quick.log_likelihoods) < len(plain.log_likelihoods)

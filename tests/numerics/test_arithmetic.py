@@ -71,7 +71,10 @@ def test_coefficients_that_are_not_numbers_give_no_likelihood(operations):
 def test_the_series_for_exp_and_log_are_exact_to_the_last_bits():
     powers = np.r_[np.linspace(-600, 600, 200_001), np.linspace(-1, 1, 20_001)]
     totals = np.r_[1 + np.exp(powers), 2.0 ** np.arange(0, 860, 0.5)]
-    for kernel, exact, values in ((logit_kernels._exp, np.exp, powers), (logit_kernels._log, np.log, totals)):
+    for kernel, exact, values in (
+        (logit_kernels.exp_of, np.exp, powers),
+        (logit_kernels.log_of, np.log, totals),
+    ):
         found = np.empty_like(values)
         kernel(values, found)
         np.testing.assert_array_max_ulp(found, exact(values), maxulp=4)

@@ -86,7 +86,7 @@ def test_rows_lost_to_a_column_that_was_not_imputed_are_reported():
 def test_the_log_of_a_fill_below_zero_is_an_error_that_names_the_column():
     sets = imf.impute(with_gaps(TABLE[["y", "z"]], "z"), m=2, seed=1, engine="joint_normal")
     with pytest.raises(
-        AnalysisError, match=r"set 1\. log\(z\) has no finite value for the fills of 'z' in row"
+        AnalysisError, match=r"set 1\. log\(z\) has no finite value for the imputed values of 'z' in row"
     ):
         imf.analyse(sets, "y ~ log(z)")
 

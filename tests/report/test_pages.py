@@ -104,7 +104,7 @@ def test_a_plain_or_odd_table_still_has_a_report(gaps):
     table.iloc[:gaps, 1:] = None
     plan = Plan.model_validate({"data": {"path": "t.csv"}, "imputation": {"m": 2, "seed": 1}})
     html = render_report(study_of(describe_frame(table), plan), {})
-    assert "nothing was pooled" in html and ("No cell was imputed" in html) == (not gaps)
+    assert "nothing was pooled" in html and ("No value was imputed" in html) == (not gaps)
 
 
 def test_a_long_trial_is_reported_by_subject(browser, reference_file):

@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 import imputeflow as imf
+from imputeflow.analysis.fits import Analysis
 from imputeflow.flows.launch import launch
 from imputeflow.plan.load import load_plan
 from imputeflow.record.runs.job import Job
@@ -39,7 +40,10 @@ def test_a_local_cluster_gives_the_same_sets_and_is_closed_to_whoever_lacks_its_
 
 
 def test_a_scheduler_gives_the_same_sets_when_a_worker_is_killed(study):
-    plan, killed = write_plan(study.folder, imputation={"m": 12, "seed": 8, "iterations": 150}), []
+    plan, killed = (
+        write_plan(study.folder, imputation={"m": 12, "seed": 8, "iterations": 150, "defaults_version": 1}),
+        [],
+    )
     options = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -78,3 +82,18 @@ def test_a_scheduler_that_does_not_answer_is_a_plain_error(study, monkeypatch):
         unused.bind(("127.0.0.1", 0))
         done = cli("run", study.plan, "--force", "--runner", f"tcp://127.0.0.1:{unused.getsockname()[1]}")
     assert done.status == 1 and "No Dask scheduler answers" in done.err
+
+
+def test_workers_fit_the_analyses_to_the_same_bits(study, monkeypatch):
+    analyses = {
+        "primary": {"formula": "y ~ x * site + ns(w, df=3)", "where": "w > -2"},
+        "odds": {"model": "logistic", "formula": "I(y > 1) ~ x + site", "margins": {"risk": {"by": "site"}}},
+        "median": {"model": "quantile", "formula": "y ~ x + w"},
+    }
+    plan = write_plan(study.folder, imputation={"m": 6}, analyses=analyses)
+    here, fitted_here, fit_each = imf.run(plan), [], Analysis.fit_each
+    monkeypatch.setattr(Analysis, "fit_each", lambda *given: fitted_here.append(1) or fit_each(*given))
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
+        there = imf.run(plan, force=True, runner=cluster.scheduler_address)
+    assert there.results["analyses"] == here.results["analyses"] and not fitted_here

@@ -86,7 +86,7 @@ def test_without_complete_cases_the_pooled_fit_stands_and_says_why():
         ),
         ({"formula": "y ~ g", "tests": {"t": {"terms": ["x"]}}}, "analyses.main.tests.t.terms"),
         ({"formula": "y ~ g", "robust": True, "tests": {"t": {"terms": "g", "method": "D3"}}}, "Use D1"),
-        ({"formula": "y ~ x", "reweight": {"column": "z", "slopes": 1}}, "no missing cell"),
+        ({"formula": "y ~ x", "reweight": {"column": "z", "slopes": 1}}, "no missing value"),
         ({"formula": "y ~ x", "where": "q > 1"}, "analyses.main.where"),
     ],
 )

@@ -117,14 +117,18 @@ def _read_bytes(path: Path, source: Source) -> bytes | memoryview:
 
 def _read_in_threads(path: Path) -> memoryview:
     """Into NumPy's memory, which comes in huge pages and so fills faster than a bytes object."""
-    with path.open("rb") as file:
-        content = np.empty(os.fstat(file.fileno()).st_size, np.uint8).data
-        counts = in_threads(
-            lambda start: os.preadv(file.fileno(), [content[start : start + _STRETCH_BYTES]], start),
-            range(0, len(content), _STRETCH_BYTES),
-        )
-    # A file that is being written, or a network share, may give fewer bytes than were asked for.
-    return content if sum(counts) == len(content) else memoryview(path.read_bytes())
+    before = path.stat()
+    content = np.empty(before.st_size, np.uint8).data
+
+    def read(start: int) -> int:
+        with path.open("rb", buffering=0) as file:
+            file.seek(start)
+            is_same_file = os.path.samestat(os.fstat(file.fileno()), before)
+            return (file.readinto(content[start : start + _STRETCH_BYTES]) or 0) * is_same_file
+
+    # A file that is being written or replaced, or a network share, may give fewer bytes than were asked for.
+    is_whole = sum(in_threads(read, range(0, len(content), _STRETCH_BYTES))) == len(content)
+    return content if is_whole else memoryview(path.read_bytes())
 
 
 def _format_of(head: bytes, name: str) -> str:

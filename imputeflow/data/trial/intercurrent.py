@@ -7,7 +7,7 @@ A strategy says which outcome is wanted; an assumption says how to impute it. Th
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from imputeflow.plan.data import label
 from imputeflow.plan.trial import Assumption, OnEvent, TrialPlan
 
 KEY = ("trial", "intercurrent_events")
+T = TypeVar("T")
 _TRUTH_OF = dict.fromkeys(("yes", "y", "true", "1"), True) | dict.fromkeys(("no", "n", "false", "0"), False)
 # rbmi's abbreviations, so that its table of events can be used as it is.
 _ASSUMPTION_OF = {
@@ -180,8 +181,8 @@ def read_intercurrent_events(dataset: Dataset, layout: Layout) -> IntercurrentEv
             raise SubjectsError(problem, KEY, [row["subject"]], f"It is '{kind}'.")
 
         def look_up(
-            column: str, known: dict[str, Any], remedy: str, row: Any = row, number: int = number
-        ) -> Any:
+            column: str, known: Mapping[str, T], remedy: str, row: Any = row, number: int = number
+        ) -> T:
             text = row[column] if row[column] in known else row[column].strip().casefold()
             if text not in known:
                 problem = f"The {column} in row {number} of the events is not known. {remedy}"

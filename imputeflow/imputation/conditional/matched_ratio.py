@@ -56,8 +56,9 @@ class MatchedRatio(MatchedResidual):
 def suits_ratios(regression: Regression, rival: np.ndarray, more_parameters: int) -> bool:
     """Whether a skewed column with a heap at 0 fits a log-linear mean as well as the `rival` means, by quasi-AIC."""
     y = regression.y
-    is_skewed = ((y - regression.centre) ** 3).mean() > 0.5 * regression.scale**3
-    if regression.support.heaps != [0.0] or y.min() < 0 or not is_skewed or len(y) < 10 * regression.size:
+    if regression.support.heaps != [0.0] or y.min() < 0 or len(y) < 10 * regression.size:
+        return False
+    if ((y - regression.centre) ** 3).mean() <= 0.5 * regression.scale**3:
         return False
     likelihood = QuasiLikelihood(regression, _POISSON)
     mean = likelihood.mean(regression.fitted(Posterior().mode(likelihood)))

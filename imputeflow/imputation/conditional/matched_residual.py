@@ -18,8 +18,9 @@ from imputeflow.plan.section import Section
 # On the log scale a cell's prediction may be at most this many times the largest donor's, or the largest value.
 MOST_GROWTH = 3.0
 # On very few degrees of freedom s* has no variance, and one wild draw would spoil the other columns.
-_MOST_INFLATION = 4.0
-_FEWEST_DF = 3
+MOST_INFLATION = 4.0
+FEWEST_DF = 3
+FEW_VALUES = ("few_donors", "Its model rests on very few observed values.")
 
 
 class MatchedOptions(Section):
@@ -71,10 +72,10 @@ class MatchedResidual(ConditionalModel):
         rows, estimate = len(regression.y), regression.least_squares()
         drawn, sd = regression.draw_least_squares(rng)
         mean_square = regression.residual_squares / rows
-        if sd > (largest := _MOST_INFLATION * math.sqrt(regression.residual_squares / regression.df)):
+        if sd > (largest := MOST_INFLATION * math.sqrt(regression.residual_squares / regression.df)):
             drawn, sd = estimate + (drawn - estimate) * (largest / sd), largest
-        if regression.df < _FEWEST_DF:
-            regression.log.note("few_donors", "Its model rests on very few observed values.")
+        if regression.df < FEWEST_DF:
+            regression.log.note(*FEW_VALUES)
         inflation, spreads = sd / math.sqrt(mean_square) if mean_square else 1.0, None
         if self.options.unequal_spread and not regression.log.is_start:
             residuals = (regression.y - regression.centre) / regression.scale - regression.fitted(estimate)

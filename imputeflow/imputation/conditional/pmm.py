@@ -12,6 +12,8 @@ from imputeflow.imputation.conditional.predictive import Predictive
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.plan.section import Section
 
+FEW_DONORS = ("few_donors", "There are fewer observed values than donors; all were used.")
+
 
 class DonorOptions(Section):
     donors: float = 5
@@ -23,13 +25,13 @@ class DonorOptions(Section):
             raise ValueError("Give a whole number of donors, or a share of the rows between 0 and 1.")
         return donors
 
+    def count_among(self, rows: int) -> int:
+        return max(1, round(self.donors * rows)) if self.donors < 1 else min(int(self.donors), rows)
+
     def window(self, regression: Regression) -> int:
-        rows = len(regression.y)
-        if self.donors < 1:
-            return max(1, round(self.donors * rows))
-        if self.donors > rows:
-            regression.log.note("few_donors", "There are fewer observed values than donors; all were used.")
-        return min(int(self.donors), rows)
+        if self.donors > len(regression.y):
+            regression.log.note(*FEW_DONORS)
+        return self.count_among(len(regression.y))
 
 
 class PredictiveMeanMatching(ConditionalModel):

@@ -13,16 +13,26 @@ from imputeflow.imputation.conditional.regression import FitFailure, Regression
 # The weak prior's SD on the log-odds scale, for one SD of a number or one switch of level.
 PRIOR_SD = 2.5
 # Newton stops when the squared step, in standard errors, is below this.
-_CONVERGED = 1e-6
+CONVERGED = 1e-6
 # The information is taken within this many standard errors of the maximum.
-_NEAR = 0.1
-_MOST_STEPS = 200
-_MOST_NEWTON_PARAMETERS = 300
-# Converging on a separated direction leaves it an information near _CONVERGED.
-_SEPARATED = 0.1 / _CONVERGED
+NEAR = 0.1
+MOST_STEPS = 200
+MOST_NEWTON_PARAMETERS = 300
+# Converging on a separated direction leaves it an information near CONVERGED.
+SEPARATED = 0.1 / CONVERGED
+
+_TROUBLES = {
+    "many_levels": "The model has very many parameters",
+    "separation": "Perfect prediction in this column's model",
+    "sparse_data": "A category has few rows for so many predictors",
+}
 
 # A log likelihood and its gradient.
 Evaluation = tuple[float, np.ndarray]
+
+
+def note_on(trouble: str) -> tuple[str, str]:
+    return trouble, f"{_TROUBLES[trouble]}; a weak prior was used."
 
 
 class Likelihood(ABC):
@@ -79,7 +89,7 @@ class Posterior:
     def __init__(self) -> None:
         self._mode = np.empty(0)
         self._factor: np.ndarray | None = None
-        self._trouble: tuple[str, str] | None = None
+        self._trouble: str | None = None
 
     def mode(self, likelihood: Likelihood) -> np.ndarray:
         """The maximum likelihood estimate, or the penalised one where the data are sparse."""
@@ -90,8 +100,7 @@ class Posterior:
         if self._trouble is None:
             self._trouble = self._try_maximum_likelihood(likelihood, at_mode)
         if self._trouble is not None:
-            code, cause = self._trouble
-            likelihood.regression.log.note(code, f"{cause}; a weak prior was used.")
+            likelihood.regression.log.note(*note_on(self._trouble))
             self._mode = _penalised_maximum(likelihood, self._mode, np.zeros(len(start)))
         return self._mode
 
@@ -111,11 +120,9 @@ class Posterior:
         centre = np.divide(noise, np.sqrt(precision), out=np.zeros_like(noise), where=precision > 0)
         return _penalised_maximum(likelihood, self._mode, centre)
 
-    def _try_maximum_likelihood(
-        self, likelihood: Likelihood, at_mode: Evaluation | None
-    ) -> tuple[str, str] | None:
-        if likelihood.equations > 1 and len(self._mode) > _MOST_NEWTON_PARAMETERS:
-            return "many_levels", "The model has very many parameters"
+    def _try_maximum_likelihood(self, likelihood: Likelihood, at_mode: Evaluation | None) -> str | None:
+        if likelihood.equations > 1 and len(self._mode) > MOST_NEWTON_PARAMETERS:
+            return "many_levels"
         found = _newton(likelihood.evaluate, likelihood.information, self._mode, self._factor, at_mode)
         if found is None and not likelihood.is_unitless:
             # Scoring crawls where an identity link's mean nears the edge of its range.
@@ -123,12 +130,12 @@ class Posterior:
             likelihood.evaluate(mode)
             found = mode, np.linalg.cholesky(likelihood.information())
         variance = math.inf if found is None else likelihood.prediction_variance(found[1])
-        if found is None or (likelihood.is_unitless and variance > _SEPARATED):
+        if found is None or (likelihood.is_unitless and variance > SEPARATED):
             self._mode = likelihood.start()
-            return "separation", "Perfect prediction in this column's model"
+            return "separation"
         self._mode, self._factor = found
         if likelihood.is_unitless and variance > len(likelihood.x):
-            return "sparse_data", "A category has few rows for so many predictors"
+            return "sparse_data"
         return None
 
 
@@ -140,7 +147,7 @@ def _penalised_maximum(likelihood: Likelihood, start: np.ndarray, centre: np.nda
         pull = precision * (parameters - centre)
         return value - pull @ (parameters - centre) / 2, gradient - pull
 
-    if likelihood.equations > 1 and len(start) > _MOST_NEWTON_PARAMETERS:
+    if likelihood.equations > 1 and len(start) > MOST_NEWTON_PARAMETERS:
         return _quasi_newton(evaluate, start, tolerance=1e-7)
     for first in (start, likelihood.start()):
         if found := _newton(evaluate, lambda: likelihood.information() + np.diag(precision), first, None):
@@ -178,7 +185,7 @@ def _newton(
         return parameters, np.empty((0, 0))
     value, gradient = evaluated or evaluate(parameters)
     moved = previous = math.inf
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         if factor is None:
             factor, failed = lapack.dpotrf(information(), lower=True)
             if failed:
@@ -186,10 +193,10 @@ def _newton(
             moved = 0.0
         step = lapack.dpotrs(factor, gradient, lower=True)[0]
         decrement = float(gradient @ step)
-        if moved and (decrement > previous / 10 or (decrement < _NEAR**2 and moved > _NEAR)):
+        if moved and (decrement > previous / 10 or (decrement < NEAR**2 and moved > NEAR)):
             factor = None
             continue
-        if decrement < _CONVERGED:
+        if decrement < CONVERGED:
             return parameters, factor
         for _ in range(40):
             trial_value, gradient = evaluate(parameters + step)

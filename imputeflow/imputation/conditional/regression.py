@@ -16,6 +16,14 @@ from imputeflow.numerics.arithmetic import IN_NUMPY, Arithmetic
 # A predictor is dropped when the earlier ones leave it less than this share of its sum of squares.
 # The cross-products then keep about seven of their sixteen digits.
 COLLINEAR = 1e-9
+_REASONS = {
+    "collinear_predictor": "it is constant, or the others determine it",
+    "too_few_rows": "there are too few observed rows",
+}
+
+
+def left_out(code: str, predictor: str) -> tuple[str, str]:
+    return code, f"The predictor '{predictor}' was left out: {_REASONS[code]}."
 
 
 class FitFailure(Exception):
@@ -48,6 +56,9 @@ class Regression:
     Both matrices have full column rank on the fitted rows and start with a column of ones.
     Least squares works on (y - centre) / scale.
     """
+
+    # A chain sets it, where the plan's defaults allow kernels.
+    may_compile = False
 
     def __init__(
         self,
@@ -107,16 +118,11 @@ class Regression:
             first = small[0] if len(small) else sound
             if first == 0:
                 raise FitFailure("its predictors have grown beyond what can be computed")
-            self._note_dropped(
-                "collinear_predictor", kept[first], "it is constant, or the others determine it"
-            )
+            self.log.note(*left_out("collinear_predictor", self.predictors.names[kept[first]]))
             kept = np.delete(kept, first)
         for column in kept[room:]:
-            self._note_dropped("too_few_rows", column, "there are too few observed rows")
+            self.log.note(*left_out("too_few_rows", self.predictors.names[column]))
         return kept[:room]
-
-    def _note_dropped(self, code: str, column: int, reason: str) -> None:
-        self.log.note(code, f"The predictor '{self.predictors.names[column]}' was left out: {reason}.")
 
     def _only_kept(self, values: np.ndarray) -> np.ndarray:
         return values if self.kept is None else values[..., self.kept]

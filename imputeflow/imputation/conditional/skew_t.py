@@ -11,6 +11,7 @@ from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.predictive import Predictive, Sampled
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.skew_t_sampler import SkewTSampler
+from imputeflow.numerics.arithmetic import has_compiler
 from imputeflow.plan.section import Section
 
 
@@ -65,8 +66,12 @@ class SkewT(ConditionalModel):
         # Sampling about the OLS line keeps the prior on b vague however well the line fits.
         line = regression.least_squares() * regression.scale
         residuals = (regression.y - regression.centre - regression.fitted(line)) / unit
-        for _ in range(self._burn_in.steps(regression, sampler.attach(regression.x_fit, rng))):
-            sampler.step(residuals, rng)
+        steps = self._burn_in.steps(regression, sampler.attach(regression.x_fit, rng))
+        if regression.may_compile and has_compiler():
+            sampler.run_compiled(residuals, steps, rng)
+        else:
+            for _ in range(steps):
+                sampler.step(residuals, rng)
         regression.log.trace("df", sampler.df)
         if self.is_skewed:
             regression.log.trace("skewness", sampler.skewness * unit)

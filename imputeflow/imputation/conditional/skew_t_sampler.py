@@ -76,6 +76,32 @@ class SkewTSampler:
             self._move_df(squares, rng)
         self.mixing = rng.gamma((self.df + 1) / 2, 2.0, len(y)) / (squares + self.df)
 
+    def run_compiled(self, y: np.ndarray, count: int, rng: np.random.Generator) -> None:
+        """`count` steps, for a free precision and df, and a skewness that is free or 0."""
+        from imputeflow.imputation.conditional.skew_t_kernel import advance
+        from imputeflow.numerics.generators import addresses_of
+
+        rows = np.array([*self._rows[: self._size], self.half_normal, y])
+        grid, state = (
+            np.array([_DFS, self._log_prior, _LOG_T_CONSTANTS]),
+            np.array([self.precision, self._df_index]),
+        )
+        drawn = advance(
+            rows,
+            self._prior.diagonal().copy(),
+            self.mixing,
+            grid,
+            np.array(_REACHES),
+            state,
+            count,
+            addresses_of(rng),
+        )
+        if not len(drawn):
+            raise FitFailure("its sampler met a singular matrix")
+        self.coefficients, self.half_normal = drawn[: self._size], rows[self._size]
+        self.skewness = float(drawn[-1]) if self._free_skewness else 0.0
+        self.precision, self._df_index, self.df = float(state[0]), int(state[1]), _DFS[int(state[1])]
+
     def noise(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Fresh d |N(0, 1)| + t_v / sqrt(tau) for each cell."""
         skew = self.skewness * np.abs(rng.standard_normal(count))

@@ -5,7 +5,7 @@ from scipy import special
 
 from imputeflow.imputation.conditional.regression import Regression
 
-_SMALLEST_SHARE = 0.25
+SMALLEST_SHARE = 0.25
 
 
 def spread_line(regression: Regression, residuals: np.ndarray) -> np.ndarray:
@@ -21,22 +21,23 @@ def spread_line(regression: Regression, residuals: np.ndarray) -> np.ndarray:
 
 def spread_limits(spreads: np.ndarray) -> tuple[float, float]:
     """A straight line can reach 0, and is not trusted beyond the fitted rows."""
-    return max(spreads.min(), _SMALLEST_SHARE * spreads.mean(), 1e-300), max(spreads.max(), 1e-300)
+    return max(spreads.min(), SMALLEST_SHARE * spreads.mean(), 1e-300), max(spreads.max(), 1e-300)
 
 
-def has_unequal_spread(x: np.ndarray, fitted: np.ndarray, residuals: np.ndarray) -> bool:
+def has_unequal_spread(regression: Regression, fitted: np.ndarray, residuals: np.ndarray) -> bool:
     """Whether |e| follows a parabola in the fitted value (at 5%) or a line in the predictors (at 1%).
 
     A trend that explains under a two-hundredth of |e| does not count, however many rows show it.
     """
-    sizes, index = (
-        np.abs(residuals) - np.abs(residuals).mean(),
-        (fitted - fitted.mean()) / (fitted.std() or 1),
-    )
-    parabola = np.column_stack([x[:, 0], index, index**2])
-    for columns, level in ((parabola, 0.05), (x, 0.01)):
-        coefficients, _, rank, _ = np.linalg.lstsq(columns.T @ columns, sizes @ columns)
-        ratio = _f_ratio(sizes, columns @ coefficients, int(rank))
+    sizes, index = np.abs(residuals), (fitted - fitted.mean()) / (fitted.std() or 1)
+    sizes -= sizes.mean()
+    parabola = np.array([np.ones(len(index)), index, index**2])
+    coefficients, _, powers, _ = np.linalg.lstsq(parabola @ parabola.T, parabola @ sizes)
+    for trend, rank, level in (
+        (coefficients @ parabola, int(powers), 0.05),
+        (regression.fitted(regression.solve(sizes)), regression.size, 0.01),
+    ):
+        ratio = _f_ratio(sizes, trend, rank)
         is_material = (ratio - 1) * (rank - 1) > 0.005 * len(sizes)
         if is_material and special.fdtrc(rank - 1, len(sizes) - rank, ratio) < level:
             return True

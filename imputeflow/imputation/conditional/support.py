@@ -20,15 +20,15 @@ class Support:
         self.limits = [0.0 if self.least == 0 else -np.inf, np.inf]
         self.heaps: list[float] = []
         self.is_short_scale = False
-        self._values: np.ndarray | None = None
-        self._step = _step_of(observed)
+        self.values: np.ndarray | None = None
+        self.step = _step_of(observed)
         sample = observed[:: -(-len(observed) // _SAMPLE)]
         if len(np.unique(sample)) < len(sample):
             self._read_ties(*np.unique(observed, return_counts=True), is_count)
 
     def _read_ties(self, values: np.ndarray, counts: np.ndarray, is_count: bool) -> None:
         if counts.mean() >= 2:
-            self._values, self.is_short_scale = values, len(values) <= _FEW_VALUES
+            self.values, self.is_short_scale = values, len(values) <= _FEW_VALUES
         # Eight values or more that thin out from 0 are taken for a count, unless they stop at 10.
         thins_out = len(values) >= 8 and values[0] == 0 and values[-1] != 10 and counts[-1] < counts[0] / 10
         has_tail = (is_count or thins_out) and len(values) > 1 and counts[-1] <= max(counts[-2], 2)
@@ -44,21 +44,21 @@ class Support:
         """Plausible values near the draws. Each moves up or down at random, so as to keep its mean."""
         if self.limits[0] > -np.inf or self.limits[1] < np.inf:
             drawn = drawn.clip(self.limits[0], self.limits[1])
-        if self._values is not None:
-            above = self._values.searchsorted(drawn).clip(1, len(self._values) - 1)
-            low, high = self._values[above - 1], self._values[above]
+        if self.values is not None:
+            above = self.values.searchsorted(drawn).clip(1, len(self.values) - 1)
+            low, high = self.values[above - 1], self.values[above]
             seen = np.where(rng.random(len(drawn)) * (high - low) < drawn - low, high, low)
             is_beyond = (drawn < self.least) | (drawn > self.most)
             drawn = np.where(is_beyond, self._on_grid(drawn, rng), seen) if is_beyond.any() else seen
-        elif self._step:
+        elif self.step:
             drawn = self._on_grid(drawn, rng).clip(self.limits[0], self.limits[1])
         # A value just above 0 would be an outlier on the log scale.
         return np.where(drawn < self.least / 2, self.least, drawn) if self.least > 0 else drawn
 
     def _on_grid(self, drawn: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        if not self._step:
+        if not self.step:
             return drawn
-        units, per_one = self._step
+        units, per_one = self.step
         return np.floor(drawn * (per_one / units) + rng.random(len(drawn))) * units / per_one
 
 

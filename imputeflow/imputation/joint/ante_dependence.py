@@ -166,7 +166,7 @@ class AnteDependence(Engine):
                 }[options.arms]
             )
         if self._centres:
-            sentences.append("Visits were filled in one pass, around the EM estimates.")
+            sentences.append("Visits were imputed in one pass, around the EM estimates.")
         elif chained.is_exact:
             sentences.append("The pattern is monotone, so each set is an exact posterior draw.")
         else:

@@ -36,7 +36,7 @@ def cluster_level_event(
     repeats = seen.sum() - len(np.unique(cluster[seen]))
     is_stated = trial and trial.visit and name in (*trial.covariates, *trial.constant_covariates)
     if is_stated or (shares @ shares) ** repeats < _BY_CHANCE:
-        message = "It never varies within a cluster, so it gets one fill for each cluster."
+        message = "It never varies within a cluster, so it gets one imputed value for each cluster."
         return Event("cluster_level", name, message)
     remedy = (
         "If it describes the cluster, copy its value to all the cluster's rows. If it describes the row, its "

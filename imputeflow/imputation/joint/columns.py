@@ -76,7 +76,7 @@ class JointColumns:
                 ].astype(float)
                 if np.isnan(bound).any():
                     raise PlanError(
-                        "This bound reads missing cells, which needs `engine: srmi`.", expression.key
+                        "This bound reads missing values, which needs `engine: srmi`.", expression.key
                     )
             bounds.append(bound)
         low, high = bounds
@@ -103,7 +103,7 @@ class JointColumns:
             fills[name] = values if bounds is None else np.clip(values, *bounds)
             if bounds is not None and (count := int((fills[name] != values).sum())):
                 message = (
-                    "Draws beyond the declared bounds were moved to the bound, which shifts the fills' mean. "
+                    "Draws beyond the declared bounds were moved to the bound, which shifts the imputed values' mean. "
                     "Remove the bounds to keep the normal model, or use `engine: srmi` to draw within them."
                 )
                 events.append(Event("clipped_draw", name, message, count))

@@ -98,7 +98,8 @@ class Multilevel(Engine):
             "random": random,
             "iterations": options.iterations,
             "prior": "inverse Wishart with the fewest df, scaled by each column's own ML fit",
-            "text": f"Fills were drawn from a two-level multivariate normal model (Schafer and Yucel 2002) for "
+            "text": "Imputed values were drawn from a two-level multivariate normal model (Schafer "
+            "and Yucel 2002) for "
             f"{len(sizes)} clusters of {name}, with fixed effects {', '.join(fixed)} and random effects "
             f"{', '.join(random)}. Each set ends its own Gibbs chain of {options.iterations} cycles.",
         }

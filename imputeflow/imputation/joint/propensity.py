@@ -47,7 +47,7 @@ class PropensityScore(Engine):
         self.model = {
             "engine": "propensity_score",
             "methods": dict.fromkeys(self.cells, "propensity_score"),
-            "text": f"Each incomplete column was filled in turn by the approximate Bayesian bootstrap within "
+            "text": f"Each incomplete column was imputed in turn by the approximate Bayesian bootstrap within "
             f"{options.strata} strata of its propensity to be observed (Lavori, Dawson and Shera 1995).",
         }
 

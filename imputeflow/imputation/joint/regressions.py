@@ -106,7 +106,7 @@ class Regressions:
             except AnalysisError as error:
                 raise DataError(f"The model for '{name}' cannot be fitted{where}. {error}") from None
             if df <= 4:
-                message = f"Its model has 4 df or fewer{where}, so its fills can be wild. {remedy}"
+                message = f"Its model has 4 df or fewer{where}, so its imputed values can be wild. {remedy}"
                 events.append(Event("few_df", name, message))
         return events
 

@@ -24,7 +24,8 @@ def ignored_values(missing: np.ndarray) -> list[Event]:
     """A one-pass method fills a gap without the row's later values, which weakens their correlation."""
     later_seen = np.cumsum(~missing[:, ::-1], axis=1)[:, ::-1] > 0
     message = (
-        "Gaps that have observed values after them are filled without those values, so the imputation is not "
+        "Missing values that have observed values after them are imputed without those values, so "
+        "the imputation is not "
         "proper and can be biased. `engine: ante_dependence` with its default method uses them."
     )
     count = int((missing & later_seen).sum())

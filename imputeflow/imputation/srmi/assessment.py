@@ -115,7 +115,7 @@ def _scarce_donors(step: Step, regression: Regression) -> Iterator[Finding]:
     if beyond > 0.05 * len(cells) and is_rare:
         name = step.variable.name
         problem = (
-            f"{beyond / len(cells):.0%} of its gaps lie beyond every donor, and matching cannot extrapolate."
+            f"{beyond / len(cells):.0%} of its missing values lie beyond every donor, which pmm cannot pass."
         )
         yield finding("beyond_donors", name, problem, f"Set imputation.methods.{name} to matched_residual.")
 
@@ -129,7 +129,7 @@ def _far_fills(step: Step, draws: Sequence[Draw]) -> Iterator[Finding]:
     is_far &= fills[0] != step.variable.otherwise
     if is_far.any():
         rows = name_rows(step.variable.missing[is_far])
-        problem = f"Its fills in {rows} lie more than the observed range outside that range."
+        problem = f"Its imputed values in {rows} lie more than the observed range outside that range."
         remedy = "Look for a wrong value in the other columns there, or give it a min and a max."
         yield finding("far_extrapolation", name, problem, remedy)
 
@@ -143,6 +143,8 @@ def _runaway_risks(
             slope, variance = slopes.get(step, {}).get(other.own.name, (0.0, 0.0))
             is_unbounded = other.may_stray and other.variable.high is None and step.own in other.terms
             if step.method.model_class.has_log_link and is_unbounded and slope > 2 * variance**0.5:
-                problem = f"Its mean grows exponentially with '{other.variable.name}', whose fills have no upper bound."
+                problem = (
+                    f"Its mean grows exponentially with '{other.variable.name}', imputed with no upper bound."
+                )
                 remedy = f"Give '{other.variable.name}' a max, use log1p of it as the predictor, or use block_srmi."
                 yield finding("runaway_risk", step.variable.name, problem, remedy)

@@ -48,7 +48,7 @@ def _column_model(step: Step, schedule: Schedule, choice: PredictorChoice, suiti
     is_by_level = step.is_number and method.plan.name in ("multinomial", "ordinal")
     return ColumnModel(
         **_held(schedule.design, step.terms, tied, [f"C(`{variable.name}`)"] * is_by_level),
-        curves=tuple(term.spelling for term in step.terms if term.spelling and term.is_curve),
+        curves=tuple(term.spelling for term in step.terms if term.spelling and term.curve),
         finds_own_terms=method.plan.name in ("cart", "random_forest"),
         has_any_scale=method.model_class.copies_donors or is_by_level,
         on_log_scale=step.scale.power == 0 or bool(getattr(method.options, "log", False)),
@@ -68,5 +68,5 @@ def _held(design: PredictorMatrix, terms: Sequence[Term], also: Iterable[str], m
             for name, own in design.own.items()
             if own.width and own not in present and name not in has_main_effect
         ),
-        terms=(*(term.spelling for term in terms if term.spelling and not term.is_curve), *more),
+        terms=(*(term.spelling for term in terms if term.spelling and not term.curve), *more),
     )

@@ -1,8 +1,10 @@
 """One chain: the sweeps that end in one imputed set."""
 
 import math
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -14,17 +16,15 @@ from imputeflow.imputation.conditional.predictive import Categories, Predictive
 from imputeflow.imputation.conditional.regression import Clusters, FitFailure, Regression
 from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.srmi.compatible import OutcomeFit, OutcomeModel
+from imputeflow.imputation.srmi.compiled.program import model_of
+from imputeflow.imputation.srmi.compiled.runner import CompiledSteps, CompiledVisits, NeedsCare
 from imputeflow.imputation.srmi.design import PredictorMatrix
 from imputeflow.imputation.srmi.drawing import CellDrawer
-from imputeflow.imputation.srmi.matrix import SharedRegression, WorkingMatrix
-from imputeflow.imputation.srmi.steps import Case, Step
+from imputeflow.imputation.srmi.matrix import REBUILD_EVERY, SharedRegression, WorkingMatrix
+from imputeflow.imputation.srmi.steps import EXTREME, Case, Step
 from imputeflow.imputation.srmi.variables import EVERY_ROW, Values
-from imputeflow.numerics.arithmetic import IN_NUMPY, LARGE_CHAIN, compiled_arithmetic
+from imputeflow.numerics.arithmetic import IN_NUMPY, LARGE_CHAIN, compiled_arithmetic, has_compiler
 
-_REBUILD_EVERY = 5
-# Fills are extreme when their mean lies this many observed ranges outside the observed range. A heavy-tailed
-# draw can do that once; a chain that does it for several sweeps running has diverged.
-_EXTREME = 50
 _SWEEPS_RUNNING = 3
 # A visit to a matrix of this many cells holds the lock for about a tenth of its time.
 _CELLS_PER_THREAD = 500_000
@@ -43,6 +43,21 @@ class Schedule:
     cluster: np.ndarray | None = None
     # For each step, which of its rows are settled once it is done; empty if that is always all of them.
     settled: Mapping[Step, np.ndarray] = field(default_factory=dict)
+    may_compile: bool = False
+
+    @cached_property
+    def compiled(self) -> CompiledSteps | None:
+        """The two ways round differently, so this depends on the table and the plan alone, never on m.
+
+        One column of a small table would never repay their loading. And they keep the matrix by columns,
+        which slows the other visits of a large one.
+        """
+        if not self.may_compile or self.settled or (len(self.steps) < 2 and not self.is_large):
+            return None
+        models = [model_of(step, self.design) for step in self.steps]
+        if not any(models) or (self.is_large and not all(models)) or not has_compiler():
+            return None
+        return CompiledSteps(self.design, self.steps, models, self.sweeps, self.keeps_products)
 
     @property
     def is_large(self) -> bool:
@@ -50,7 +65,9 @@ class Schedule:
 
     @property
     def most_threads(self) -> int:
-        """Visits by these methods spend their time in array operations, which release Python's lock."""
+        """Kernels release Python's lock. So do array operations, in which these methods spend their time."""
+        if self.compiled and self.compiled.is_whole:
+            return sys.maxsize
         names = {case.method.plan.name for step in self.steps for case in step.cases}
         is_vectorised = names <= {"matched_residual", "pmm", "normal", "logistic", "multinomial", "ordinal"}
         has_few_cases = all(len(step.cases) == 1 for step in self.steps)
@@ -63,10 +80,21 @@ class Chain:
 
     def __init__(self, schedule: Schedule, rng: np.random.Generator) -> None:
         self.schedule, self.rng = schedule, rng
+        self._start(schedule.compiled)
+
+    def _start(self, compiled: CompiledSteps | None) -> None:
+        schedule = self.schedule
         self.values = Values(schedule.design.table)
-        arithmetic = compiled_arithmetic() if schedule.is_large else IN_NUMPY
+        arithmetic = compiled_arithmetic() if schedule.is_large and not compiled else IN_NUMPY
         self.matrix = WorkingMatrix(
-            schedule.design.matrix, schedule.keeps_products, bool(schedule.settled), arithmetic
+            schedule.design.matrix,
+            schedule.keeps_products,
+            bool(schedule.settled),
+            arithmetic,
+            bool(compiled),
+        )
+        self._compiled = compiled and CompiledVisits(
+            compiled, self.matrix.z.T, self.matrix.products, self.rng
         )
         self.logs = {step: ColumnLog(step.variable.name, schedule.sweeps) for step in schedule.steps}
         self._models: dict[object, ConditionalModel] = {}
@@ -75,23 +103,15 @@ class Chain:
         self._asked: dict[Step, np.ndarray] = {}
 
     def run(self) -> Draw:
-        schedule = self.schedule
+        schedule, seeded = self.schedule, self.rng.bit_generator.state
         # Overflow in a runaway chain is caught by the divergence guard, which can name the column.
         with np.errstate(all="ignore"):
-            for sweep in range(schedule.sweeps):
-                if sweep % _REBUILD_EVERY == 0:
-                    self.matrix.rebuild()
-                for step in schedule.steps:
-                    try:
-                        self._visit(step, sweep)
-                    except (FitFailure, np.linalg.LinAlgError) as failure:
-                        reason = (
-                            failure if isinstance(failure, FitFailure) else "its fit met a singular matrix"
-                        )
-                        raise ImputationError(
-                            f"Column '{step.variable.name}' failed in sweep {sweep + 1}: {reason}. Check its data and "
-                            "rules, or give it another method, a bound, or fewer predictors."
-                        ) from None
+            try:
+                self._sweep()
+            except NeedsCare:
+                self.rng.bit_generator.state = seeded
+                self._start(None)
+                self._sweep()
             fills = dict(self.values.fills)
             for name, variable in schedule.design.table.variables.items():
                 if variable.derived and len(variable.missing):
@@ -100,6 +120,32 @@ class Chain:
         return Draw(
             fills, tuple(events), {log.column: log.traces for log in self.logs.values() if log.traces}
         )
+
+    def _sweep(self) -> None:
+        steps, compiled, position = self.schedule.steps, self._compiled, 0
+        while position < self.schedule.sweeps * len(steps):
+            if compiled and (end := compiled.shared.ends[position]) > position:
+                compiled.make(position, end)
+                for visit in range(position, min(end, position + len(steps))):
+                    self.values.set(
+                        steps[visit % len(steps)].variable.name, compiled.fills(visit % len(steps))
+                    )
+                position = end
+                continue
+            sweep, number = divmod(position, len(steps))
+            if number == 0 and sweep % REBUILD_EVERY == 0:
+                self.matrix.rebuild()
+            try:
+                self._visit(steps[number], sweep)
+            except (FitFailure, np.linalg.LinAlgError) as failure:
+                reason = failure if isinstance(failure, FitFailure) else "its fit met a singular matrix"
+                raise ImputationError(
+                    f"Column '{steps[number].variable.name}' failed in iteration {sweep + 1}: {reason}. Check its data "
+                    "and rules, or give it another method, a bound, or fewer predictors."
+                ) from None
+            position += 1
+        if compiled:
+            compiled.report(steps, list(self.logs.values()))
 
     def _visit(self, step: Step, sweep: int) -> None:
         matrix, variable, log = self.matrix, step.variable, self.logs[step]
@@ -176,7 +222,9 @@ class Chain:
         if not len(y):
             raise FitFailure("no observed row meets its only_if")
         if y.min() == y.max():
-            log.note("constant_column", "All its observed values are equal, so every fill is that value.")
+            log.note(
+                "constant_column", "All its observed values are equal, so every imputed value is that value."
+            )
             return Categories(y[:1], np.ones((len(cells), 1)))
         cluster, arithmetic = self.schedule.cluster, self.matrix.arithmetic
         regression = Regression(
@@ -195,6 +243,7 @@ class Chain:
         return self._fitted(identity, regression, step)
 
     def _fitted(self, identity: object, regression: Regression, step: Step) -> Predictive:
+        regression.may_compile = self.schedule.may_compile
         if step.is_number:
             regression.support = step.support
         return self._models[identity].fit(regression, self.rng)
@@ -217,9 +266,13 @@ class Chain:
             most = max(most, most * adjustment.scale + adjustment.shift)
         ranges_out = max(least - mean, mean - most) / ((most - least) or math.inf)
         running = self._extreme_sweeps[step] = (
-            self._extreme_sweeps.get(step, 0) + 1 if ranges_out > _EXTREME else 0
+            self._extreme_sweeps.get(step, 0) + 1 if ranges_out > EXTREME else 0
         )
-        if not ranges_out < _EXTREME**4 or running >= _SWEEPS_RUNNING:
-            raise FitFailure("the chain diverged, and its fills' mean is far outside the observed range")
+        if not ranges_out < EXTREME**4 or running >= _SWEEPS_RUNNING:
+            raise FitFailure(
+                "the chain diverged, and the mean of its imputed values is far outside the observed range"
+            )
         if running and log.sweep == self.schedule.sweeps - 1:
-            log.note("extreme_fills", "In some sets the fills lie very far outside the observed range.")
+            log.note(
+                "extreme_fills", "In some sets the imputed values lie very far outside the observed range."
+            )

@@ -53,7 +53,7 @@ def _sentences(
         "iterations for each set.",
         f"The conditional models were {methods}.",
     ]
-    if curved := [step.variable.name for step in schedule.steps if any(t.is_curve for t in step.terms)]:
+    if curved := [step.variable.name for step in schedule.steps if any(t.curve for t in step.terms)]:
         sentences.append(
             f"Curves or products of predictors, chosen from the data, joined the models of {name_some(curved, 20)}."
         )

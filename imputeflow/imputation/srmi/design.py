@@ -37,7 +37,8 @@ class Term:
     # As `assumptions.spelled` writes it; None for a column itself, and for what no formula can spell.
     spelling: str | None = None
     stands_for: Sequence[str] = ()
-    is_curve: bool = False
+    # Of a curve that `shapes.py` chose: its function's name and constants, and the columns of the matrix that it reads.
+    curve: tuple[str, tuple[float, ...], tuple[int, ...]] | None = None
 
     def standardised(self, view: View) -> np.ndarray:
         return (self.raw(view) - self.centre) / self.scale
@@ -63,7 +64,7 @@ class PredictorMatrix:
         self.width = 1
         self.matrix = np.empty((table.row_count, 0))
         self._start: list[np.ndarray] = []
-        self._names = ["Intercept"]
+        self.names = ["Intercept"]
         self._units = [1.0]
         self.own = {name: self._own_term(variable) for name, variable in table.variables.items()}
 
@@ -86,7 +87,7 @@ class PredictorMatrix:
             )
             self.width = place.stop
             self._start.append(values)
-            self._names += [name] * len(scale)
+            self.names += [name] * len(scale)
             self._units += list(scale) if is_indicator else [1.0] * len(scale)
         return self.terms[identity]
 
@@ -180,7 +181,7 @@ class PredictorMatrix:
         for term in terms:
             columns += range(term.place.start, term.place.stop)
         places = np.array(columns)
-        return places, Predictors([self._names[column] for column in columns], self.units[places])
+        return places, Predictors([self.names[column] for column in columns], self.units[places])
 
 
 def is_undefined(view: View, expression: Expression) -> np.ndarray:

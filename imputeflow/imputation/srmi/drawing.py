@@ -170,7 +170,7 @@ class CellDrawer:
         self.log.note("adjustment_redrawn", message, redrawn.sum())
         if len(pending) and self._outcomes:
             count, pending = len(pending), self._resample(fills, pending, _RESAMPLED_PROPOSALS)
-            message = "Rejection sampling accepted no proposal, so importance resampling drew the cell."
+            message = "Rejection sampling accepted no proposal, so importance resampling drew the value."
             self.log.note("rejection_limit", message, count - len(pending))
         return fills, self._take_nearest_allowed(fills, pending) if len(pending) else pending
 

@@ -32,6 +32,7 @@ from imputeflow.imputation.srmi.steps import Case, Step, settled_rows, visit_ord
 from imputeflow.imputation.srmi.suiting import Suiting
 from imputeflow.imputation.srmi.twins import find_twins, rows_with
 from imputeflow.imputation.srmi.variables import CodedTable, Variable
+from imputeflow.plan.defaults import DEFAULTS
 from imputeflow.plan.expression import Expression
 from imputeflow.plan.section import Section
 
@@ -49,6 +50,7 @@ class Srmi(Engine):
 
     def __init__(self, problem: Problem, options: SrmiOptions) -> None:
         self.dataset, self._options = problem.dataset, options
+        self._may_compile = DEFAULTS[problem.defaults_version].compiles
         require_columns(filter(None, [options.cluster]), self.dataset.columns, ("imputation", "cluster"))
         self._table = table = CodedTable(problem, carried=[options.cluster] if options.cluster else [])
         self.cells = {
@@ -82,6 +84,7 @@ class Srmi(Engine):
         self._adjustments = self._read_adjustments(methods)
         self._cluster = suiting.cluster_numbers(order)
         terms = {v.name: self._predictors(v, methods[v.name], candidates[v.name]) for v in order}
+        choice.end_screening()
         followed = {v.name: self._outcomes_followed(v, methods[v.name]) for v in order}
         if any(is_shaped(method) for method in methods.values()):
             plain = [
@@ -119,6 +122,7 @@ class Srmi(Engine):
             self._suiting.cluster,
             self._cluster,
             settled,
+            self._may_compile,
         )
 
     def _predictors(self, variable: Variable, method: Method, candidates: list[Term]) -> list[Term]:
@@ -269,9 +273,7 @@ class Srmi(Engine):
                 Event("nothing_to_impute", None, "No value is missing, so every set is the table itself.")
             )
         for name, twins in self._twins.items():
-            message = (
-                f"It is nearly collinear with {name_some(twins)}; gaps that they share are drawn as a block."
-            )
+            message = f"It is nearly collinear with {name_some(twins)}, so they are imputed together."
             events.append(Event("nearly_collinear", name, message))
         for step in steps:
             variable, is_clustered = step.variable, step.method.plan.name == "random_intercept"
@@ -290,6 +292,6 @@ class Srmi(Engine):
                 )
         if len(steps) == len(self._table.variables) > 1:
             empty = np.logical_and.reduce([np.isnan(step.variable.values) for step in steps]).sum()
-            message = "Rows with no observed value were filled too; they add no information."
+            message = "Rows with no observed value were imputed too; they add no information."
             events += [Event("empty_row", None, message, int(empty))] if empty else []
         return events

@@ -5,7 +5,9 @@ import numpy as np
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.srmi.steps import Case, Step
-from imputeflow.numerics.arithmetic import Arithmetic
+from imputeflow.numerics.arithmetic import Arithmetic, take_rows
+
+REBUILD_EVERY = 5
 
 
 class WorkingMatrix:
@@ -20,9 +22,15 @@ class WorkingMatrix:
     """
 
     def __init__(
-        self, start: np.ndarray, keeps_products: bool, holds_back: bool, arithmetic: Arithmetic
+        self,
+        start: np.ndarray,
+        keeps_products: bool,
+        holds_back: bool,
+        arithmetic: Arithmetic,
+        by_columns: bool,
     ) -> None:
-        self.z = start.copy()
+        self.z = start.copy(order="F" if by_columns else "C")
+        self.products = np.empty((start.shape[1] * keeps_products,) * 2)
         self._drawn = start.copy() if holds_back else self.z
         self.keeps_products = keeps_products
         self.arithmetic = arithmetic
@@ -32,7 +40,7 @@ class WorkingMatrix:
     def rebuild(self) -> None:
         """Recompute the cross-products, so that rounding errors cannot pile up."""
         if self.keeps_products:
-            self.products = self.z.T @ self.z
+            self.products[:] = self.z.T @ self.z
 
     def open(self, step: Step) -> None:
         self._rows = rows = step.variable.missing
@@ -47,7 +55,7 @@ class WorkingMatrix:
                 self.observed_products = self.arithmetic.rows_and_products(
                     self.z, observed, in_z[: len(observed)]
                 )
-            self.z.take(rows, 0, in_z, "clip")
+            take_rows(self.z, rows, in_z)
         self.opened = in_z if self._drawn is self.z else self._drawn.take(rows, axis=0)
 
     def write(self, place: slice | int, features: np.ndarray) -> None:

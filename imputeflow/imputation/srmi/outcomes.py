@@ -50,7 +50,7 @@ class OutcomeSampler:
         centre, scale, estimate = regression.centre, regression.scale, regression.least_squares()
         residuals = (regression.y - centre) / scale - regression.fitted(estimate)
         line = np.eye(regression.size)[0]
-        if has_unequal_spread(regression.x_fit, regression.fitted(estimate), residuals):
+        if has_unequal_spread(regression, regression.fitted(estimate), residuals):
             line = spread_line(regression, residuals)
             # A wild bootstrap, so that the line's own uncertainty reaches the draws.
             misfit = np.abs(residuals) - regression.fitted(line)

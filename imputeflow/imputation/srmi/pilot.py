@@ -47,6 +47,7 @@ def shaped_models(
     with suppress(ImputationError):
         if len(pilot.steps) > 1:
             chain.run()
+    chain.matrix.rebuild()
     for step in pilot.steps:
         variable, name, given = step.variable, step.variable.name, _matched_options(step.method)
         rows = variable.observed if step.asked is None else step.asked
@@ -65,7 +66,7 @@ def shaped_models(
         if choice.is_declared(variable) or choice.most:
             given = given.model_copy(update={"curves": False})
         straight = suiting.responses_explained_by(name)
-        shapes[step] = ShapeChoice(step, pilot.design, chain.matrix.z, rows, straight).choose(
+        shapes[step] = ShapeChoice(step, pilot.design, chain.matrix, rows, straight).choose(
             given, (suiting.is_count_response(name) or None) if is_open else False
         )
     return {

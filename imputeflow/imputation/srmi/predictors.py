@@ -57,6 +57,7 @@ class PredictorChoice:
         self.endpoints = self._endpoints(options)
         self.events: list[Event] = []
         self.most = options.max_predictors
+        self._known_and_squares: tuple[np.ndarray, np.ndarray] | None = None
         self._hazards = {endpoint: endpoint.terms(design) for endpoint in self.endpoints}
         covariates = {
             c for f in self.formulas.values() for t in f.terms for part in t for c in part.expression.columns
@@ -195,11 +196,12 @@ class PredictorChoice:
         stays = {term: term in self._essential or term.sources <= self._analysed for term in terms}
         threshold = 0.0 if self.most or width <= rows - 3 else -special.ndtri(0.5 / width)
         kept: list[Term] = []
+        room = max(rows / 3, 1)
         for term in sorted(terms, key=lambda term: (not stays[term], -score[term])):
-            has_room = len(kept) < (self.most or len(terms))
-            has_room &= sum(each.width for each in (*kept, term)) <= max(rows / 3, 1)
+            has_room = len(kept) < (self.most or len(terms)) and term.width <= room
             if stays[term] or (has_room and score[term] >= threshold):
                 kept.append(term)
+                room -= term.width
         if len(kept) < len(terms):
             message = "Screening left out its weakest predictors; the record lists those that stay."
             self.events.append(Event("predictors_screened", target.name, message, len(terms) - len(kept)))
@@ -209,8 +211,15 @@ class PredictorChoice:
         z = self.design.matrix
         targets = np.column_stack([z[:, self.design.own[target.name].place], np.isnan(target.values)])
         targets[:, -1] -= targets[:, -1].mean()
+        if self._known_and_squares is None or self._known_and_squares[0].shape != z.shape:
+            self._known_and_squares = (z != 0).astype(float), z**2
+        known, squares = self._known_and_squares
         # Unknown cells are 0 in z, so each product runs over the rows that have both.
-        sizes = (targets**2).T @ (z != 0) * ((targets != 0).T @ z**2)
-        pairs = (targets != 0).T.astype(float) @ (z != 0)
-        scores = (np.abs(targets.T @ z) * np.sqrt(pairs / np.maximum(sizes, 1e-300))).max(axis=0)
-        return [float(scores[term.place].max()) for term in terms]
+        has_target = (targets != 0).T.astype(float)
+        sizes, pairs = (targets**2).T @ known * (has_target @ squares), has_target @ known
+        scores = (np.abs(targets.T @ z) * np.sqrt(pairs / np.maximum(sizes, 1e-300))).max(axis=0).tolist()
+        return [max(scores[term.place]) for term in terms]
+
+    def end_screening(self) -> None:
+        """The engine is pickled to each worker, and need not carry these."""
+        self._known_and_squares = None

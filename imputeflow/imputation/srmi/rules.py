@@ -144,7 +144,7 @@ def audit_observed(table: CodedTable) -> list[Event]:
             remedy = "Correct its expression, its levels or the data."
             refuse(name, "cannot be derived from its inputs", remedy, _is_underived(variable, view))
             computed = variable.recode(view.evaluate(variable.derived))
-            message = "Values were observed where an input is missing, and may not match that input's fills"
+            message = "Values were observed where an input is missing, and may not match that input's imputed values"
             report("derived_without_inputs", name, message, ~is_missing & np.isnan(computed))
             # Stored values are often rounded; a gap of a tenth of their SD is more than rounding.
             spread = variable.values[~is_missing].std() if not is_missing.all() else 0.0

@@ -3,13 +3,14 @@
 They are chosen once, on a pilot chain with a fixed seed, so they depend on the data and the plan alone.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
+from scipy.linalg import lapack
 
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.matched_ratio import suits_ratios
@@ -18,10 +19,14 @@ from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.spread import has_unequal_spread
 from imputeflow.imputation.conditional.support import Support
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
-from imputeflow.imputation.srmi.steps import Step
+from imputeflow.imputation.srmi.matrix import SharedRegression, WorkingMatrix
+from imputeflow.imputation.srmi.steps import Case, Step
 from imputeflow.imputation.srmi.variables import View
+from imputeflow.numerics.arithmetic import take_rows
 
 _MOST_CELLS = 300_000
+# Beyond this, reading the cross-products off the pilot's beats multiplying them out.
+_MANY_PREDICTORS = 150
 _ROWS_PER_FEATURE = 10
 _MOST_CURVED = 3
 # A term matters if its own uncertainty would move the column's mean by this many standard errors.
@@ -34,7 +39,7 @@ class Curve:
 
     name: str
     parts: tuple[Term, ...]
-    function: Callable[..., np.ndarray]
+    function: partial[np.ndarray]
     spelling: str | None
     # The cube is tried only with the square, and only on strong evidence.
     needs: "Curve | None" = None
@@ -43,7 +48,11 @@ class Curve:
     def add_to(self, design: PredictorMatrix) -> Term:
         columns = [name for part in self.parts for name in part.sources]
         term = design.add(("curve", self.name), self.name, columns, self._raw)
-        term.spelling, term.is_curve = self.spelling, True
+        reads = tuple(part.place.start for part in self.parts)
+        term.spelling, term.curve = (
+            self.spelling,
+            (self.function.func.__name__[1:], self.function.args, reads),
+        )
         return term
 
     def _raw(self, view: View) -> np.ndarray:
@@ -57,8 +66,12 @@ class Shape:
     by_ratios: bool = False
 
 
+def _within(x: np.ndarray, knot: float) -> np.ndarray:
+    return np.minimum(np.maximum(x, -knot), knot)
+
+
 def _bent(power: int, knot: float, x: np.ndarray) -> np.ndarray:
-    inner = x.clip(-knot, knot)
+    inner = _within(x, knot)
     below = inner if power == 2 else inner * inner
     return below * (inner + power * (x - inner))
 
@@ -67,8 +80,8 @@ def _logged(zero: float, least: float, x: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(x, least) - zero)
 
 
-def _product(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return one.clip(-3, 3) * other.clip(-3, 3)
+def _product(knot: float, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return _within(one, knot) * _within(other, knot)
 
 
 def _spelling(term: Term) -> str:
@@ -76,29 +89,52 @@ def _spelling(term: Term) -> str:
 
 
 class ShapeChoice:
-    """For one column. `z` is the pilot's matrix, and `rows` are the observed rows that the model is fitted to.
+    """For one column. `matrix` is the pilot's, and `rows` are the observed rows that the model is fitted to.
 
     No curve reads the `straight` columns.
     """
 
     def __init__(
-        self, step: Step, design: PredictorMatrix, z: np.ndarray, rows: np.ndarray, straight: Collection[str]
+        self,
+        step: Step,
+        design: PredictorMatrix,
+        matrix: WorkingMatrix,
+        rows: np.ndarray,
+        straight: Collection[str],
     ) -> None:
-        columns, predictors = design.select(step.terms)
+        case, log = Case(step.method, step.terms), ColumnLog(step.variable.name)
+        case.place_in(design, step.own)
+        columns = case.columns
         every = -(-len(rows) // max(2000, _MOST_CELLS // len(columns)))
-        self._design, self._is_liberal = design, not straight
-        self._fit, self._new = z[rows[::every]], z[step.variable.missing[::every]]
-        self._y = step.variable.values[rows[::every]]
-        x_fit, x_new = self._fit[:, columns], self._new[:, columns]
-        self._line = Regression(x_fit, self._y, x_new, predictors, ColumnLog(step.variable.name))
+        self._design, self._is_liberal, self._y = design, not straight, step.variable.values[rows[::every]]
+        shares_products = step.shares_products and matrix.keeps_products and step.scale.power is None
+        if shares_products and len(self._y) == len(step.y) and len(columns) > _MANY_PREDICTORS:
+            matrix.open(step)
+            self._line: Regression = SharedRegression(matrix, step, case, self._y, log)
+        else:
+            fit, new = (
+                take_rows(matrix.z, some[::every]).T[columns].T for some in (rows, step.variable.missing)
+            )
+            self._line = Regression(fit, self._y, new, case.predictors, log)
+        self._line.support = step.support if len(self._y) == len(step.y) else Support(self._y)
         kept = columns if self._line.kept is None else columns[self._line.kept]
         self._place = {column: at for at, column in enumerate(kept.tolist())}
-        self._simple = [
+        self._values: dict[str | int, np.ndarray] = {}
+        self._step, self._straight = step, straight
+
+    @cached_property
+    def _simple(self) -> list[Term]:
+        return [
             term
-            for term in step.terms
+            for term in self._step.terms
             if term.width == 1 and len(term.sources) == 1 and term.place.start in self._place
-            if term is design.own.get(next(iter(term.sources))) and term.sources.isdisjoint(straight)
+            if term is self._design.own.get(next(iter(term.sources)))
+            and term.sources.isdisjoint(self._straight)
         ]
+
+    @cached_property
+    def _totals(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._line.x_fit.sum(axis=0), self._line.x_new.sum(axis=0)
 
     def choose(self, given: MatchedOptions, by_ratios: bool | None) -> Shape:
         """The log is taken if it adds 2 to Box and Cox's (1964) log likelihood, less 1 for each curve.
@@ -109,7 +145,7 @@ class ShapeChoice:
         ratios = Shape(MatchedOptions(log=False, unequal_spread=True, curves=given.curves), by_ratios=True)
         if by_ratios and y.min() >= 0:
             return ratios
-        if log is None and (y.min() <= 0 or y.max() < 2 * y.min() or len(y) < 20 or Support(y).heaps):
+        if log is None and (y.min() <= 0 or y.max() < 2 * y.min() or len(y) < 20 or self._line.support.heaps):
             log = False
         fits = {}
         for is_log in (False, True) if log is None else (log,):
@@ -126,7 +162,7 @@ class ShapeChoice:
         spread = given.unequal_spread
         if spread is None:
             fitted = (np.log(y) if log else y) - residuals
-            spread = self._line.df >= 20 and has_unequal_spread(self._line.x_fit, fitted, residuals)
+            spread = self._line.df >= 20 and has_unequal_spread(self._line, fitted, residuals)
         return Shape(MatchedOptions(log=log, unequal_spread=spread, curves=given.curves), curves)
 
     def _curves(self, y: np.ndarray, is_wanted: bool, is_log: bool) -> tuple[list[Curve], np.ndarray]:
@@ -136,7 +172,7 @@ class ShapeChoice:
         harmless unless the missing rows differ on it. On the log scale, where a curve's error is magnified, that rule
         gives way to one for the predictors' logarithms.
         """
-        line = self._line.of(y)
+        line = self._line.of(y) if is_log else self._line
         estimate = line.least_squares()
         residuals = (y - line.centre) / line.scale - line.fitted(estimate)
         room = len(y) // _ROWS_PER_FEATURE - line.size
@@ -144,22 +180,20 @@ class ShapeChoice:
         candidates = list(self._candidates(estimate, residuals)) if is_open else []
         if not candidates:
             return [], residuals * line.scale
-        fit, new = (
-            np.column_stack([c.function(*(z[:, part.place.start] for part in c.parts)) for c in candidates])
-            for z in (self._fit, self._new)
-        )
-        sizes, on_line = (fit * fit).sum(axis=0), linalg.cho_solve((line.lower, True), line.x_fit.T @ fit)
-        fit, lean = fit - line.x_fit @ on_line, new.sum(axis=0) - line.x_new.sum(axis=0) @ on_line
+        values = np.array([self._at_all_rows(curve) for curve in candidates])
+        fit, totals = values[:, : len(y)].T, values[:, len(y) :].sum(axis=1)
+        sizes, on_line = np.vecdot(fit.T, fit.T), lapack.dpotrs(line.lower, line.x_fit.T @ fit, lower=True)[0]
+        fit, lean = fit - (on_line.T @ line.x_fit.T).T, totals - self._totals[1] @ on_line
         strict = -special.ndtri(0.025 / max(3 * len(self._simple), 4))
         is_liberal = np.array([self._is_liberal and not is_log and not each.needs for each in candidates])
         is_alike = np.array([is_log and each.is_logarithm for each in candidates])
         chosen: list[Curve] = []
         while len(chosen) < room:
-            squares = (fit * fit).sum(axis=0)
+            squares = np.vecdot(fit.T, fit.T)
             norms = np.sqrt(np.where(squares > 1e-4 * sizes, squares, np.inf))
             sd = np.sqrt(max(residuals @ residuals, 1e-300) / (line.df - len(chosen)))
             t = np.abs(residuals @ fit) / (norms * sd)
-            matters = np.abs(lean) * sd / norms > _MATTERS * np.sqrt(len(y) + len(new))
+            matters = np.abs(lean) * sd / norms > _MATTERS * np.sqrt(values.shape[1])
             t[t < np.where(is_liberal & matters | is_alike, 1.0, strict)] = 0.0
             if not t.any():
                 break
@@ -170,19 +204,34 @@ class ShapeChoice:
                     chosen.append(curve)
                     residuals = residuals - fit[:, at] * (residuals @ fit[:, at] / square)
                     shares = fit[:, at] @ fit / square
-                    fit, lean = fit - np.outer(fit[:, at], shares), lean - lean[at] * shares
+                    fit, lean = fit - np.outer(shares, fit[:, at]).T, lean - lean[at] * shares
         return chosen, residuals * line.scale
+
+    def _at_all_rows(self, curve: Curve) -> np.ndarray:
+        """The fitted rows, then the new ones."""
+        if curve.name not in self._values:
+            for place in (self._place[part.place.start] for part in curve.parts):
+                if place not in self._values:
+                    self._values[place] = np.concatenate(
+                        [self._line.x_fit[:, place], self._line.x_new[:, place]]
+                    )
+            self._values[curve.name] = curve.function(
+                *(self._values[self._place[p.place.start]] for p in curve.parts)
+            )
+        return self._values[curve.name]
 
     def _candidates(self, estimate: np.ndarray, residuals: np.ndarray) -> Iterator[Curve]:
         """Curves in the predictors that tell most of the column, of its missingness, or by their squares."""
         places = [self._place[term.place.start] for term in self._simple]
-        x = self._line.x_fit[:, places]
-        squares = x * x
-        squares -= squares.mean(axis=0)
+        squares, rows, (fit, new) = np.square(self._line.x_fit.T), len(residuals), self._totals
+        totals = squares.sum(axis=1)
+        spreads = np.sqrt((np.vecdot(squares, squares) - totals**2 / rows).clip(min=0) + 1e-9)
         scores = (
             estimate[places],
-            self._line.x_new[:, places].mean(axis=0) - x.mean(axis=0),
-            residuals @ squares / np.sqrt((squares * squares).sum(axis=0) + 1e-9),
+            (new / self._line.cell_count - fit / rows)[places],
+            (squares @ residuals / np.where(spreads > 1e-5 * totals / np.sqrt(rows), spreads, np.inf))[
+                places
+            ],
         )
         leading = [np.argsort(-np.abs(each), kind="stable")[:_MOST_CURVED] for each in scores]
         for at in np.unique(np.concatenate(leading)):
@@ -194,7 +243,7 @@ class ShapeChoice:
             yield Curve(
                 f"{parts[0].name}:{parts[1].name}",
                 parts,
-                _product,
+                partial(_product, 3.0),
                 ":".join(f"I({_spelling(each)})" for each in parts),
             )
 
@@ -206,7 +255,7 @@ class ShapeChoice:
         yield Curve(f"cube of {term.name}", (term,), partial(_bent, 3, 1.65), None, square)
         name, centre, scale = next(iter(term.sources)), term.centre[0], term.scale[0]
         if centre < 2 * scale and name not in self._design.scales:
-            least = np.nanmin(self._design.table.variables[name].values)
+            least = np.fmin.reduce(self._design.table.variables[name].values)
             if least >= 0:
                 zero = 0.0 if least > 0 else -centre / 10
                 function = partial(_logged, (zero - centre) / scale, (least - centre) / scale)

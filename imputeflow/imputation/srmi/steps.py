@@ -18,6 +18,10 @@ from imputeflow.imputation.srmi.rules import Rule
 from imputeflow.imputation.srmi.variables import CodedTable, Variable
 from imputeflow.plan.expression import Expression
 
+# Fills are extreme when their mean lies this many observed ranges outside the observed range. A heavy-tailed
+# draw can do that once; a chain that does it for several sweeps running has diverged.
+EXTREME = 50
+
 
 @dataclass(eq=False)
 class Case:
@@ -79,10 +83,11 @@ class Step:
             or bool(self.scale.power)
             or (self.may_stray and variable.whole_numbers and not stays_whole)
         )
-        self.is_plain = not (
-            self.is_bounded or self.rules or self.adjustments or self.outcomes
+        self.is_plain_but_for_bounds = not (
+            self.rules or self.adjustments or self.outcomes
             or self.scale.power is not None or any(case.method.plan.round_to_observed for case in self.cases)
         )  # fmt: skip
+        self.is_plain = self.is_plain_but_for_bounds and not self.is_bounded
         self.shares_products = (
             variable.condition is None
             and variable.learning_rows is None

@@ -94,7 +94,7 @@ class Suiting:
         for variable in drawn if self._options.cluster else ():
             if _is_cluster_level(variable, numbers):
                 raise PlanError(
-                    f"Column '{variable.name}' is constant within each cluster, and this engine would fill "
+                    f"Column '{variable.name}' is constant within each cluster, and this engine would impute "
                     "it row by row. Use engine: multilevel, or exclude it.",
                     ("imputation", "cluster"),
                 )

@@ -235,7 +235,7 @@ def _conditional_means() -> Iterator[Check]:
 
 
 def cmh_tables(sets: Any, **keys: Any) -> dict[str, pd.DataFrame]:
-    variants: dict[str, dict[str, Any]] = {
+    variants: dict[str, Mapping[str, Any]] = {
         "sato": {"test": "wald"},
         "greenland_robins": {"variance": "greenland_robins", "test": "wald"},
         "log_odds_ratio": {"measure": "odds_ratio", "test": "wald"},

@@ -1,5 +1,7 @@
 """Runs a recorded plan again from the record alone, and compares every set and figure."""
 
+import math
+import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -17,7 +19,7 @@ from imputeflow.record.audit.changes import compare_environments, compare_estima
 from imputeflow.record.audit.verify import require_intact
 from imputeflow.record.store.environment import SOURCE, code_version, describe_environment
 from imputeflow.record.store.files import UsageError, read_json
-from imputeflow.record.store.load import Run
+from imputeflow.record.store.load import Run, spelled
 from imputeflow.record.store.plans import sources_in, trials_with_files, with_its_defaults
 from imputeflow.record.store.setfiles import differing_columns, read_set
 from imputeflow.record.store.staging import Staging
@@ -28,16 +30,18 @@ from imputeflow.study.steps import Study
 
 T = TypeVar("T")
 _WORDING = ("text", "reason", "events", "findings", "endpoint", "assuming")
+# EM stops near its maximum, and releases reach that by different paths.
+_ITERATED = re.compile(r"missingness\..*little\.(statistic|p_value)$")
 
 
 def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
     """The plan, pointed at the snapshots and given the seed that was used, and the table if it can be read anew."""
     document = with_its_defaults(run.document("plan.json")["plan"])
-    snapshots = {each["path"]: str(run.file(each["file"])) for each in run.manifest["inputs"]}
+    snapshots = {spelled(each["path"]): str(run.file(each["file"])) for each in run.manifest["inputs"]}
     sources = sources_in(document)
-    only_files = all(str(Path(source["path"])) in snapshots and not source.get("query") for source in sources)
+    only_files = all(spelled(source["path"]) in snapshots and not source.get("query") for source in sources)
     for source in sources:
-        source["path"] = snapshots.get(str(Path(source["path"])), source["path"])
+        source["path"] = snapshots.get(spelled(source["path"]), source["path"])
     for trial in trials_with_files(document):
         trial["intercurrent_events"] = run.snapshot_of(trial["intercurrent_events"])
     document["imputation"]["seed"] = run.manifest["seed"]
@@ -65,11 +69,15 @@ def _differences(recorded: Any, again: Any, path: str) -> Iterator[str]:
     elif isinstance(recorded, list) and isinstance(again, list) and len(recorded) == len(again):
         for position, pair in enumerate(zip(recorded, again, strict=True)):
             yield from _differences(pair[0], pair[1], f"{path}[{position}]")
+    elif isinstance(recorded, float) and isinstance(again, float) and _ITERATED.search(path):
+        yield from () if math.isclose(recorded, again, rel_tol=1e-4) else (path,)
     elif recorded != again:
         yield path
 
 
-def _repeat(run: Run, part: Part, study: Study, workers: int, progress: Callable[..., None]) -> Iterator[str]:
+def _repeat(
+    run: Run, part: Part, study: Study, workers: int | None, progress: Callable[..., None]
+) -> Iterator[str]:
     """Runs one part's study, and says which of its sets and fits differ."""
     recorded_sets, other_sets = run.set_paths(part.name), dict[int, list[str]]()
     m = len(recorded_sets)
@@ -100,7 +108,9 @@ def _repeat(run: Run, part: Part, study: Study, workers: int, progress: Callable
         yield f"the fits of {len(other_fits)} of {m} sets differ ({name_some(other_fits)})"
 
 
-def reproduce(run: Run, workers: int = 1, progress: Callable[..., None] = lambda *_: None) -> dict[str, Any]:
+def reproduce(
+    run: Run, workers: int | None = None, progress: Callable[..., None] = lambda *_: None
+) -> dict[str, Any]:
     require_intact(run)
     if "m" not in run.manifest:
         raise UsageError(

@@ -20,6 +20,7 @@ from imputeflow.record.store.plans import plan_document, under_its_lock, without
 from imputeflow.record.store.signing import signing_key
 from imputeflow.record.store.workspace import Workspace, slug
 from imputeflow.record.tracking.tracker import Tracker
+from imputeflow.tables import ResultTable
 from imputeflow.validation.suites import read_suite
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class Job:
 
     __slots__ = (
         *("plan", "name", "folder", "workspace", "force", "reason", "workers", "runner", "progress"),
-        *("tracker", "suite", "inputs", "fingerprint", "dataset", "parts"),
+        *("tracker", "suite", "inputs", "fingerprint", "dataset", "parts", "preview"),
     )
 
     def __init__(
@@ -44,19 +45,20 @@ class Job:
         *,
         force: bool = False,
         reason: str | None = None,
-        workers: int = 1,
+        workers: int | None = None,
         runner: str = "local",
         progress: Progress | None = None,
+        preview: Callable[[ResultTable], None] = lambda table: None,
     ) -> None:
         """`source` is the plan's file, or the table's where there is none; it names a plan without a name."""
-        if isinstance(workers, bool) or not isinstance(workers, int) or workers < 1:
+        if workers is not None and (isinstance(workers, bool) or not isinstance(workers, int) or workers < 1):
             raise UsageError("The number of workers must be a whole number above 0.")
         signing_key()
         self.name = plan.name or source.stem
         self.plan = with_newest_cut(under_its_lock(workspace, plan.model_copy(update={"name": self.name})))
         self.folder = source.absolute().parent
         self.workspace, self.force, self.reason = keep_mlflow_apart(workspace), force, reason
-        self.workers, self.runner = workers, runner
+        self.workers, self.runner, self.preview = workers, runner, preview
         self.progress: Progress = progress or (lambda *_: None)
         self.tracker = Tracker(workspace)
         self.suite = read_suite(Path(plan.expectations)) if plan.expectations else None

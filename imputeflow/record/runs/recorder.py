@@ -4,7 +4,8 @@ The ledger's closing entry, which holds the manifest's hash, is written last. Un
 does not verify. Every method may be called again after it failed.
 """
 
-from collections.abc import Mapping
+import hashlib
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -12,16 +13,25 @@ from typing import Any
 
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import ImputeflowError
+from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.record.runs.job import Job
 from imputeflow.record.store.credentials import without_secrets
 from imputeflow.record.store.environment import code_version, describe_environment, git_state
-from imputeflow.record.store.files import FORMAT, sha256_of, to_json, utc_now, write_text, writing
+from imputeflow.record.store.files import (
+    FORMAT,
+    sha256_of,
+    sync_together,
+    to_json,
+    utc_now,
+    write_text,
+    writing,
+)
 from imputeflow.record.store.ledger import Ledger, runs_in
 from imputeflow.record.store.load import set_name
 from imputeflow.record.store.mlflow_files import show_folder_in_mlflow
 from imputeflow.record.store.plans import compare_with_lock, lock_statement, plan_document
-from imputeflow.record.store.setfiles import diagnostics_of, read_set
+from imputeflow.record.store.setfiles import diagnostics_of
 from imputeflow.record.store.snapshots import dataset_document, snapshot_file, snapshot_table
 from imputeflow.record.store.workspace import run_file, slug
 from imputeflow.record.tracking.local_store import TrackingError
@@ -39,6 +49,8 @@ from imputeflow.study.results import Results
 from imputeflow.system import link_or_copy
 
 _MLFLOW_STATUS = {"finished": "FINISHED", "rejected": "FAILED", "failed": "FAILED", "interrupted": "KILLED"}
+# A set's number from 0, its file, its draw, and its fit in each analysis.
+StagedSet = tuple[int, Path, Draw, Mapping[str, Any]]
 
 
 class Recorder:
@@ -95,14 +107,14 @@ class Recorder:
     def path(self, name: str) -> Path:
         return self._workspace.artifact(run_file(self.run_id, name))
 
-    def add_text(self, name: str, text: str, run_id: str | None = None) -> None:
-        relative = run_file(run_id or self.run_id, name)
+    def add_text(self, name: str, text: str) -> None:
+        relative = run_file(self.run_id, name)
         write_text(self._workspace.artifact(relative), text)
         self._files[relative] = sha256_of(self._workspace.artifact(relative))
         self._mlflow.changed(relative)
 
-    def add_json(self, name: str, value: Mapping[str, Any], run_id: str | None = None) -> None:
-        self.add_text(name, to_json({"format": FORMAT, **value}), run_id)
+    def add_json(self, name: str, value: Mapping[str, Any]) -> None:
+        self.add_text(name, to_json({"format": FORMAT, **value}))
 
     def record_inputs(self) -> None:
         job = self._job
@@ -176,28 +188,33 @@ class Recorder:
         self.manifest |= {"seed": seed, "m": m}
         self._mlflow.log(self.run_id, params={"seed": str(seed), "m": str(m)})
 
-    def record_set(
-        self, index: int, path: Path, fits: Mapping[str, Any], estimand: str | None = None
-    ) -> None:
-        """A child run that holds the set's cells, its chain's diagnostics and its fits. Call it in order."""
-        place = index + (self.manifest["estimands"][estimand]["first_set"] if estimand else 0)
-        if place < len(self.manifest["sets"]):
-            return
-        if place not in self._children:
-            tags = {"mlflow.user": self.manifest["user"]}
-            self._children[place] = self._mlflow.start_child(set_name(index + 1, estimand), tags)
-        child = self._children[place]
-        file = run_file(child, "set.parquet")
-        with writing(self._workspace.artifact(file)) as partial:
-            link_or_copy(path, partial)
-        self._files[file] = sha256_of(path)
-        self.add_json("diagnostics.json", diagnostics_of(read_set(path)), child)
-        self.add_json("fits.json", {"analyses": fits}, child)
-        params = {"set": str(index + 1)} | ({"estimand": estimand} if estimand else {})
-        self._mlflow.log(child, fit_metrics(fits), params, {"set_sha256": self._files[file]})
-        self._mlflow.publish(self._files)
-        self._mlflow.end_child(child)
-        self.manifest["sets"].append(child)
+    def record_sets(self, sets: Iterable[StagedSet], estimand: str | None = None) -> None:
+        """A child run for each, which holds its cells, its chain's diagnostics and its fits. Call it in order."""
+        first = self.manifest["estimands"][estimand]["first_set"] if estimand else 0
+        children, files = [], []
+        for index, path, draw, fits in sets:
+            if (place := first + index) < len(self.manifest["sets"]):
+                continue
+            if place not in self._children:
+                tags = {"mlflow.user": self.manifest["user"]}
+                self._children[place] = self._mlflow.start_child(set_name(index + 1, estimand), tags)
+            children.append(child := self._children[place])
+            own = [run_file(child, name) for name in ("set.parquet", "diagnostics.json", "fits.json")]
+            with writing(self._workspace.artifact(own[0]), waits=False) as partial:
+                link_or_copy(path, partial)
+            self._files[own[0]] = sha256_of(path)
+            for file, value in zip(own[1:], (diagnostics_of(draw), {"analyses": fits}), strict=True):
+                self._workspace.artifact(file).write_bytes(
+                    text := to_json({"format": FORMAT, **value}).encode()
+                )
+                self._files[file] = hashlib.sha256(text).hexdigest()
+            params = {"set": str(index + 1)} | ({"estimand": estimand} if estimand else {})
+            self._mlflow.log(child, fit_metrics(fits), params, {"set_sha256": self._files[own[0]]})
+            self._mlflow.publish(own)
+            files += own
+        sync_together(map(self._workspace.artifact, files))
+        self._mlflow.end_children(children)
+        self.manifest["sets"] += children
 
     def provenance(self) -> dict[str, str]:
         """What the report prints about where its numbers came from."""

@@ -3,7 +3,8 @@
 import hashlib
 import json
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Any
 
 from imputeflow.errors import ImputeflowError
 from imputeflow.results import plain
-from imputeflow.system import sync
+from imputeflow.system import replace, sync
 
 FORMAT = 1
 
@@ -57,22 +58,31 @@ def utc_now() -> str:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[Path]:
-    """Yields a temporary path, which replaces `path` once it is whole and on disk."""
+def writing(path: Path, waits: bool = True) -> Iterator[Path]:
+    """Yields a temporary path, which replaces `path` once it is whole and, if it `waits`, on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
     try:
         yield partial
-        sync(partial)
-        partial.replace(path)
-        sync(path.parent)
+        if waits:
+            sync(partial)
+        replace(partial, path)
+        if waits:
+            sync(path.parent)
     finally:
         partial.unlink(missing_ok=True)
 
 
+def sync_together(paths: Iterable[Path]) -> None:
+    """These files and their folders. A disk serves many waits at once with one write of its journal."""
+    wanted = dict.fromkeys(each for path in paths for each in (path, path.parent))
+    with ThreadPoolExecutor(8) as threads:
+        list(threads.map(sync, wanted))
+
+
 def write_text(path: Path, text: str) -> None:
     with writing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+        partial.write_bytes(text.encode())
 
 
 def write_json(path: Path, value: Mapping[str, Any]) -> None:

@@ -27,7 +27,7 @@ from imputeflow.record.store.files import (
 )
 from imputeflow.record.store.signing import is_signed_by, public_half, signing_key
 from imputeflow.record.store.workspace import Workspace
-from imputeflow.system import current_user
+from imputeflow.system import BINARY, current_user
 
 Entry = dict[str, Any]
 ENDINGS = ("finished", "rejected", "failed", "interrupted")
@@ -109,11 +109,12 @@ class Ledger:
         return entry
 
     def _write(self, data: bytes, offset: int) -> None:
-        descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)
+        descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT | BINARY, 0o666)
         try:
             written = 0
+            os.lseek(descriptor, offset, os.SEEK_SET)
             while written < len(data):
-                written += os.pwrite(descriptor, data[written:], offset + written)
+                written += os.write(descriptor, data[written:])
             os.ftruncate(descriptor, offset + written)
             os.fsync(descriptor)
         except OSError:

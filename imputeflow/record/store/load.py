@@ -7,7 +7,7 @@ import tempfile
 import zipfile
 import zlib
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
 from imputeflow.errors import RecordError, name_some, require_type
@@ -38,6 +38,17 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run {self.run_id} of {self.summary['name']!r}, {self.status}>"
+
+    def _repr_html_(self) -> str | None:
+        from imputeflow.report.notebook import run_html
+        from imputeflow.study.primary import leads_with_primary
+
+        if not self.summary.get("manifest_sha256"):
+            return None
+        results, problem = self.parsed_results, self.summary.get("problem")
+        state = f"Verdict: {results.verdict.status}." if results.verdict and not problem else ""
+        title = f"Run {self.run_id} of {self.summary['name']}, {self.status}. {problem or state}"
+        return run_html(title, results, bool(results.primary) and leads_with_primary(self.plan, results))
 
     def _checked(self, file: str, sha256: str | None) -> Path:
         path = self.workspace.artifact(file)
@@ -112,7 +123,7 @@ class Run:
 
     def snapshot_of(self, path: str) -> str:
         """Where the record keeps a file that the run read."""
-        (file,) = (each["file"] for each in self.manifest["inputs"] if each["path"] == str(Path(path)))
+        (file,) = (each["file"] for each in self.manifest["inputs"] if spelled(each["path"]) == spelled(path))
         return str(self.file(file))
 
     def imputation(self, estimand: str | None) -> dict[str, Any]:
@@ -156,6 +167,11 @@ class Run:
             [Event(**event) for event in stored["events"]],
             trial,
         )
+
+
+def spelled(path: str) -> str:
+    """Alike on every system, whichever wrote the record."""
+    return PureWindowsPath(path).as_posix()
 
 
 def set_name(number: int, estimand: str | None) -> str:

@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from imputeflow.record.store.workspace import Workspace, run_file
-from imputeflow.system import link_or_copy
+from imputeflow.system import is_closed, is_writable, link_or_copy, replace
 
 # Where a workspace has put an experiment. MLflow adds the id to one that it placed itself.
 _PLACE = re.compile(r"(file://.*/(?:artifacts|mlflow))(/\d+)?")
@@ -24,10 +24,13 @@ def show_in_mlflow(workspace: Workspace, file: str) -> None:
     source, target = workspace.artifact(file), workspace.mlflow_files / file
     workspace.mlflow_files.mkdir(mode=0o700, exist_ok=True)
     target.parent.mkdir(parents=True, exist_ok=True)
+    if not target.exists():
+        with suppress(OSError):
+            return os.link(source, target)
     partial = target.with_name(f".partial-{secrets.token_hex(4)}")
     try:
         link_or_copy(source, partial)
-        partial.replace(target)
+        replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -49,7 +52,7 @@ def is_in_a_workspace(location: str) -> bool:
     if not (found := _PLACE.fullmatch(location)):
         return False
     folder = Path(url2pathname(urlsplit(found[1]).path)).parent
-    return not os.access(folder, os.X_OK) or (folder / "workspace.json").exists()
+    return is_closed(folder) or (folder / "workspace.json").exists()
 
 
 def relocate(workspace: Workspace, database: Path, folder: Path) -> None:
@@ -94,7 +97,7 @@ def relocate(workspace: Workspace, database: Path, folder: Path) -> None:
 
 def keep_mlflow_apart(workspace: Workspace) -> Workspace:
     """For whatever opens a workspace without MLflow. A store that is damaged or read-only stays as it is."""
-    if workspace.mlflow_database.is_file() and os.access(workspace.home, os.W_OK):
+    if workspace.mlflow_database.is_file() and is_writable(workspace.home):
         with suppress(sqlite3.Error, OSError):
             relocate(workspace, workspace.mlflow_database, workspace.mlflow_files)
     return workspace

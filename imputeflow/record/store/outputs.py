@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from imputeflow.errors import ImputeflowError
-from imputeflow.system import sync
+from imputeflow.system import replace, sync
 
 
 class OutputError(ImputeflowError):
@@ -38,11 +38,11 @@ def write_together(writers: Mapping[Path, Callable[[Path], object]], stale: Iter
         steps = [(each, each, beside(each, "old")) for each in old]
         steps += [(each, beside(each, "partial"), each) for each in writers]
         for path, source, target in steps:  # noqa: B007  An error names `path`.
-            source.replace(target)
+            replace(source, target)
             renamed.append((source, target))
     except BaseException as error:
         for source, target in reversed(renamed):
-            target.replace(source)
+            replace(target, source)
         if not isinstance(error, OSError):
             raise
         raise OutputError(

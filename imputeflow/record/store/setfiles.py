@@ -17,6 +17,8 @@ from imputeflow.imputation.engine import Draw
 from imputeflow.record.store.files import writing
 from imputeflow.record.store.snapshots import metadata_of, with_metadata
 
+_BYTES_HELD = 32_000_000
+
 
 def diagnostics_of(draw: Draw) -> dict[str, Any]:
     return {
@@ -40,7 +42,8 @@ def write_set(path: Path, cells: Mapping[str, np.ndarray], draw: Draw) -> None:
             "value": np.concatenate([np.empty(0), *(draw.fills[name] for name in cells)]),
         }
     )
-    with writing(path) as partial:
+    # A staged set is checked before it is resumed, and waits for the disk when it is recorded.
+    with writing(path, waits=False) as partial:
         pq.write_table(
             with_metadata(table, {"counts": counts, **diagnostics_of(draw)}),
             partial,
@@ -84,11 +87,13 @@ def differing_columns(first: Draw, second: Draw) -> list[str]:
 
 
 class StoredDraws(Sequence[Draw]):
-    """Sets that are read when they are asked for, so that memory does not grow with m."""
+    """Sets that are read when they are asked for, so that memory does not grow with m. The first few megabytes stay."""
 
     def __init__(self, paths: Sequence[Path], keep: object = None) -> None:
         self.paths = list(paths)
         self._keep = keep  # An unpacked export's folder lasts only while something refers to it.
+        self._held: dict[Path, Draw] = {}
+        self._room = _BYTES_HELD
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -100,4 +105,12 @@ class StoredDraws(Sequence[Draw]):
     def __getitem__(self, index: int | slice) -> "Draw | StoredDraws":
         if isinstance(index, slice):
             return StoredDraws(self.paths[index], self._keep)
-        return read_set(self.paths[index])
+        if (draw := self._held.get(path := self.paths[index])) is None:
+            draw = read_set(path)
+            arrays = [
+                *draw.fills.values(),
+                *(values for each in draw.traces.values() for values in each.values()),
+            ]
+            if (room := self._room - sum(values.nbytes + 200 for values in arrays)) > 0:
+                self._held[path], self._room = draw, room
+        return draw

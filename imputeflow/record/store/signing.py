@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from imputeflow.record.store.files import UsageError
+from imputeflow.system import BINARY, make_private
 
 KEY_VARIABLE = "IMPUTEFLOW_SIGNING_KEY"
 PASSPHRASE_VARIABLE = "IMPUTEFLOW_SIGNING_PASSPHRASE"
@@ -28,10 +29,11 @@ def generate_key(path: Path) -> str:
     )
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | BINARY, 0o600)
     except FileExistsError:
         raise UsageError(f"{path} exists, and a key is never overwritten. Choose another name.") from None
     with os.fdopen(descriptor, "wb") as file:
+        make_private(path)
         file.write(pem)
     Path(f"{path}.pub").write_text(public_half(key) + "\n")
     return public_half(key)

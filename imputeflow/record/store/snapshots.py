@@ -16,6 +16,7 @@ from imputeflow.errors import DataError
 from imputeflow.events import Event
 from imputeflow.record.store.files import FORMAT, plain, require_known_format, sha256_of, writing
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.system import replace
 
 _METADATA_KEY = b"imputeflow"
 
@@ -70,7 +71,7 @@ def snapshot_table(workspace: Workspace, frame: pd.DataFrame) -> tuple[str, str]
         sha256 = sha256_of(scratch)
         relative = f"data/{sha256}.parquet"
         with writing(workspace.artifact(relative)) as partial:
-            scratch.replace(partial)
+            replace(scratch, partial)
     finally:
         scratch.unlink(missing_ok=True)
     return relative, sha256

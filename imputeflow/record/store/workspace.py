@@ -6,13 +6,17 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Self
 
 from filelock import FileLock, Timeout
 
 from imputeflow.errors import require_type
 from imputeflow.record.store.files import UsageError, digest, read_json, write_json, write_text, writing
+from imputeflow.system import is_writable, longest_path, make_private
+
+# The longest path below a workspace: a staged set on its way to its name.
+_DEEPEST = 130
 
 
 def slug(name: str) -> str:
@@ -62,10 +66,15 @@ class Workspace:
         return self.home / "mlflow"
 
     def create(self) -> Self:
+        if (longest := longest_path()) and len(str(self.home)) + _DEEPEST > longest:
+            raise UsageError(
+                f"The workspace's path, {self.home}, leaves too little of Windows' {longest} characters for its "
+                f"files. Name one of at most {longest - _DEEPEST} with --home, or have long paths enabled."
+            )
         if not self._marker.exists():
             self.home.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not any(self.home.iterdir()):
-                self.home.chmod(0o700)
+                make_private(self.home)
                 write_text(self.home / ".gitignore", "*\n")
             self.artifacts.mkdir(mode=0o700, exist_ok=True)
             write_json(self._marker, {})
@@ -80,7 +89,7 @@ class Workspace:
 
     def artifact(self, relative: str) -> Path:
         """A recorded path, which may not lead out of the workspace."""
-        if Path(relative).is_absolute() or ".." in Path(relative).parts:
+        if (path := PureWindowsPath(relative)).anchor or ".." in path.parts:
             raise UsageError(f"The record names a file outside its folder: {relative}")
         return self.artifacts / relative
 
@@ -104,7 +113,7 @@ class Workspace:
 
     def lock_to_read(self, name: str) -> AbstractContextManager[object]:
         """An auditor's copy may be read-only, and then nobody is writing to it."""
-        return self.lock(name) if os.access(self.home, os.W_OK) else nullcontext()
+        return self.lock(name) if is_writable(self.home) else nullcontext()
 
     def is_locked(self, name: str) -> bool:
         if not (self.home / "locks").is_dir():
@@ -130,10 +139,11 @@ class Workspace:
                 return secrets.token_hex(24)
             if re.fullmatch(r"[\w-]{16,}", kept, re.ASCII):
                 with suppress(OSError):  # A copy may have lost its mode.
-                    self.secret_file.chmod(0o600)
+                    make_private(self.secret_file)
                 return kept
             with writing(self.secret_file) as partial:
                 partial.touch(mode=0o600)
+                make_private(partial)
                 partial.write_text(made := secrets.token_hex(24))
             return made
 

@@ -11,6 +11,7 @@ from urllib.parse import quote
 from imputeflow.errors import ImputeflowError
 from imputeflow.record.store.files import writing
 from imputeflow.record.store.mlflow_files import relocate
+from imputeflow.record.store.schemas import start_from_schema
 from imputeflow.record.store.workspace import Workspace
 
 _TABLES = {"alembic_version", "experiments", "runs", "metrics", "latest_metrics", "params", "tags"}
@@ -35,7 +36,7 @@ def prepare(workspace: Workspace, database: Path, folder: Path) -> None:
     logging.getLogger("alembic").setLevel(logging.WARNING)
     if not database.exists():
         with workspace.lock("mlflow"):
-            if not database.exists():
+            if not database.exists() and not start_from_schema("mlflow", database):
                 # Built under another name: a store whose migrations were cut short would never open.
                 with writing(database) as partial:
                     _open_once(partial, folder)
@@ -46,7 +47,7 @@ def prepare(workspace: Workspace, database: Path, folder: Path) -> None:
     relocate(workspace, database, folder)
     with closing(sqlite3.connect(database, timeout=60)) as store:
         has_default = store.execute("SELECT 1 FROM experiments WHERE experiment_id = 0").fetchone()
-    if not has_default:  # It was purged, and MLflow's client would put the new one in the working folder.
+    if not has_default:  # It is new or was purged, and MLflow's client would put it in the working folder.
         _open_once(database, folder)
 
 

@@ -1,10 +1,12 @@
 """A parent run and its children in MLflow, with a transcript of all that MLflow was told, for `verify`."""
 
 import time
-from collections.abc import Iterable, Mapping
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from imputeflow.record.store.mlflow_files import show_in_mlflow
+from imputeflow.record.tracking import bulk
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker
 
 # The file that holds a transcript where there is no manifest.
@@ -28,6 +30,7 @@ class TrackedRuns:
         self._uploaded: dict[str, str] = {}
         self.run_id = self._start(name, {})
         self.is_remote = self._info[self.run_id]["artifact_uri"] != tracker.own_place(self.run_id)
+        self._in_bulk = not self.is_remote and bulk.takes_bulk(tracker.store)
 
     def _start(self, name: str, tags: Mapping[str, str]) -> str:
         info = self._tracker.start_run(self._experiment, name, tags)
@@ -37,7 +40,19 @@ class TrackedRuns:
         return str(info.run_id)
 
     def start_child(self, name: str, tags: Mapping[str, str]) -> str:
-        return self._start(name, {PARENT_TAG: self.run_id, **tags})
+        """Where runs go in bulk, MLflow hears of it only in `end_children`."""
+        tags = {PARENT_TAG: self.run_id, **tags}
+        if not self._in_bulk:
+            return self._start(name, tags)
+        run_id = uuid.uuid4().hex
+        self._info[run_id] = {
+            "run_name": name[:200],
+            "user_id": tags.get("mlflow.user", "unknown"),
+            "start_time": _now(),
+            "artifact_uri": self._tracker.own_place(run_id),
+        }
+        self._logged[run_id] = {"metrics": {}, "params": {}, "tags": tags}
+        return run_id
 
     def log(
         self,
@@ -53,7 +68,8 @@ class TrackedRuns:
         }
         # With one time for a run's metrics, a second attempt adds no second point.
         timestamp = self._info[run_id].setdefault("metrics_time", _now()) if metrics else 0
-        self._tracker.log(run_id, **values, timestamp=timestamp)
+        if run_id == self.run_id or not self._in_bulk:
+            self._tracker.log(run_id, **values, timestamp=timestamp)
         for kind, logged in values.items():
             self._logged[run_id][kind].update(logged)
 
@@ -78,9 +94,16 @@ class TrackedRuns:
                 show_in_mlflow(workspace, file)
             self._published.add(file)
 
-    def end_child(self, run_id: str) -> None:
-        self._info[run_id]["end_time"] = _now()
-        self._tracker.end_run(run_id, "FINISHED", self._info[run_id]["end_time"])
+    def end_children(self, run_ids: Sequence[str]) -> None:
+        for run_id in run_ids:
+            if not self._in_bulk:
+                self._info[run_id]["end_time"] = _now()
+                self._tracker.end_run(run_id, "FINISHED", self._info[run_id]["end_time"])
+            self._info[run_id].setdefault("end_time", _now())
+        if self._in_bulk and run_ids:
+            runs = [(run_id, self._info[run_id], self._logged[run_id]) for run_id in run_ids]
+            with self._tracker.talking():
+                bulk.add_finished_runs(self._tracker.store, self.experiment_id, runs)
 
     def transcript(self, status: str) -> dict[str, Any]:
         """MLflow as it will be after `end`."""

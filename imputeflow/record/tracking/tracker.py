@@ -22,6 +22,7 @@ from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking import local_store
 from imputeflow.record.tracking.local_store import TrackingError, sqlite_uri
 from imputeflow.record.tracking.tables import Tables
+from imputeflow.system import is_writable
 
 DEFAULT_UI = "http://127.0.0.1:5000"
 CUTS_VIEW = "cuts"
@@ -144,7 +145,7 @@ class Tracker:
         logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)
         with self.talking():
             if self.address is None:
-                if self.database.exists() and not os.access(self.workspace.home, os.W_OK):
+                if self.database.exists() and not is_writable(self.workspace.home):
                     self._work_on_a_copy()
                 local_store.prepare(self.workspace, self.database, self.folder)
             client = MlflowClient(self._uri)
@@ -157,7 +158,7 @@ class Tracker:
 
     def _work_on_a_copy(self) -> None:
         """An auditor's copy may be read-only, and its store still needs its paths corrected."""
-        self._scratch = tempfile.TemporaryDirectory(prefix="imputeflow-")
+        self._scratch = tempfile.TemporaryDirectory(prefix="imputeflow-", ignore_cleanup_errors=True)
         local_store.copy_store(self.database, copy := Path(self._scratch.name, "mlflow.db"))
         self.database, self._uri = copy, sqlite_uri(copy)
         if not self.folder.exists():
@@ -166,6 +167,10 @@ class Tracker:
     @property
     def tables(self) -> Tables | None:
         return _tables_of(self.client)
+
+    @property
+    def store(self) -> Any:
+        return self.client._tracking_client.store
 
     def connect(self) -> None:
         """Create or reach the store now, so that a wrong address or password is known at once."""
@@ -250,7 +255,7 @@ class Tracker:
         )
         with self.talking():
             for batch in batches:  # The client would link each metric to the caller's active model.
-                self.client._tracking_client.store.log_batch(run_id, *batch)
+                self.store.log_batch(run_id, *batch)
 
     def log_dataset(self, run_id: str, name: str, sha256: str, file: str) -> None:
         """MLflow's own digest misses most edits, so ours stands in its place."""
@@ -292,7 +297,7 @@ class Tracker:
 
         with self.talking():
             # set_terminated would also print the run's address, credentials included, on standard output.
-            self.client._tracking_client.store.update_run_info(
+            self.store.update_run_info(
                 run_id, RunStatus.from_string(status), end_time or int(time.time() * 1000), None
             )
 

@@ -168,7 +168,7 @@ class ResponseModel(TrialModel):
         if not self._rounding_matters(table):
             return fit
         message = (
-            "The observed outcomes are whole numbers and the fills are not, so a fill just past the threshold "
+            "The observed outcomes are whole numbers and the imputed ones are not, so one just past the threshold "
             "counts otherwise than its nearest score would. Write round(outcome) in the condition."
         )
         return replace(

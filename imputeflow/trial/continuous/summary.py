@@ -11,6 +11,7 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.trial.filling import Filling, Retrieval
 from imputeflow.results import JsonObject, Number, Result
 from imputeflow.tables import ResultColumn, ResultTable
+from imputeflow.trial.estimand_table import estimand_table
 from imputeflow.trial.sensitivity_result import strategy_name
 
 _SETS_READ = 100
@@ -107,12 +108,7 @@ class TrialSummary(JsonObject, Result):
 
     def to_tables(self) -> Iterator[ResultTable]:
         if self.estimand:
-            names = [name.replace("_", " ").capitalize() for name in self.estimand]
-            columns = [
-                ResultColumn("Attribute", names),
-                ResultColumn("As planned", list(self.estimand.values())),
-            ]
-            yield ResultTable("Estimand", columns, in_terminal=False)
+            yield estimand_table(self.estimand)
         arms = self.arms.values()
         missed = [
             arm.dropped_out[-1] if arm.missed_last_visit is None else arm.missed_last_visit for arm in arms
@@ -131,7 +127,7 @@ class TrialSummary(JsonObject, Result):
             ResultColumn("Missed the last visit", left, "{number} ({whole_percent})", "key"),
             *[ResultColumn("Had an intercurrent event", stopped, "{number} ({whole_percent})")]
             * bool(self.intercurrent_events),
-            ResultColumn("Gaps before a later visit", [sum(arm.intermittent) for arm in arms], "{number}"),
+            ResultColumn("Intermittent missing values", [sum(arm.intermittent) for arm in arms], "{number}"),
         ]
         notes = ["An outcome that was set aside is not counted at its visit, and is no missed visit."] * (
             "set_aside" in self.cells

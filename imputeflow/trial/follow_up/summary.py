@@ -9,6 +9,7 @@ import numpy as np
 from imputeflow.analysis.further import ArmCurve, medians_table
 from imputeflow.results import JsonObject, Number, Result
 from imputeflow.tables import ResultColumn, ResultTable
+from imputeflow.trial.estimand_table import estimand_table
 from imputeflow.trial.sensitivity_result import strategy_name
 
 if TYPE_CHECKING:
@@ -76,12 +77,7 @@ class FollowUpSummary(JsonObject, Result):
 
     def to_tables(self) -> Iterator[ResultTable]:
         if self.estimand:
-            names = [name.replace("_", " ").capitalize() for name in self.estimand]
-            columns = [
-                ResultColumn("Attribute", names),
-                ResultColumn("As planned", list(self.estimand.values())),
-            ]
-            yield ResultTable("Estimand", columns, in_terminal=False)
+            yield estimand_table(self.estimand)
         arms, rows = self.arms.values(), self.leavers
         columns = [
             ResultColumn("Arm", list(self.arms)),

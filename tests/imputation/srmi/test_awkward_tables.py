@@ -170,7 +170,7 @@ def test_more_predictors_than_rows():
 
 def test_a_runaway_chain_is_stopped_with_its_column_and_sweep():
     table = zhu_counts.count_tables(np.random.default_rng(0), 1000)[1]
-    with pytest.raises(ImputationError, match=r"Column 'y\d' failed in sweep \d+"):
+    with pytest.raises(ImputationError, match=r"Column 'y\d' failed in iteration \d+"):
         imf.impute(table, m=5, seed=1, iterations=30, defaults={"continuous": "poisson"})
 
 

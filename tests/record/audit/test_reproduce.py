@@ -60,11 +60,9 @@ def test_one_bit_of_difference_is_reported_with_the_versions_that_changed(study,
     draw, environment = Imputer.draw, reproduce.describe_environment()
 
     def nudged(self, indices):
-        first, second, third = draw(self, indices)
         return [
-            first,
-            replace(second, fills=second.fills | {"y": np.nextafter(second.fills["y"], 99)}),
-            third,
+            replace(each, fills=each.fills | {"y": np.nextafter(each.fills["y"], 99)}) if index == 1 else each
+            for index, each in zip(indices, draw(self, indices), strict=True)
         ]
 
     monkeypatch.setattr(Imputer, "draw", nudged)

@@ -1,0 +1,94 @@
+"""Progress of long work, on standard error. Short work prints nothing, and IMPUTEFLOW_PROGRESS=0 silences all.
+
+A terminal or a notebook gets one line that is rewritten; a log gets a new line now and then.
+"""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
+# Takes the work's title, how many of its parts are done, and how many there are.
+Report = Callable[..., None]
+
+# Seconds before the first line and between two lines, where someone watches and in a log.
+_WATCHED, _LOGGED = (2.0, 0.2), (5.0, 30.0)
+_displays: list[Report] = []
+
+
+def is_in_a_notebook() -> bool:
+    return type(sys.stderr).__module__.startswith("ipykernel")
+
+
+def time_left(spent: float, done: int, total: int) -> str:
+    if not 0 < done < total:
+        return ""
+    seconds = max(round(spent / done * (total - done)), 1)
+    return f"about {seconds} s left" if seconds < 100 else f"about {round(seconds / 60)} min left"
+
+
+class _Line:
+    def __init__(self) -> None:
+        self._is_watched = is_in_a_notebook() or (sys.stderr and sys.stderr.isatty())
+        wait, self._interval = _WATCHED if self._is_watched else _LOGGED
+        self._started, self._width = time.monotonic(), 0
+        is_off = os.environ.get("IMPUTEFLOW_PROGRESS") == "0" or not sys.stderr
+        self._due = float("inf") if is_off else self._started + wait
+        self._title, self._title_since = "", (self._started, 0)
+
+    def __call__(self, title: str, done: int = 0, total: int | None = None) -> None:
+        now = time.monotonic()
+        if title != self._title:
+            self._title, self._title_since = title, (now, done)
+        if now < self._due:
+            return
+        self._due, (since, first) = now + self._interval, self._title_since
+        if total:
+            left = time_left(now - since, done - first, total - first)
+            title += f": {done} of {total}{left and ', '}{left}"
+        if self._is_watched:
+            print(f"\r{title:{self._width}}", end="", file=sys.stderr, flush=True)
+            self._width = len(title)
+        else:
+            print(title, file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        if self._width:
+            print(f"\r{'':{self._width}}\r", end="", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def shown_by(report: Report | None = None) -> Iterator[Report]:
+    """Yields what shows progress. Work within it is a part of that, and shows none of its own."""
+    line = _Line()
+    _displays.append(report := report or ((lambda *_: None) if _displays else line))
+    try:
+        yield report
+    finally:
+        _displays.remove(report)
+        line.clear()
+
+
+def counted(title: str, items: Iterable[T], total: int) -> Iterator[T]:
+    with shown_by() as report:
+        report(title, 0, total)
+        for done, item in enumerate(items, 1):
+            yield item
+            report(title, done, total)
+
+
+@contextmanager
+def waiting(title: str) -> Iterator[None]:
+    """For work that cannot be counted, and may take no time at all."""
+    with shown_by():
+        timer = threading.Timer(_LOGGED[0] + 0.1, _displays[0], [title])
+        timer.daemon = True
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()

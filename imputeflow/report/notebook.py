@@ -1,0 +1,153 @@
+"""Sets, fits, pooled results and runs in a notebook: the report's own tables, findings and figures."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from imputeflow.analysis.fits import Fits
+from imputeflow.analysis.pool import Pooled
+from imputeflow.errors import AnalysisError, DataError, PlanError, name_some, suggest
+from imputeflow.events import REMEDIES, Event
+from imputeflow.findings import Finding, finding
+from imputeflow.imputation.diagnostics import diagnose
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.pooling.inference import table_record
+from imputeflow.report.page import render_page
+from imputeflow.results import plain
+from imputeflow.study.pooled import AnalysisResult, Comparator
+from imputeflow.study.primary import primary_table
+from imputeflow.study.results import Diagnostics, Results
+from imputeflow.study.steps import results_by_step
+from imputeflow.tables import ResultColumn, ResultTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 30
+_MOST_FITS = 8
+_PLOTS = ("distributions", "traces")
+
+
+def _page(
+    title: str, tables: Iterable[ResultTable], findings: Iterable[Finding], events: Sequence[Event]
+) -> str:
+    """Every event that needs action is a finding."""
+    found = {(each["column"], each["problem"]): each for each in findings}
+    notes: dict[str, list[str]] = {}
+    for event in events:
+        if event.needs_action:
+            remedy = REMEDIES.get(event.code, "")
+            found.setdefault(
+                (event.column, event.message), finding(event.code, event.column, event.message, remedy)
+            )
+        else:
+            notes.setdefault(event.message, []).extend(filter(None, [event.column]))
+    lines = [
+        f"{name_some(dict.fromkeys(names), 20)}: {text}" if names else text for text, names in notes.items()
+    ]
+    return render_page(
+        "notebook.html", title=title, tables=list(tables), findings=list(found.values()), notes=lines
+    )
+
+
+def sets_html(sets: ImputedSets) -> str:
+    checks, rows = Diagnostics(**plain(diagnose(sets))), len(sets.dataset.frame)
+    counts = {name: len(cells) for name, cells in sets.cells.items() if len(cells)}
+    names = sorted(counts, key=lambda name: -counts[name])[:_MOST_ROWS]
+    rhats = [[each.rhat for each in checks.convergence.get(name, {}).values() if each.rhat] for name in names]
+    columns = [
+        ResultColumn("Column", names),
+        ResultColumn(
+            "Imputed values", [(counts[n], counts[n] / rows) for n in names], "{number} ({percent})"
+        ),
+        ResultColumn("Method", [sets.model.get("methods", {}).get(name) for name in names]),
+        *[ResultColumn("Largest R-hat", [max(each, default=None) for each in rhats], "{fixed}")] * any(rhats),
+    ]
+    more = [f"These are the {len(names)} of {len(counts)} columns with the most."] * (
+        len(counts) > len(names)
+    )
+    title = f"{len(sets)} imputed datasets of {rows:,} rows, seed {sets.seed}"
+    return _page(title, [ResultTable("", columns, more)] * bool(names), checks.findings, sets.events)
+
+
+def fits_html(fits: Fits) -> str:
+    records = replace(fits, each=fits.each[:_MOST_FITS]).to_records()
+    terms = list(records[0]["terms"])[:_MOST_ROWS] if records else []
+    columns = [
+        ResultColumn(
+            f"Set {number}" if fits.analysis.is_pooled else "Observed data",
+            [(row["estimate"], row["std_error"]) if (row := each["terms"].get(t)) else None for t in terms],
+            "{number}\n({number})",
+        )
+        for number, each in enumerate(records, 1)
+    ]
+    note = "Estimates and their standard errors within each set. Pass these fits to `pool` for the inference."
+    if records and (len(fits) > len(records) or len(fits[0].terms) > len(terms)):
+        note += f" The first {len(terms)} terms of the first {len(records)} sets are shown."
+    table = ResultTable("", [ResultColumn("Term", terms), *columns], [note])
+    return _page(repr(fits).strip("<>"), [table], [], fits.events)
+
+
+def _as_result(pooled: Pooled) -> AnalysisResult:
+    """With the fit to the complete cases, where there is one."""
+    stack = pooled._stack
+    source, first, plan = stack.source, stack.fits[0], stack.plan
+    terms, beside = table_record(pooled.table), {}
+    for name in ("complete_case", "as_observed") if source and not stack.is_single else ():
+        assert source is not None
+        with suppress(AnalysisError, DataError):
+            fit = source.comparator(name)
+            beside[name] = Comparator(n=fit.n, terms=table_record(source.table_of(fit)))
+    return AnalysisResult(
+        model=plan.model if source else "fits of your own",
+        formula=plan.formula,
+        text="",
+        n=round(sum(fit.n for fit in stack.fits) / len(stack.fits)),
+        imputed=not stack.is_single,
+        margin=plan.options["margin"] if any("p_margin" in row for row in terms.values()) else None,
+        confidence=plan.confidence,
+        ratio=first.ratio,
+        terms=terms,
+        headline=[term for term in first.terms if term not in first.nuisance] or list(first.terms),
+        fits=source,
+        **beside,
+    )
+
+
+def pooled_html(pooled: Pooled) -> str:
+    result = _as_result(pooled)
+    findings = result.findings(result.formula or result.model)
+    return _page(repr(pooled).partition("\n")[0], result.estimate_tables(""), findings, pooled.events)
+
+
+def run_html(title: str, results: Results, has_lead: bool) -> str:
+    tables = [primary_table(results.primary)] if has_lead else []
+    for name, part in (*results.estimands.items(), ("", results)):
+        for table in (each for result in results_by_step(part).values() for each in result.to_tables()):
+            if table.in_terminal:
+                tables.append(replace(table, title=f"{name}: {table.title}") if name else table)
+    return _page(title, tables, results.verdict.findings if results.verdict else [], results.events)
+
+
+def sets_figure(sets: ImputedSets, kind: str) -> "Figure":
+    from imputeflow.report.fill_plots import distribution_plot, sample_sets, trace_plot
+
+    if kind not in _PLOTS:
+        raise PlanError(f"There is no plot '{kind}'. {suggest(str(kind), _PLOTS)}", ("kind",))
+    if kind == "distributions":
+        plot, lack = distribution_plot(sets, sample_sets(sets)), "No value was imputed."
+    else:
+        plot = trace_plot(sample_sets(sets), Diagnostics(**plain(diagnose(sets))).convergence)
+        lack = "These sets were not drawn by iterating, or by one iteration alone."
+    if plot is None:
+        raise DataError(f"There are no {kind} to plot. {lack}")
+    return plot.image.drawn
+
+
+def pooled_figure(pooled: Pooled) -> "Figure":
+    from imputeflow.report.analyses import forest_plot
+
+    if (plot := forest_plot("", _as_result(pooled))) is None:
+        raise AnalysisError("No term has a confidence interval to plot. See `table`.")
+    return plot.image.drawn

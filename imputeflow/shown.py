@@ -1,0 +1,8 @@
+"""How a notebook shows an object. The renderers lie in `report/`, and load only when one is asked for."""
+
+from importlib import import_module
+from typing import Any
+
+
+def renderer(name: str) -> Any:
+    return getattr(import_module("imputeflow.report.notebook"), name)
