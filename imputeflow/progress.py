@@ -24,31 +24,40 @@ def is_in_a_notebook() -> bool:
     return type(sys.stderr).__module__.startswith("ipykernel")
 
 
-def time_left(spent: float, done: int, total: int) -> str:
-    if not 0 < done < total:
-        return ""
-    seconds = max(round(spent / done * (total - done)), 1)
-    return f"about {seconds} s left" if seconds < 100 else f"about {round(seconds / 60)} min left"
+class Pace:
+    """It is timed from the first part's end, since that part may have waited for workers to start."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, int] | None = None
+
+    def time_left(self, done: int, total: int | None) -> str:
+        if not total or not 0 < done < total:
+            return ""
+        since, first = self._first = self._first or (time.monotonic(), done)
+        if done <= first or (spent := time.monotonic() - since) < 1:
+            return ""
+        seconds = max(round(spent / (done - first) * (total - done)), 1)
+        return f"about {seconds} s left" if seconds < 100 else f"about {round(seconds / 60)} min left"
 
 
 class _Line:
     def __init__(self) -> None:
         self._is_watched = is_in_a_notebook() or (sys.stderr and sys.stderr.isatty())
         wait, self._interval = _WATCHED if self._is_watched else _LOGGED
-        self._started, self._width = time.monotonic(), 0
+        self._width = 0
         is_off = os.environ.get("IMPUTEFLOW_PROGRESS") == "0" or not sys.stderr
-        self._due = float("inf") if is_off else self._started + wait
-        self._title, self._title_since = "", (self._started, 0)
+        self._due = float("inf") if is_off else time.monotonic() + wait
+        self._title, self._pace = "", Pace()
 
     def __call__(self, title: str, done: int = 0, total: int | None = None) -> None:
         now = time.monotonic()
         if title != self._title:
-            self._title, self._title_since = title, (now, done)
+            self._title, self._pace = title, Pace()
+        left = self._pace.time_left(done, total)
         if now < self._due:
             return
-        self._due, (since, first) = now + self._interval, self._title_since
+        self._due = now + self._interval
         if total:
-            left = time_left(now - since, done - first, total - first)
             title += f": {done} of {total}{left and ', '}{left}"
         if self._is_watched:
             print(f"\r{title:{self._width}}", end="", file=sys.stderr, flush=True)

@@ -30,7 +30,9 @@ def test_a_terminal_gets_one_line_that_is_wiped_at_the_end(clock, monkeypatch):
     monkeypatch.setattr("sys.stderr", terminal)
     work(clock, 4, 60.0)
     *shown, wiped, end = terminal.getvalue().split("\r")
-    assert shown[1] == "Impute: 1 of 4, about 3 min left" and wiped.isspace() and end == ""
+    assert (
+        shown[1:3] == ["Impute: 1 of 4", "Impute: 2 of 4, about 2 min left"] and wiped.isspace() and end == ""
+    )
 
 
 def test_it_can_be_silenced_and_inner_work_adds_nothing(clock, capsys, monkeypatch):

@@ -12,7 +12,7 @@ from typing import Any
 
 from imputeflow.errors import name_some
 from imputeflow.events import Event
-from imputeflow.progress import shown_by, time_left
+from imputeflow.progress import Pace, shown_by
 from imputeflow.tables import ResultTable
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -142,10 +142,10 @@ def progress_bars() -> Iterator[Callable[..., None]]:
         disable=not sys.stderr.isatty(),
     )
     current: dict[str, TaskID] = {}
-    since, done_before, logged = 0.0, 0, 0.0
+    pace, logged = Pace(), 0.0
 
     def report(step: str, done: int = 0, total: int | None = None) -> None:
-        nonlocal since, done_before, logged
+        nonlocal pace, logged
         if step.startswith("Warning: "):
             bars.console.print(printable(step), markup=False, highlight=False, soft_wrap=True)
             return
@@ -155,15 +155,11 @@ def progress_bars() -> Iterator[Callable[..., None]]:
                 bars.update(finished, total=1, completed=1, left="")
             current.clear()
             current[step] = bars.add_task(printable(step), total=total, count="", left="")
-            since, done_before, logged = now, done, now
+            pace, logged = Pace(), now
             if bars.disable:
                 say(step, aside=True)
         count = f"{done}/{total}" if total else ""
-        left = (
-            time_left(now - since, done - done_before, total - done_before)
-            if total and now > since + 2
-            else ""
-        )
+        left = pace.time_left(done, total)
         bars.update(*current.values(), completed=done, total=total, count=count, left=left)
         if bars.disable and left and now > logged + _SECONDS_BETWEEN_LINES:
             say(f"{step}: {count}, {left}", aside=True)

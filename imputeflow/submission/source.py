@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Key
 from imputeflow.plan.submission import SubmissionPlan
 from imputeflow.record.store.files import UsageError
-from imputeflow.record.store.load import Run
+from imputeflow.record.store.load import Run, file_name
 from imputeflow.study.results import Results
 
 
@@ -67,7 +66,7 @@ class RecordedPart:
         if self._traced is None:
             return "DATABASE"
         source = self.plan.sources[self._traced[1].get(column, ("data",))]
-        return Path(source.path).name.split(".")[0].upper()
+        return file_name(source.path).split(".")[0].upper()
 
     def sequence_numbers(self) -> np.ndarray | None:
         """For each row of the input its ASEQ, or else its place in the file."""

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from imputeflow.errors import RecordError
 from imputeflow.record.store.files import UsageError, sha256_of
-from imputeflow.record.store.load import Run, set_name
+from imputeflow.record.store.load import Run, file_name, set_name
 from imputeflow.record.store.mlflow_files import files_below
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.local_store import TrackingError, require_sound
@@ -86,7 +86,7 @@ def _datasets_of(run: Run) -> dict[tuple[str, str], str]:
     """Each input's file, by its name and hash. A database stands as its parsed table."""
     manifest = run.manifest
     if manifest["inputs"] or "table_sha256" not in manifest:
-        return {(Path(each["path"]).name[:400], each["sha256"]): each["file"] for each in manifest["inputs"]}
+        return {(file_name(each["path"])[:400], each["sha256"]): each["file"] for each in manifest["inputs"]}
     file = run.document("table.json")["file"]
     return {(manifest["name"][:400], manifest["files"][file]): file}
 

@@ -49,6 +49,7 @@ from imputeflow.study.results import Results
 from imputeflow.system import link_or_copy
 
 _MLFLOW_STATUS = {"finished": "FINISHED", "rejected": "FAILED", "failed": "FAILED", "interrupted": "KILLED"}
+_SET_FILES = ("set.parquet", "diagnostics.json", "fits.json")
 # A set's number from 0, its file, its draw, and its fit in each analysis.
 StagedSet = tuple[int, Path, Draw, Mapping[str, Any]]
 
@@ -191,7 +192,7 @@ class Recorder:
     def record_sets(self, sets: Iterable[StagedSet], estimand: str | None = None) -> None:
         """A child run for each, which holds its cells, its chain's diagnostics and its fits. Call it in order."""
         first = self.manifest["estimands"][estimand]["first_set"] if estimand else 0
-        children, files = [], []
+        children: list[str] = []
         for index, path, draw, fits in sets:
             if (place := first + index) < len(self.manifest["sets"]):
                 continue
@@ -199,7 +200,7 @@ class Recorder:
                 tags = {"mlflow.user": self.manifest["user"]}
                 self._children[place] = self._mlflow.start_child(set_name(index + 1, estimand), tags)
             children.append(child := self._children[place])
-            own = [run_file(child, name) for name in ("set.parquet", "diagnostics.json", "fits.json")]
+            own = [run_file(child, name) for name in _SET_FILES]
             with writing(self._workspace.artifact(own[0]), waits=False) as partial:
                 link_or_copy(path, partial)
             self._files[own[0]] = sha256_of(path)
@@ -211,8 +212,14 @@ class Recorder:
             params = {"set": str(index + 1)} | ({"estimand": estimand} if estimand else {})
             self._mlflow.log(child, fit_metrics(fits), params, {"set_sha256": self._files[own[0]]})
             self._mlflow.publish(own)
-            files += own
-        sync_together(map(self._workspace.artifact, files))
+            if not self._mlflow.in_bulk:
+                self._finish_sets([children.pop()])
+        self._finish_sets(children)
+
+    def _finish_sets(self, children: list[str]) -> None:
+        sync_together(
+            self._workspace.artifact(run_file(child, name)) for child in children for name in _SET_FILES
+        )
         self._mlflow.end_children(children)
         self.manifest["sets"] += children
 

@@ -174,6 +174,11 @@ def spelled(path: str) -> str:
     return PureWindowsPath(path).as_posix()
 
 
+def file_name(path: str) -> str:
+    """Of a recorded path, which is absolute, whichever system wrote it."""
+    return path.rpartition("/")[2] if path.startswith("/") else PureWindowsPath(path).name
+
+
 def set_name(number: int, estimand: str | None) -> str:
     """That of its run in MLflow."""
     return f"{estimand}: set {number}" if estimand else f"set {number}"

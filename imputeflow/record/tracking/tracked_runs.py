@@ -30,7 +30,7 @@ class TrackedRuns:
         self._uploaded: dict[str, str] = {}
         self.run_id = self._start(name, {})
         self.is_remote = self._info[self.run_id]["artifact_uri"] != tracker.own_place(self.run_id)
-        self._in_bulk = not self.is_remote and bulk.takes_bulk(tracker.store)
+        self.in_bulk = not self.is_remote and bulk.takes_bulk(tracker.store)
 
     def _start(self, name: str, tags: Mapping[str, str]) -> str:
         info = self._tracker.start_run(self._experiment, name, tags)
@@ -42,7 +42,7 @@ class TrackedRuns:
     def start_child(self, name: str, tags: Mapping[str, str]) -> str:
         """Where runs go in bulk, MLflow hears of it only in `end_children`."""
         tags = {PARENT_TAG: self.run_id, **tags}
-        if not self._in_bulk:
+        if not self.in_bulk:
             return self._start(name, tags)
         run_id = uuid.uuid4().hex
         self._info[run_id] = {
@@ -68,7 +68,7 @@ class TrackedRuns:
         }
         # With one time for a run's metrics, a second attempt adds no second point.
         timestamp = self._info[run_id].setdefault("metrics_time", _now()) if metrics else 0
-        if run_id == self.run_id or not self._in_bulk:
+        if run_id == self.run_id or not self.in_bulk:
             self._tracker.log(run_id, **values, timestamp=timestamp)
         for kind, logged in values.items():
             self._logged[run_id][kind].update(logged)
@@ -96,11 +96,11 @@ class TrackedRuns:
 
     def end_children(self, run_ids: Sequence[str]) -> None:
         for run_id in run_ids:
-            if not self._in_bulk:
+            if not self.in_bulk:
                 self._info[run_id]["end_time"] = _now()
                 self._tracker.end_run(run_id, "FINISHED", self._info[run_id]["end_time"])
             self._info[run_id].setdefault("end_time", _now())
-        if self._in_bulk and run_ids:
+        if self.in_bulk and run_ids:
             runs = [(run_id, self._info[run_id], self._logged[run_id]) for run_id in run_ids]
             with self._tracker.talking():
                 bulk.add_finished_runs(self._tracker.store, self.experiment_id, runs)

@@ -23,7 +23,7 @@ def test_runs_in_bulk_leave_the_rows_that_the_client_would(tmp_path, monkeypatch
     workspace, found = Workspace(tmp_path).create(), []
     runs = tracked_runs.TrackedRuns(tracker := Tracker(workspace), "study", "study")
     assert bulk.takes_bulk(tracker.store)
-    for runs._in_bulk in (True, False):
+    for runs.in_bulk in (True, False):
         child = runs.start_child("set 1", {"mlflow.user": "someone"})
         metrics = {"a/estimate": 1.5, "a/none": float("nan"), "a/huge": float("inf")}
         runs.log(child, metrics, {"set": "1"}, {"set_sha256": "f" * 64})
