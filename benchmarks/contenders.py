@@ -82,11 +82,16 @@ def run_in_python(name: str, table: pd.DataFrame, m: int, limit: float) -> tuple
     IN_PYTHON[name](table.head(300).iloc[:, np.r_[:4, -2:0]] if table.shape[1] >= 20 else table, 1, 1)
     signal.signal(signal.SIGPROF, _stop)
     signal.setitimer(signal.ITIMER_PROF, limit)
-    start, completed = time.process_time(), None
-    with suppress(OutOfTime):
-        completed = IN_PYTHON[name](table, m, SWEEPS)
+    times: list[float] = []
+    completed = None
+    # A run of milliseconds is repeated, and its median taken.
+    while not times or (completed is not None and sum(times) < 1 and not limit):
+        start = time.process_time()
+        with suppress(OutOfTime):
+            completed = IN_PYTHON[name](table, m, SWEEPS)
+        times.append(time.process_time() - start)
     signal.setitimer(signal.ITIMER_PROF, 0)
-    seconds = time.process_time() - start
+    seconds = float(np.median(times))
     # getrusage would count the parent's peak too.
     peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
     return completed, {

@@ -272,7 +272,7 @@ def test_a_broken_file_is_named_for_what_it_is(tmp_path, content, message):
 def test_a_wrong_path_or_key_is_a_plan_error(tmp_path):
     path = saved(tmp_path, text())
     with pytest.raises(PlanError, match="Did you mean 'table.csv'"):
-        read_table(tmp_path / "Table.CSV")
+        read_table(tmp_path / ("Table.CSV" if not (tmp_path / "Table.CSV").exists() else "tabel.csv"))
     with pytest.raises(PlanError, match="not a file"):
         read_table(tmp_path)
     with pytest.raises(PlanError, match="data.sheet: This key does not apply"):

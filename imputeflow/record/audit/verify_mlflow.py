@@ -15,7 +15,7 @@ from imputeflow.record.store.files import UsageError, sha256_of
 from imputeflow.record.store.load import Run, file_name, set_name
 from imputeflow.record.store.mlflow_files import files_below
 from imputeflow.record.store.workspace import Workspace
-from imputeflow.record.tracking.local_store import TrackingError, require_sound
+from imputeflow.record.tracking.local_store import TrackingError
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker, dataset_source
 
 # Anyone may tag a run or note on it, but not with a tag that would pass for one of ours.
@@ -106,8 +106,7 @@ class MlflowChecker:
         try:
             with tracker.talking():
                 if address is None and address not in self._trackers:
-                    tracker.connect()
-                    require_sound(tracker.database)
+                    tracker.require_sound()
                 self._trackers[address] = tracker
                 return list(_Comparison(tracker, expected).problems())
         except TrackingError as error:

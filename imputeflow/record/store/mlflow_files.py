@@ -68,7 +68,8 @@ def relocate(workspace: Workspace, database: Path, folder: Path) -> None:
             for number, location in store.execute("SELECT experiment_id, artifact_location FROM experiments")
             if (found := _PLACE.fullmatch(str(location))) and found[1] != root
         }
-        if not places:
+        # A damaged store is left as it is, for whoever will repair it.
+        if not places or store.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             return
         runs = store.execute("SELECT run_uuid, experiment_id, artifact_uri FROM runs").fetchall()
         former = {places[0][1]} if 0 in places and places[0][2] else set()

@@ -177,6 +177,16 @@ class Tracker:
         with self.talking():
             self.client.search_experiments(max_results=1)
 
+    def require_sound(self) -> None:
+        """Of the workspace's own store. A damaged one is closed, or Windows would not let it be moved away."""
+        client = self.client
+        try:
+            self.connect()
+            local_store.require_sound(self.database)
+        except Exception:
+            client._tracking_client.store.engine.dispose()
+            raise
+
     def own_place(self, run_id: str) -> str:
         return f"{self.folder.as_uri()}/{run_id}/artifacts"
 

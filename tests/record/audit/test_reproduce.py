@@ -149,7 +149,11 @@ def test_a_failed_write_to_out_leaves_the_earlier_runs_files(study):
         Path("out", name).write_text("earlier")
     Path("out/report.html").mkdir()
     done = cli("run", study.plan, "--out", "out")
-    assert done.status == 1 and "out/report.html cannot be written" in done.err and study.run_id in done.err
+    assert (
+        done.status == 1
+        and f"{Path('out/report.html')} cannot be written" in done.err
+        and study.run_id in done.err
+    )
     assert [path.read_bytes() for path in Path("out").rglob("*") if path.is_file()] == [b"earlier"] * 4
     Path("out/report.html").rmdir()
     assert cli("run", study.plan, "--out", "out").status == 0

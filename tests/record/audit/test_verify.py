@@ -1,6 +1,7 @@
 import hashlib
 import json
 import shutil
+import sys
 import zipfile
 from pathlib import Path
 
@@ -135,7 +136,8 @@ def test_an_export_verifies_and_reproduces_without_the_workspace(study, tmp_path
 def test_an_approval_needs_a_key_and_an_intact_run_and_travels_with_the_export(study, tmp_path):
     key = tmp_path / "keys" / "reviewer"
     assert cli("approve", "latest").status == 2
-    assert cli("keygen", key).status == 0 and key.stat().st_mode & 0o077 == 0
+    assert cli("keygen", key).status == 0
+    assert key.stat().st_mode & 0o077 == 0 or sys.platform == "win32"  # There it has an access list.
     assert cli("keygen", key).status == 2
     assert (
         cli("approve", "latest", "--key", key, "--name", "Study statistician", "--meaning", "reviewed").status

@@ -6,6 +6,7 @@ import sqlite3
 import zipfile
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -153,6 +154,7 @@ def test_a_read_only_copy_verifies_and_is_not_written_to(run, tmp_path, monkeypa
         zipfile.ZipFile(Path(__file__).parents[1] / "workspace-format-1.zip").extractall(copy)
     # The tests may run as root, whom no mode keeps from writing.
     access = os.access
+    monkeypatch.setattr("imputeflow.system.try_writing_in", Mock(side_effect=PermissionError))  # On Windows.
     monkeypatch.setattr(
         os, "access", lambda path, mode: (path, mode) != (copy, os.W_OK) and access(path, mode)
     )

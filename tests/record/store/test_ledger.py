@@ -1,5 +1,5 @@
 import json
-import resource
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -97,6 +97,7 @@ def test_a_signed_chain_cannot_be_rewritten_stripped_or_signed_by_a_stranger(
 
 
 def test_an_append_that_is_cut_short_leaves_the_ledger_whole(workspace):
+    resource = pytest.importorskip("resource")
     ledger = filled(workspace)
     before, limits = ledger.path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) + 40, limits[1]))
@@ -135,5 +136,6 @@ def test_a_newer_ledger_or_workspace_is_refused(workspace):
         Workspace.at(workspace.home)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="It has access lists, which Wine does not enforce")
 def test_a_new_workspace_is_private(workspace):
     assert workspace.home.stat().st_mode & 0o077 == 0

@@ -1,4 +1,5 @@
 import errno
+import re
 from pathlib import Path
 
 import pytest
@@ -21,7 +22,7 @@ def test_whichever_rename_fails_the_files_are_never_mixed_and_come_back(tmp_path
 
     monkeypatch.setattr(Path, "replace", flaky)
     writers = {tmp_path / name: lambda path: path.write_text("new") for name in "abc"}
-    with pytest.raises(OutputError, match=f"{tmp_path}/[a-z]+ cannot be written"):
+    with pytest.raises(OutputError, match=f"{re.escape(str(tmp_path))}.[a-z]+ cannot be written"):
         write_together(writers, [tmp_path / "stale"])
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(
         ("a", "b", "stale"), "old"

@@ -1,7 +1,9 @@
 import datetime
 import json
+import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -110,7 +112,7 @@ def test_resuming_keeps_the_drawn_seed_and_drops_damaged_or_foreign_sets(tmp_pat
 
 def newest(folder):
     plan = load_plan(write_plan(folder, data={"path": "cuts/*"}))
-    return cuts.with_newest_cut(plan).data.path.rpartition("/")[2]
+    return Path(cuts.with_newest_cut(plan).data.path).name
 
 
 def test_a_glob_picks_the_newest_cut_that_is_whole(tmp_path):
@@ -172,7 +174,9 @@ def test_an_added_section_is_one_change_and_an_empty_list_is_not_an_absent_one(t
 
 
 def test_a_workspace_may_have_the_characters_of_a_url_in_its_path(tmp_path):
-    tracker = Tracker(Workspace.at(tmp_path / "why? a%20b 100%").create())
+    tracker = Tracker(
+        Workspace.at(tmp_path / f"why{'#' if sys.platform == 'win32' else '?'} a%20b 100%").create()
+    )
     assert not TrackedRuns(tracker, "study", "run").is_remote
     assert tracker.database.exists() and list(tmp_path.iterdir()) == [tracker.workspace.home]
 
