@@ -17,7 +17,6 @@ Report = Callable[..., None]
 
 # Seconds before the first line and between two lines, where someone watches and in a log.
 _WATCHED, _LOGGED = (2.0, 0.2), (5.0, 30.0)
-_displays: list[Report] = []
 
 
 def is_in_a_notebook() -> bool:
@@ -70,15 +69,36 @@ class _Line:
             print(f"\r{'':{self._width}}\r", end="", file=sys.stderr, flush=True)
 
 
+class _Display:
+    """Work within a step may count that step's parts, if it has the step's name. Other inner work shows nothing."""
+
+    def __init__(self, report: Report) -> None:
+        self._report, self._title = report, ""
+
+    def __call__(self, title: str, *counts: int | None) -> None:
+        self._title = title
+        self._report(title, *counts)
+
+    def within(self, title: str, *counts: int | None) -> None:
+        if self._title.partition(":")[0] == title:
+            self._report(self._title, *counts)
+
+
+_displays: list[_Display] = []
+
+
 @contextmanager
 def shown_by(report: Report | None = None) -> Iterator[Report]:
-    """Yields what shows progress. Work within it is a part of that, and shows none of its own."""
+    """Yields what shows progress: `report`, or that of the work around this, or a line of its own."""
+    if _displays and report is None:
+        yield _displays[0].within
+        return
     line = _Line()
-    _displays.append(report := report or ((lambda *_: None) if _displays else line))
+    _displays.append(display := _Display(report or line))
     try:
-        yield report
+        yield display
     finally:
-        _displays.remove(report)
+        _displays.remove(display)
         line.clear()
 
 

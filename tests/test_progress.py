@@ -41,3 +41,12 @@ def test_it_can_be_silenced_and_inner_work_adds_nothing(clock, capsys, monkeypat
     monkeypatch.setenv("IMPUTEFLOW_PROGRESS", "0")
     work(clock, 40, 1.0)
     assert capsys.readouterr().err == ""
+
+
+def test_inner_work_counts_the_parts_of_a_step_of_its_own_name(clock):
+    heard = []
+    with progress.shown_by(lambda *said: heard.append(said)) as report:
+        for step in ("Impute: main", "Pool"):
+            report(step)
+            work(clock, 1, 1.0)
+    assert heard == [("Impute: main",), ("Impute: main", 0, 1), ("Impute: main", 1, 1), ("Pool",)]

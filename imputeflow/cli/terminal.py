@@ -150,7 +150,7 @@ def progress_bars() -> Iterator[Callable[..., None]]:
             bars.console.print(printable(step), markup=False, highlight=False, soft_wrap=True)
             return
         now = time.monotonic()
-        if not any(each == step or each.startswith(f"{step}: ") for each in current):
+        if step not in current:
             for finished in current.values():
                 bars.update(finished, total=1, completed=1, left="")
             current.clear()
@@ -160,10 +160,10 @@ def progress_bars() -> Iterator[Callable[..., None]]:
                 say(step, aside=True)
         count = f"{done}/{total}" if total else ""
         left = pace.time_left(done, total)
-        bars.update(*current.values(), completed=done, total=total, count=count, left=left)
+        bars.update(current[step], completed=done, total=total, count=count, left=left)
         if bars.disable and left and now > logged + _SECONDS_BETWEEN_LINES:
             say(f"{step}: {count}, {left}", aside=True)
             logged = now
 
-    with bars, shown_by(report):
-        yield report
+    with bars, shown_by(report) as shown:
+        yield shown
