@@ -13,7 +13,7 @@ from benchmarks.workloads import SWEEPS, Workload
 
 def timed(table: pd.DataFrame, clock: Callable[[], float] = time.perf_counter, **keys: object) -> float:
     start = clock()
-    imf.impute(table, seed=1, iterations=SWEEPS, **{"workers": 1} | keys)
+    imf.impute(table, seed=1, **{"iterations": SWEEPS, "workers": 1} | keys)
     return clock() - start
 
 
@@ -25,6 +25,29 @@ def rows() -> None:
         growth = f", {seconds / previous:.1f} times the last" if previous else ""
         print(f"{count:>9,} x 20, m = 2: {seconds:.2f} s{growth}", flush=True)
         previous = seconds
+
+
+def columns() -> None:
+    rng, times = np.random.default_rng(0), []
+    for count in (100, 1000):
+        table = pd.DataFrame(rng.normal(size=(2000, count)) + 0.7 * rng.normal(size=(2000, 1))).add_prefix(
+            "c"
+        )
+        times.append(timed(table.mask(rng.random(table.shape) < 0.05), time.process_time, m=2, iterations=1))
+    print(
+        f"100 and 1,000 columns of 2,000 rows, m = 2, one iteration: {times[0]:.2f} and {times[1]:.1f} s",
+        flush=True,
+    )
+
+
+def levels() -> None:
+    rng, times = np.random.default_rng(0), []
+    for count in (10, 100):
+        table = pd.DataFrame(rng.normal(size=(2000, 6)) + rng.normal(size=(2000, 1))).add_prefix("c")
+        codes = pd.qcut(table["c0"] + rng.normal(size=2000), count, labels=False)
+        table["level"] = pd.Categorical.from_codes(codes, [f"l{code}" for code in range(count)])
+        times.append(timed(table.mask(rng.random(table.shape) < 0.1), time.process_time, m=5))
+    print(f"A column of 10 and of 100 levels, m = 5: {times[0]:.2f} and {times[1]:.2f} s", flush=True)
 
 
 def workers() -> None:
@@ -49,5 +72,7 @@ def skew_t() -> None:
 if __name__ == "__main__":
     timed(Workload(20_000, 20).tables()[1], m=1)  # Loads the compiled kernels.
     skew_t()
+    columns()
+    levels()
     workers()
     rows()

@@ -88,6 +88,8 @@ def little_on_matrix(table: Standardised, unbiased: bool = False) -> LittleTest:
         return LittleTest(
             reason=f"The covariance matrix is singular: {names} are collinear where they are observed "
             "together, or are observed too seldom. Leave one of them out."
+            if not rare
+            else f"The covariance matrix is singular, because too few rows have {names}. Leave that out."
         )
     return LittleTest(statistic, df, float(chdtrc(df, statistic)))
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import combinations
+from functools import cached_property, partial
+from itertools import chain, combinations
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,11 @@ class Term:
         features[~np.isfinite(features)] = 0.0
         return features
 
-    @property
+    @cached_property
+    def columns(self) -> tuple[int, ...]:
+        return tuple(range(self.place.start, self.place.stop))
+
+    @cached_property
     def width(self) -> int:
         return self.place.stop - self.place.start
 
@@ -177,9 +181,7 @@ class PredictorMatrix:
 
     def select(self, terms: Iterable[Term]) -> tuple[np.ndarray, Predictors]:
         """The matrix columns of the intercept and these terms."""
-        columns = [0]
-        for term in terms:
-            columns += range(term.place.start, term.place.stop)
+        columns = [0, *chain.from_iterable(term.columns for term in terms)]
         places = np.array(columns)
         return places, Predictors([self.names[column] for column in columns], self.units[places])
 

@@ -37,6 +37,8 @@ from imputeflow.plan.expression import Expression
 from imputeflow.plan.section import Section
 
 _PILOT_SWEEPS = 2
+# With more columns, a pilot's second sweep costs several times its first, and no curves are chosen on it.
+_WIDE = 300
 _COMPATIBLE_SWEEPS = 10
 
 
@@ -90,7 +92,12 @@ class Srmi(Engine):
             plain = [
                 replace(self._step(v, methods[v.name], terms[v.name], ()), adjustments=()) for v in order
             ]
-            shaped = shaped_models(self._scheduled(plain, _PILOT_SWEEPS), choice, suiting, followed)
+            shaped = shaped_models(
+                self._scheduled(plain, 1 if design.width > _WIDE else _PILOT_SWEEPS),
+                choice,
+                suiting,
+                followed,
+            )
             for name, (method, curves) in shaped.items():
                 methods[name], terms[name] = method, [*terms[name], *curves]
             design.finish()

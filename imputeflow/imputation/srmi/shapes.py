@@ -19,14 +19,14 @@ from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.spread import has_unequal_spread
 from imputeflow.imputation.conditional.support import Support
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
-from imputeflow.imputation.srmi.matrix import SharedRegression, WorkingMatrix
-from imputeflow.imputation.srmi.steps import Case, Step
+from imputeflow.imputation.srmi.matrix import WorkingMatrix
+from imputeflow.imputation.srmi.steps import Step
 from imputeflow.imputation.srmi.variables import View
 from imputeflow.numerics.arithmetic import take_rows
 
 _MOST_CELLS = 300_000
-# Beyond this, reading the cross-products off the pilot's beats multiplying them out.
-_MANY_PREDICTORS = 150
+# A wider model leaves its rows no room for curves. Its scale and spread are judged on its leading predictors.
+_MOST_PREDICTORS, _LEADING = 200, 60
 _ROWS_PER_FEATURE = 10
 _MOST_CURVED = 3
 # A term matters if its own uncertainty would move the column's mean by this many standard errors.
@@ -88,6 +88,12 @@ def _spelling(term: Term) -> str:
     return (term.spelling or f"`{term.name}`").removeprefix("I")
 
 
+def _most_correlated(terms: Sequence[Term], matrix: WorkingMatrix, column: int) -> list[Term]:
+    products = matrix.products[column] if matrix.keeps_products else matrix.z[:, column] @ matrix.z
+    sizes = np.abs(products).tolist()
+    return sorted(terms, key=lambda term: -max(sizes[term.place]))[:_LEADING]
+
+
 class ShapeChoice:
     """For one column. `matrix` is the pilot's, and `rows` are the observed rows that the model is fitted to.
 
@@ -102,20 +108,17 @@ class ShapeChoice:
         rows: np.ndarray,
         straight: Collection[str],
     ) -> None:
-        case, log = Case(step.method, step.terms), ColumnLog(step.variable.name)
-        case.place_in(design, step.own)
-        columns = case.columns
+        terms, self._has_all_terms = step.terms, sum(term.width for term in step.terms) <= _MOST_PREDICTORS
+        if not self._has_all_terms:
+            terms = _most_correlated(terms, matrix, step.own.place.start)
+        columns, predictors = design.select(terms)
         every = -(-len(rows) // max(2000, _MOST_CELLS // len(columns)))
         self._design, self._is_liberal, self._y = design, not straight, step.variable.values[rows[::every]]
-        shares_products = step.shares_products and matrix.keeps_products and step.scale.power is None
-        if shares_products and len(self._y) == len(step.y) and len(columns) > _MANY_PREDICTORS:
-            matrix.open(step)
-            self._line: Regression = SharedRegression(matrix, step, case, self._y, log)
-        else:
-            fit, new = (
-                take_rows(matrix.z, some[::every]).T[columns].T for some in (rows, step.variable.missing)
-            )
-            self._line = Regression(fit, self._y, new, case.predictors, log)
+        z = matrix.z if 2 * len(columns) > design.width else matrix.z.T[columns].T
+        fit, new = (take_rows(z, some[::every]) for some in (rows, step.variable.missing))
+        if z is matrix.z:
+            fit, new = fit.T[columns].T, new.T[columns].T
+        self._line = Regression(fit, self._y, new, predictors, ColumnLog(step.variable.name))
         self._line.support = step.support if len(self._y) == len(step.y) else Support(self._y)
         kept = columns if self._line.kept is None else columns[self._line.kept]
         self._place = {column: at for at, column in enumerate(kept.tolist())}
@@ -176,7 +179,7 @@ class ShapeChoice:
         estimate = line.least_squares()
         residuals = (y - line.centre) / line.scale - line.fitted(estimate)
         room = len(y) // _ROWS_PER_FEATURE - line.size
-        is_open = is_wanted and room > 0 and line.residual_squares > 1e-9 * len(y)
+        is_open = is_wanted and self._has_all_terms and room > 0 and line.residual_squares > 1e-9 * len(y)
         candidates = list(self._candidates(estimate, residuals)) if is_open else []
         if not candidates:
             return [], residuals * line.scale
