@@ -11,7 +11,7 @@ from imputeflow.data.cuts import CutNotReadyError, matches, with_newest_cut
 from imputeflow.errors import ImputeflowError
 from imputeflow.plan.schema import Plan
 
-_SECONDS_BETWEEN_LOOKS = 0.1
+_SECONDS_BETWEEN_LOOKS = 0.05
 
 
 def repeat_on_save(run: Callable[[], None], file: Path, planned: Callable[[], Plan]) -> None:
@@ -29,8 +29,8 @@ def repeat_on_save(run: Callable[[], None], file: Path, planned: Callable[[], Pl
         except ImputeflowError as error:
             say("\n".join([f"Error: {error}", *getattr(error, "__notes__", ())]), aside=True)
             is_early = isinstance(error, CutNotReadyError)
-        say(f"Watching {file.name} and the files that it names. Ctrl-C stops.", aside=True)
         try:
+            say(f"Watching {file.name} and the files that it names. Ctrl-C stops.", aside=True)
             _wait_for_change(paths, seen, planned if is_early else None)
         except KeyboardInterrupt:
             return

@@ -131,10 +131,17 @@ def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind
     assert cli("verify", "--home", home).status == 0
 
     endless = {"m": 50_000, "iterations": 100}
+    # Compiled chains run in threads, which could not be left behind.
+    in_processes = {signal.SIGKILL: {"defaults_version": 1}}
     stops = {
         number: spawn(
             "run",
-            write_plan(tmp_path, f"{number.name}.yaml", name=number.name, imputation=endless),
+            write_plan(
+                tmp_path,
+                f"{number.name}.yaml",
+                name=number.name,
+                imputation=endless | in_processes.get(number, {}),
+            ),
             "--home",
             home,
             "--workers",
