@@ -66,9 +66,11 @@ class Schedule:
     @property
     def most_threads(self) -> int:
         """Kernels release Python's lock. So do array operations, in which these methods spend their time."""
-        if self.compiled and self.compiled.is_whole:
-            return sys.maxsize
         names = {case.method.plan.name for step in self.steps for case in step.cases}
+        if (self.compiled and self.compiled.is_whole) or (
+            self.may_compile and names <= {"skew_t", "student_t"}
+        ):
+            return sys.maxsize
         is_vectorised = names <= {"matched_residual", "pmm", "normal", "logistic", "multinomial", "ordinal"}
         has_few_cases = all(len(step.cases) == 1 for step in self.steps)
         return max(self.design.matrix.size // _CELLS_PER_THREAD, 1) if is_vectorised and has_few_cases else 1
