@@ -129,10 +129,15 @@ class Job:
         ]
 
     def unchanged_run(self) -> Run | None:
-        """The finished run with this data, plan, suite and code, if its record is still whole."""
-        for run in () if self.force else self.earlier_runs():
-            if run["status"] == "finished" and run.get("fingerprint") == self.fingerprint:
-                if not is_intact(self.workspace, run):
+        """The finished run with this data, plan, suite and code, if its record is still whole.
+
+        An older cut that is delivered again must pass the gates against the cut that has been accepted since.
+        """
+        finished = [] if self.force else [run for run in self.earlier_runs() if run["status"] == "finished"]
+        for run in finished:
+            if run.get("fingerprint") == self.fingerprint:
+                is_superseded = run.get("table_sha256") != finished[0].get("table_sha256")
+                if (self.plan.gates and is_superseded) or not is_intact(self.workspace, run):
                     return None
                 self.note_unchanged(run["run_id"])
                 return Run(self.workspace, run, skipped=True)
