@@ -4,9 +4,14 @@ Names load on first use, so that importing the package costs nothing.
 """
 
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 __version__ = "0.1.0"
+
+# In a checkout's own folder Python finds this source before an installed copy, and flows/ and tasks/ lie beside it.
+if ((_checkout := Path(__file__).parents[1]) / "flows" / "deployed.py").exists():
+    __path__.append(str(_checkout))
 
 _HOME_OF = {
     "ImputeflowError": "errors",

@@ -1,10 +1,13 @@
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import imputeflow as imf
 from imputeflow.record.store.environment import source_files
+
+ROOT = Path(__file__).parents[1]
 
 
 def test_every_public_name_loads_and_is_documented():
@@ -29,3 +32,17 @@ def test_importing_loads_nothing_heavy_and_imputing_loads_no_framework():
         "print([name for name in ('prefect', 'mlflow', 'great_expectations', 'numba') if name in sys.modules])"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_the_flows_are_found_from_a_checkouts_own_folder(tmp_path):
+    """There its source hides an installed copy. Without site-packages, no editable install can help."""
+    for folder in ("imputeflow", "flows", "tasks"):
+        (tmp_path / folder).mkdir()
+        for name in ("__init__.py", "deployed.py"):
+            if (source := ROOT / folder / name).exists():
+                shutil.copy(source, tmp_path / folder)
+    script = "import importlib.util as u; print(*(u.find_spec(f'imputeflow.{n}').origin for n in ('flows', 'tasks')))"
+    done = subprocess.run([sys.executable, "-S", "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.split() == [str(tmp_path / name / "__init__.py") for name in ("flows", "tasks")], (
+        done.stderr
+    )
