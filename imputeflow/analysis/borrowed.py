@@ -14,10 +14,14 @@ from scipy.linalg import block_diag
 from imputeflow.analysis.model import Request
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.errors import AnalysisError, DataError, name_rows
+from imputeflow.events import Event
 from imputeflow.numerics.design import Design, Matrix
 from imputeflow.numerics.solve import Basis
 from imputeflow.plan.section import Section
 from imputeflow.pooling.fit import Fit, Term
+
+# In log odds. Beyond it, an interval for the share of structural zeros is all of 0 to 1.
+_LARGEST_ZERO_ERROR = 30
 
 
 @contextmanager
@@ -145,6 +149,20 @@ class ZeroInflated(Borrowed):
             ),
             *own,
         ]
+
+    def fit_design(self, design: Design, x: Matrix) -> Fit:
+        """With no excess zeros, their log odds run off to minus infinity, and the solver stops anywhere on the way."""
+        fit = super().fit_design(design, x)
+        rows = x.values if self.options.zeros == "same" else np.ones((1, 1))
+        zero_part = fit.covariance[: rows.shape[1], : rows.shape[1]]
+        if ((rows @ zero_part) * rows).sum(axis=1).max() < _LARGEST_ZERO_ERROR**2:
+            return fit
+        message = (
+            "The counts have no excess zeros, in all rows or in some, so the terms 'zero: ...' cannot be estimated. "
+            "Use `model: poisson` or `negative_binomial`, or `zeros: constant`."
+        )
+        event = Event("no_excess_zeros", self.response[0].name, message, needs_action=True)
+        return replace(fit, events=(*fit.events, event))
 
     def blocks(self, back: np.ndarray) -> np.ndarray:
         return np.asarray(block_diag(back if self.options.zeros == "same" else 1, back))

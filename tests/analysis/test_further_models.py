@@ -75,6 +75,16 @@ def test_probit_gamma_and_zero_inflated_models_equal_rs(tmp_path):
         assert_agrees(each, *theirs)
 
 
+@pytest.mark.parametrize("zeros", ["same", "constant"])
+def test_a_zero_inflated_model_says_when_there_are_no_excess_zeros(zeros):
+    table = TABLE.assign(too_few=np.where(TABLE.index % 50, TABLE["count"].clip(1, 2), 0))
+    events = {
+        name: [event.code for event in fit(table, f"{name} ~ 1", "zero_inflated", zeros=zeros).events]
+        for name in ("too_few", "inflated")
+    }
+    assert events == {"too_few": ["no_excess_zeros"], "inflated": []}
+
+
 def test_a_quantile_regression_on_groups_gives_their_quantiles():
     ours = fit(TABLE, "y ~ 0 + g", "quantile", quantile=0.77)
     expected = [np.quantile(y, 0.77, method="inverted_cdf") for _, y in TABLE.groupby("g").y]
