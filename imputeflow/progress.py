@@ -31,6 +31,7 @@ class Pace:
 
     def time_left(self, done: int, total: int | None) -> str:
         if not total or not 0 < done < total:
+            self._first = None  # The same work may begin again, as for another arm.
             return ""
         since, first = self._first = self._first or (time.monotonic(), done)
         if done <= first or (spent := time.monotonic() - since) < 1:
@@ -70,7 +71,7 @@ class _Line:
 
 
 class _Display:
-    """Work within a step may count that step's parts, if it has the step's name. Other inner work shows nothing."""
+    """Work within a step may count its parts, if its title is "STEP" or "STEP, PHASE". Other work shows nothing."""
 
     def __init__(self, report: Report) -> None:
         self._report, self._title = report, ""
@@ -80,8 +81,9 @@ class _Display:
         self._report(title, *counts)
 
     def within(self, title: str, *counts: int | None) -> None:
-        if self._title.partition(":")[0] == title:
-            self._report(self._title, *counts)
+        step, comma, phase = title.partition(", ")
+        if self._title.partition(":")[0] == step:
+            self._report(self._title + comma + phase, *counts)
 
 
 _displays: list[_Display] = []

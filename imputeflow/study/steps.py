@@ -25,7 +25,7 @@ from imputeflow.study.pooled import Analyses
 from imputeflow.study.primary import primary_terms
 from imputeflow.study.results import DataSummary, Diagnostics, Results
 from imputeflow.trial.continuous.summary import TrialSummary
-from imputeflow.trial.endpoint import endpoint_of
+from imputeflow.trial.endpoint import SENSITIVITY_STEP, endpoint_of
 from imputeflow.trial.follow_up.summary import FollowUpSummary
 from imputeflow.trial.sensitivity import check_sensitivity, run_sensitivity
 from imputeflow.trial.sensitivity_result import Sensitivity
@@ -75,7 +75,7 @@ STEPS = (
     ),
     Step(
         "sensitivity",
-        "Vary the assumptions",
+        SENSITIVITY_STEP,
         Sensitivity,
         lambda study: run_sensitivity(study.plan, study.sets, study.results.analyses.fits),
         section="sensitivity",

@@ -1,8 +1,8 @@
 """The endpoint seam: all that a study and its sensitivity analysis ask of a trial's outcome."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from imputeflow.plan.section import Section
 from imputeflow.plan.trial import SensitivityPlan
 from imputeflow.pooling.fit import Term
 from imputeflow.pooling.inference import Columns
+from imputeflow.progress import counted
 from imputeflow.registry import Registry
 from imputeflow.results import Result
 from imputeflow.trial.responder_grid import ResponderGrid
@@ -25,6 +26,13 @@ from imputeflow.trial.sensitivity_result import Sensitivity
 
 # From a row of shifts for each point, to the pooled result at each point and, within it, for each term.
 Surface = Callable[[np.ndarray], Columns]
+SENSITIVITY_STEP = "Vary the assumptions"
+T = TypeVar("T")
+
+
+def over_the_grid(items: Iterable[T], total: int, points: np.ndarray) -> Iterable[T]:
+    """With progress. A single point is a step in the search for a tipping point, which counts itself."""
+    return counted(f"{SENSITIVITY_STEP}, the grid", items, total) if len(points) > 1 else items
 
 
 class Endpoint(ABC):

@@ -21,7 +21,8 @@ from imputeflow.plan.schema import Plan
 from imputeflow.plan.trial import SensitivityPlan
 from imputeflow.pooling.fit import Fit, Term, check_contrasts, require_terms
 from imputeflow.pooling.inference import Columns, table_record
-from imputeflow.trial.endpoint import Endpoint, Surface, endpoint_of
+from imputeflow.progress import counted
+from imputeflow.trial.endpoint import SENSITIVITY_STEP, Endpoint, Surface, endpoint_of
 from imputeflow.trial.sensitivity_result import GridPoint, Sensitivity, TippingPoint, UnderAssumption
 
 _KEY = ("sensitivity",)
@@ -134,7 +135,8 @@ def explore(sets: object, analysis: Analysis, settings: SensitivityPlan) -> Sens
                 message = f"Neither arm of '{term}' has a range of deltas. List some for its treated arm."
                 events.append(Event("no_tipping_point", None, message))
     assumptions = []
-    for assumption in settings.assumptions:
+    others = settings.assumptions
+    for assumption in counted(f"{SENSITIVITY_STEP}, about dropout", others, len(others)) if others else ():
         redrawn, again = endpoint.redraw(sets, assumption), analysis
         if analysis.plan.model != "function":
             again = Analysis.of(redrawn, _with_contrasts(analysis.plan, terms), analysis.key)
@@ -257,7 +259,9 @@ def _tipping_points(
     axis, values = list(axes).index(arm), axes[arm]
     lines = np.moveaxis(margins, axis, -1).reshape(-1, len(values))
     others = product(*(each for name, each in axes.items() if name != arm))
-    for fixed, line in zip(others, lines, strict=True):
+    for fixed, line in counted(
+        f"{SENSITIVITY_STEP}, tipping points", zip(others, lines, strict=True), len(lines)
+    ):
 
         def point(delta: float, fixed: tuple[float, ...] = fixed) -> list[float]:
             return [*fixed[:axis], delta, *fixed[axis:]]

@@ -5,6 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import imputeflow as imf
+from imputeflow import progress
 from imputeflow.data.infer import describe_frame
 from imputeflow.errors import PlanError
 from imputeflow.plan.schema import Plan
@@ -20,6 +21,16 @@ TABLE = with_dropout(whole_trial())
 @pytest.fixture(scope="module")
 def sets():
     return impute(TABLE, m=5)
+
+
+def test_each_phase_counts_its_progress_within_its_step(sets):
+    fits, heard = imf.analyse(sets, model="responder", responder="outcome < 7"), []
+    with progress.shown_by(lambda *said: heard.append(said)) as report:
+        report(step := "Vary the assumptions: main")
+        fits.sensitivity(deltas={"active": [0, 10], "placebo": [0, 1, 2]}, assumptions=["copy_reference"])
+    phases = {"the grid": len(sets), "tipping points": 3, "about dropout": 1}
+    counts = [(f"{step}, {name}", done, total) for name, total in phases.items() for done in range(total + 1)]
+    assert heard == [(step,), *counts]
 
 
 def summarise(sets):

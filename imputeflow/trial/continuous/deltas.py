@@ -18,6 +18,7 @@ from imputeflow.pooling.fit import Term
 from imputeflow.pooling.inference import Columns, wald_columns
 from imputeflow.trial.continuous.ancova import Ancova
 from imputeflow.trial.continuous.mmrm import Mmrm
+from imputeflow.trial.endpoint import over_the_grid
 
 
 def unit_shifts(table: TrialTable, plan: SensitivityPlan) -> np.ndarray:
@@ -90,7 +91,8 @@ class DeltaSurface:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         analysis, trial = self._analysis, self._layout.plan
         outcomes, found = trial.outcome_columns, np.empty((3, len(self._sets), len(deltas), len(self._terms)))
-        for number, table in enumerate(tables_of(self._sets, [*analysis.columns, *outcomes])):
+        tables = tables_of(self._sets, [*analysis.columns, *outcomes])
+        for number, table in enumerate(over_the_grid(tables, len(self._sets), deltas)):
             original = {name: table.values[name].copy() for name in outcomes}
             table.frame = partial(_with_values, table.frame, {name: table.values[name] for name in outcomes})
             for point, each in enumerate(deltas):

@@ -12,6 +12,7 @@ from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.pooling.fit import Fit
+from imputeflow.progress import counted
 from imputeflow.trial.follow_up.engines import FollowUpEngine
 from imputeflow.trial.follow_up.table import resample
 
@@ -45,15 +46,18 @@ def bootstrap_fit(sets: ImputedSets, resamples: int, fit: Callable[[Dataset], Fi
     )
     pairs: list[list[np.ndarray]] = []
     failures = 0
-    while len(pairs) < resamples:
-        try:
-            again = engine.on(engine.table.resampled(resample(engine.table.arm, rng)))
-            drawn = ImputedSets(again.dataset, again.cells, [], 0)
-            fits = [fit(replace(again.dataset, frame=drawn.completed(again.draw(rng)))) for _ in range(2)]
-            pairs.append([each.estimates for each in fits])
-        except ImputeflowError as error:
-            if (failures := failures + 1) > resamples / 9:
-                raise AnalysisError(f"Over a tenth of the resamples cannot be analysed. {error}") from None
+    for done in counted("Pool, the bootstrap", range(resamples), resamples):
+        while len(pairs) == done:
+            try:
+                again = engine.on(engine.table.resampled(resample(engine.table.arm, rng)))
+                drawn = ImputedSets(again.dataset, again.cells, [], 0)
+                fits = [fit(replace(again.dataset, frame=drawn.completed(again.draw(rng)))) for _ in range(2)]
+                pairs.append([each.estimates for each in fits])
+            except ImputeflowError as error:
+                if (failures := failures + 1) > resamples / 9:
+                    raise AnalysisError(
+                        f"Over a tenth of the resamples cannot be analysed. {error}"
+                    ) from None
     estimates = np.array(pairs)
     means, gaps = estimates.mean(axis=1), estimates[:, 0] - estimates[:, 1]
     between, within = 2 * np.atleast_2d(np.cov(means.T)), gaps.T @ gaps / (2 * resamples)
@@ -67,7 +71,7 @@ def bootstrap_fit(sets: ImputedSets, resamples: int, fit: Callable[[Dataset], Fi
         covariance[noisy, noisy] = estimates.reshape(2 * resamples, -1).var(axis=0, ddof=1)[noisy] / (
             2 * resamples
         )
-        message = "The resamples differ less than their imputations, so this variance is unsound. Raise `bootstrap`."
+        message = "The resamples differ less than their imputations, so this variance is unreliable. Raise `bootstrap`."
         events.append(Event("bootstrap_unstable", None, message, needs_action=True))
     if failures:
         events.append(

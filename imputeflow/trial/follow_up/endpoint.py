@@ -23,7 +23,7 @@ from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.trial import SensitivityPlan
 from imputeflow.pooling.fit import Term
 from imputeflow.pooling.inference import Columns
-from imputeflow.trial.endpoint import Endpoint, Surface
+from imputeflow.trial.endpoint import Endpoint, Surface, over_the_grid
 from imputeflow.trial.follow_up.bootstrap import engine_of
 from imputeflow.trial.follow_up.drawing import Drawn
 from imputeflow.trial.follow_up.engines import FollowUpEngine, require_assumption
@@ -127,7 +127,8 @@ class Followed(Endpoint):
         at = self._pooled = self._pooled or pooled
 
         def surface(points: np.ndarray) -> Columns:
-            rows = [at(tuple(point))[term.label] for point in points.tolist() for term in terms]
+            each = over_the_grid(points.tolist(), len(points), points)
+            rows = [at(tuple(point))[term.label] for point in each for term in terms]
             return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
         return surface
