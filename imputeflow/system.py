@@ -4,6 +4,7 @@ import ctypes
 import getpass
 import os
 import platform
+import re
 import secrets
 import shlex
 import shutil
@@ -126,6 +127,11 @@ def longest_path() -> int | None:
         return None
     are_enabled = getattr(ctypes.windll.ntdll, "RtlAreLongPathsEnabled", None)
     return None if are_enabled and are_enabled() & 0xFF else 259
+
+
+def is_reserved(name: str) -> bool:
+    """Windows takes these for devices, in any folder."""
+    return sys.platform == "win32" and bool(re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name, re.IGNORECASE))
 
 
 def link_or_copy(source: Path, target: Path) -> None:

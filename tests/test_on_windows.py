@@ -12,7 +12,7 @@ import imputeflow as imf
 from imputeflow import system
 from imputeflow.record.store.files import write_text
 from tests.flows.fixtures import study  # noqa: F401
-from tests.flows.support import alive, cli, fills_of, runs_of, spawn, wait_until, write_plan
+from tests.flows.support import ROOT, alive, cli, fills_of, runs_of, spawn, wait_until, write_plan
 
 pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="`make test-windows` runs these")
 
@@ -67,6 +67,17 @@ def test_two_threads_and_two_processes_give_the_bits_of_one(study):  # noqa: F81
         assert fills_of(imf.run(plan, workers=2, force=True)) == fills_of(
             imf.run(plan, workers=1, force=True)
         )
+
+
+def test_estimands_may_have_names_that_no_file_can(study):  # noqa: F811
+    trial = {"outcome": ["cycle1", "cycle2"], "arm": "trt", "reference": "P"}
+    names, analyses = ("aux", 'a: "b" / c?', "e" * 80), {"analyses": {"main": {"model": "ancova"}}}
+    sections = {"trial": trial, "estimands": dict.fromkeys(names, analyses), "analyses": None}
+    data = {"path": str(ROOT / "configs/data/zhang_pmdd.csv"), "id": "obs"}
+    plan = write_plan(study.folder, data=data, imputation={"engine": "ante_dependence"}, **sections)
+    imf.run(plan, out="out")
+    assert len(list(study.folder.glob("out/sets/*/set-003.parquet"))) == len(names)
+    assert cli("verify").status == 0
 
 
 def test_a_file_is_replaced_once_its_reader_has_closed_it(tmp_path):

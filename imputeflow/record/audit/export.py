@@ -15,6 +15,7 @@ from imputeflow.record.store.ledger import Ledger
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.outputs import write_together
 from imputeflow.record.store.workspace import run_file, slug
+from imputeflow.system import is_reserved
 
 
 def export_zip(run: Run, path: Path) -> None:
@@ -66,8 +67,9 @@ def write_folder(run: Run, folder: Path) -> None:
 
 
 def _folder_name(estimand: str | None, parts: Sequence[str | None]) -> str:
-    """The name itself, where every file system takes it and keeps it apart from the others."""
+    """The name itself, where the file system takes it and keeps it apart from the others."""
     if estimand is None:
         return ""
     is_alone = [str(each).casefold() for each in parts].count(estimand.casefold()) == 1
-    return estimand if is_alone and re.fullmatch(r"[A-Za-z0-9_-]{1,60}", estimand) else slug(estimand)
+    is_plain = re.fullmatch(r"[A-Za-z0-9_-]{1,60}", estimand) and not is_reserved(estimand)
+    return estimand if is_alone and is_plain else slug(estimand)

@@ -61,7 +61,8 @@ def utc_now() -> str:
 def writing(path: Path, waits: bool = True) -> Iterator[Path]:
     """Yields a temporary path, which replaces `path` once it is whole and, if it `waits`, on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
+    # Only the name's end, with its suffix: Windows limits the length of a path.
+    partial = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name[-20:]}")
     try:
         yield partial
         if waits:

@@ -20,7 +20,7 @@ from imputeflow.missingness.describe import describe_missingness
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.load import load_plan
 from imputeflow.record.store.credentials import public_address, without_secrets
-from imputeflow.record.store.files import NewerFormatError, sha256_of, to_json
+from imputeflow.record.store.files import NewerFormatError, sha256_of, to_json, writing
 from imputeflow.record.store.plans import describe_change, plan_changes, plan_document
 from imputeflow.record.store.setfiles import (
     diagnostics_of,
@@ -31,7 +31,7 @@ from imputeflow.record.store.setfiles import (
 )
 from imputeflow.record.store.snapshots import dataset_document, read_dataset, snapshot_file, snapshot_table
 from imputeflow.record.store.staging import Staging
-from imputeflow.record.store.workspace import Workspace
+from imputeflow.record.store.workspace import Workspace, run_file, slug
 from imputeflow.record.tracking.summaries import mask_levels
 from imputeflow.record.tracking.tracked_runs import TrackedRuns
 from imputeflow.record.tracking.tracker import Tracker, safe_key
@@ -190,3 +190,11 @@ def test_the_recorded_tests_of_missingness_do_not_depend_on_the_number_of_cores(
         with threadpool_limits(cores):
             found.append(to_json(describe_missingness(dataset)))
     assert len(set(found)) == 1
+
+
+def test_the_longest_name_leaves_the_room_that_windows_was_promised(tmp_path):
+    """docs/windows.md allows a workspace 129 of the 259 characters."""
+    path = Workspace(tmp_path).artifact(run_file("0" * 32, f"imputation-{slug('e' * 80)}.json"))
+    with writing(path) as partial:
+        partial.touch()
+    assert max(len(str(each)) for each in (path, partial)) - len(str(tmp_path)) <= 259 - 129
