@@ -43,7 +43,7 @@ def compare_plan(
         plan = with_newest_cut(load_plan(path))
         if plan.follow_up:
             raise PlanError(
-                "`compare` deletes values, and so cannot serve a time or a count. Use `sensitivity`.",
+                "`compare` deletes values, and so does not work for a time to an event or a count. Use `sensitivity`.",
                 ("trial",),
             )
         dataset = load_dataset(plan.data, plan.trial)

@@ -157,7 +157,7 @@ class Ordinal(_LevelsModel):
         if self._is_ordered or levels != sorted(levels):
             return fit
         message = (
-            f"The two levels of '{factor.name}' are in the alphabet's order, so the odds ratios may be upside down. "
+            f"The two levels of '{factor.name}' are in alphabetical order, so the odds ratios may be inverted. "
             "Declare it with `type: ordinal` and its `levels`, or write a condition as the response."
         )
         return replace(fit, events=(Event("alphabetical_order", factor.column, message, needs_action=True),))

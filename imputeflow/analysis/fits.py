@@ -216,7 +216,9 @@ class Fits(Sequence[Fit]):
             return None
         analysis, sets, positions = origins[0].analysis, origins[0].sets, [one.position for one in origins]
         if len({(one.analysis.plan.confidence, one.analysis.model.ratio) for one in origins}) > 1:
-            raise AnalysisError("These fits differ in their `confidence` or scale. Analyse all sets alike.")
+            raise AnalysisError(
+                "These fits differ in their `confidence` or scale. Analyse all sets with the same settings."
+            )
         if any(one.analysis is not analysis for one in origins):
             sets = ()
         elif analysis.is_pooled and isinstance(sets, ImputedSets):

@@ -62,7 +62,9 @@ class Margin:
             for column in filter(None, names):
                 require_columns([column], observed.dataset.frame.columns, (*key, option))
                 if column not in self._columns:
-                    problem = f"'{column}' is no predictor in the formula. {suggest(column, self._columns)}"
+                    problem = (
+                        f"'{column}' is not a predictor in the formula. {suggest(column, self._columns)}"
+                    )
                     raise PlanError(problem, (*key, option))
         if any(each.expression.tested_for_missing for each in factors):
             raise PlanError(

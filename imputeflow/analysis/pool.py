@@ -93,13 +93,14 @@ class Pooled:
     effective_m: float
     events: list[Event] = field(default_factory=list)
     _shares: np.ndarray | None = None
-    _is_plain: bool = False
+    # How the sets were combined, if not by Rubin's rules alone.
+    _manner: str = ""
 
     def __repr__(self) -> str:
         heading = (
             "Fitted to the observed data"
             if self._stack.is_single
-            else f"Pooled over {len(self._stack.fits)} sets"
+            else f"Pooled over {len(self._stack.fits)} sets {self._manner}".strip()
         )
         return f"{heading}\n{self.table}"
 
@@ -132,9 +133,9 @@ class Pooled:
         source = self._stack.source
         if source is None or not source.analysis.model.subgroup_columns:
             return None
-        if not self._is_plain or (source.analysis.is_pooled and not source.sets):
+        if self._manner or (source.analysis.is_pooled and not source.sets):
             raise PlanError(
-                "Subgroups are fitted anew, so they need Rubin's rules and one call of `analyse`."
+                "Subgroups are fitted again, so they need Rubin's rules and one call of `analyse`."
             )
         return source.analysis.model.subgroups(source)
 
@@ -186,9 +187,7 @@ class Pooled:
     def r_squared(self) -> RSquared | None:
         """Rubin's rules on Fisher's z of R, whose variance is 1 / (n - 3) (Harel 2009). Linear models only."""
         fits = self._stack.fits
-        if not self._is_plain or any(
-            fit.r_squared is None or fit.r_squared >= 1 or fit.n <= 3 for fit in fits
-        ):
+        if self._manner or any(fit.r_squared is None or fit.r_squared >= 1 or fit.n <= 3 for fit in fits):
             return None
         z = np.arctanh(np.sqrt(np.array([[fit.r_squared] for fit in fits], dtype=float)))
         combined = rules.rubin(z, np.array([[1 / (fit.n - 3)] for fit in fits]))
@@ -200,7 +199,7 @@ class Pooled:
     def test(self, terms: str | Sequence[str], method: str = "D1") -> joint.JointTest:
         """Test that these terms are all zero, by "D1", "D2" or "D3". A factor's name means all its levels."""
         plan = parse_section(JointTestPlan, {"terms": terms, "method": method})
-        if not self._is_plain:
+        if self._manner:
             raise PlanError(
                 "D1, D2 and D3 hold for Rubin's rules alone. Pool without weights, nests or a rule."
             )
@@ -268,7 +267,7 @@ def pool(
     if stack.is_single:
         unknown = np.full(len(stack.terms), np.nan)
         alone = rules.Combined(stack.estimates[0], stack.variances[0], stack.df, unknown, unknown)
-        return Pooled(stack, alone, m, events, _is_plain=True)
+        return Pooled(stack, alone, m, events)
     if reweight is not None:
         if not isinstance(reweight, Mapping):
             raise PlanError("Write it as {'column': name, 'slope': number}.", ("reweight",))
@@ -276,28 +275,29 @@ def pool(
         plan = parse_section(ReweightPlan, given, ("reweight",))
         if len(plan.slopes) > 1:
             raise PlanError("Give one slope for each call.", ("reweight", "slope"))
-        return pool_reweighted(stack.source, plan, ("reweight",))[0]
+        (reweighted,) = pool_reweighted(stack.source, plan, ("reweight",))
+        return replace(reweighted, events=[*events, *reweighted.events])
     if weights is not None:
         shares = _shares(weights, m)
         combined = rules.weighted(stack.estimates, stack.variances, shares, stack.df)
-        return Pooled(stack, combined, 1 / (shares @ shares), events, shares)
+        return Pooled(stack, combined, 1 / (shares @ shares), events, shares, "with weights")
     if nests is not None:
         members = _nest_members(nests, m)
-        return Pooled(
-            stack, rules.nested(stack.estimates[members], stack.variances[members], stack.df), m, events
-        )
+        combined = rules.nested(stack.estimates[members], stack.variances[members], stack.df)
+        return Pooled(stack, combined, m, events, _manner=f"in {len(members)} nests")
+    manner = f"by the rule for {rule.replace('_', ' ')} data"
     if rule == "partially_synthetic":
-        return Pooled(stack, rules.partially_synthetic(stack.estimates, stack.variances), m, events)
+        return Pooled(
+            stack, rules.partially_synthetic(stack.estimates, stack.variances), m, events, _manner=manner
+        )
     if rule == "fully_synthetic":
         combined, replaced = rules.fully_synthetic(stack.estimates, stack.variances)
-        message = (
-            "The synthetic variance of '{}' is not positive; the within-set variance stands in. Raise m."
-        )
+        message = "The synthetic variance of '{}' is not positive; the within-set variance was used. Raise m."
         events += [
             Event("negative_variance", None, message.format(term)) for term in np.array(stack.terms)[replaced]
         ]
-        return Pooled(stack, combined, m, events)
-    return Pooled(stack, rules.rubin(stack.estimates, stack.variances, stack.df), m, events, _is_plain=True)
+        return Pooled(stack, combined, m, events, _manner=manner)
+    return Pooled(stack, rules.rubin(stack.estimates, stack.variances, stack.df), m, events)
 
 
 def pool_reweighted(fits: Fits | None, plan: ReweightPlan, key: Key) -> list[Pooled]:
@@ -311,6 +311,7 @@ def pool_reweighted(fits: Fits | None, plan: ReweightPlan, key: Key) -> list[Poo
             float(1 / (shares @ shares)),
             events,
             shares,
+            f"with reweighting for {plan.column}",
         )
         for shares, events in each_slope
     ]

@@ -86,7 +86,7 @@ class Linearised(Survey):
         if (lonely := (sizes == 1) & (left > 0)).any():
             where = name_rows(np.flatnonzero(lonely[strata]))
             raise DataError(
-                f"A stratum has one cluster ({where}), so its variance cannot be estimated. Merge it with a like "
+                f"A stratum has one cluster ({where}), so its variance cannot be estimated. Merge it with a similar "
                 "stratum; or, if the cluster was sure to be sampled, give it an `fpc` of 1 or take its own sampling "
                 "units as clusters. To analyse a subgroup, use the analysis's `where`, not data.where."
             )

@@ -68,7 +68,9 @@ def fill(
     """
     require_type(str, "a name", method=method)
     if method not in FILL_METHODS:
-        raise PlanError(f"There is no single fill '{method}'. {suggest(method, FILL_METHODS)}", ("method",))
+        raise PlanError(
+            f"There is no single imputation method '{method}'. {suggest(method, FILL_METHODS)}", ("method",)
+        )
     keys = {
         "id": id,
         "columns": {} if columns is None else columns,

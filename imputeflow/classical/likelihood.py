@@ -81,7 +81,7 @@ def newton(matrix: np.ndarray, observed_information: bool) -> Estimates:
             step /= 2
         theta = theta + step
     raise DataError(
-        "The likelihood has no maximum: columns are collinear or too seldom observed. Exclude some."
+        "The likelihood has no maximum: columns are collinear or too rarely observed. Exclude some."
     )
 
 

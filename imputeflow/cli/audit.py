@@ -134,7 +134,7 @@ def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, js
         _print_changes("Versions", found["versions"])
     if not found["read_anew"]:
         say(
-            "It began from the record's parsed table: its source is a database, or is now read otherwise.",
+            "It began from the record's parsed table: its source is a database, or is now parsed differently.",
             json,
         )
     return 0 if found["identical"] else RecordError.exit_status

@@ -7,10 +7,12 @@ from imputeflow.record.store.load import Run, load_run
 from imputeflow.record.store.plans import lock_statement
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import DEFAULT_UI, run_link
+from imputeflow.study.pooled import FMI_NOTE, shows_fmi
 from imputeflow.study.primary import leads_with_primary, primary_table
 from imputeflow.study.results import Results
 from imputeflow.study.steps import results_by_step
 from imputeflow.system import quoted
+from imputeflow.tables import ResultTable
 
 
 def print_run(run: Run, out: Path | None, json: bool) -> None:
@@ -35,11 +37,13 @@ def print_run(run: Run, out: Path | None, json: bool) -> None:
     say()
     if leads_with_primary(run.plan, results):
         print_result_table(primary_table(results.primary))
+    printed = []
     for name, part in results.estimands.items():
         reused = f", reused from run {part.sets_reused_from}" if part.sets_reused_from else ""
         say(f"== Estimand {name}: {_sets_of(part)}{reused}\n")
-        _print_tables(part)
-    _print_tables(results)
+        printed += _print_tables(part)
+    if shows_fmi([*printed, *_print_tables(results)]):
+        say(FMI_NOTE + "\n")
     in_verdict = {(each["column"], each["problem"]) for each in results.verdict.findings}
     print_events(event for event in results.events if (event.column, event.message) not in in_verdict)
     for each in results.verdict.findings:
@@ -67,10 +71,12 @@ def _sets_of(results: Results) -> str:
     return f"{results.imputed_cells} imputed values, {results.m} sets, seed {results.seed}"
 
 
-def _print_tables(results: Results) -> None:
-    for table in (table for result in results_by_step(results).values() for table in result.to_tables()):
-        if table.in_terminal:
-            print_result_table(table)
+def _print_tables(results: Results) -> list[ResultTable]:
+    steps = results_by_step(results).values()
+    tables = [table for result in steps for table in result.to_tables() if table.in_terminal]
+    for table in tables:
+        print_result_table(table)
+    return tables
 
 
 def _link(run: Run, run_id: str | None) -> str | None:

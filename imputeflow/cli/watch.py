@@ -15,7 +15,7 @@ _SECONDS_BETWEEN_LOOKS = 0.05
 
 
 def repeat_on_save(run: Callable[[], None], file: Path, planned: Callable[[], Plan]) -> None:
-    """Until Ctrl-C. A run that fails is reported, and the next save may mend it."""
+    """Until Ctrl-C. A run that fails is reported, and the next save may fix it."""
     if not file.exists():
         planned()
     paths = [str(file)]

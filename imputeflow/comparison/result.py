@@ -12,8 +12,8 @@ _OVERALL = ("coverage", "bias", "width", "rbias", "rrmse", "quantile_error", "ce
 _NOTE = (
     "± is one Monte Carlo standard error. RBIAS is the bias as a percentage of the truth. RRMSE is the root mean "
     "squared error against that before deletion. Quantile error is the mean squared difference between the percentiles "
-    "before deletion and after, and cell RMSE the error of the filled cells, both in SDs. Cell RMSE plays no part "
-    "in the ranking: it favours fills that understate the uncertainty."
+    "before deletion and after, and cell RMSE the error of the imputed values, both in SDs. Cell RMSE plays no part "
+    "in the ranking: it favours imputations that understate the uncertainty."
 )
 
 

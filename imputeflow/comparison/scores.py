@@ -191,7 +191,7 @@ def _warnings(simulation: Simulation, repeats: Sequence[Repeat], before: MethodS
     terms = before.terms
     if short := [t for t in terms if _falls_short(terms[t].coverage or 0, nominal, len(repeats), len(terms))]:
         message = (
-            f"Even with no missing values, the intervals for {', '.join(short)} cover too seldom. "
+            f"Even with no missing values, the intervals for {', '.join(short)} cover too rarely. "
             "No method can fix that: "
             "check the analysis model, or use robust standard errors."
         )

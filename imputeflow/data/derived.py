@@ -26,7 +26,7 @@ def with_derived(frame: pd.DataFrame, columns: Mapping[str, ColumnPlan], labels:
         )
     except CycleError as error:
         key = ("data", "columns", error.args[1][0], "derived")
-        raise PlanError("This column is derived from itself. Break the circle.", key) from None
+        raise PlanError("This column is derived from itself. Remove that dependence.", key) from None
     frame = frame.copy(deep=False)
     for name in order:
         if name in formulas:

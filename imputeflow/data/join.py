@@ -21,7 +21,9 @@ def join(
     partners = _partners(main, other, plan.on, where)
     matched = partners >= 0
     if not matched.any():
-        raise DataError(f"No row matches the table of {where} on {on}. Spell the key alike in both tables.")
+        raise DataError(
+            f"No row matches the table of {where} on {on}. Spell the key the same way in both tables."
+        )
     wanted = [name for name in plan.columns or other.columns if name not in plan.on]
     nullable = {name: "boolean" for name in wanted if other[name].dtype == bool and not matched.all()}
     added = other[wanted].astype(nullable).reindex(partners).reset_index(drop=True)

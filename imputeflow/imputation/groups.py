@@ -57,7 +57,7 @@ class ByGroups(Engine):
         models = [engine.model for engine in self._engines]
         self.model = {
             "methods": {name: method for model in models for name, method in model["methods"].items()},
-            "text": f"Each of the {len(models)} groups by {name_some(problem.by)} was imputed alone. "
+            "text": f"Each of the {len(models)} groups by {name_some(problem.by)} was imputed separately. "
             + _in_words(models),
             "groups": [
                 {"rows": len(rows), "first_row": int(rows[0]) + 1, **model}

@@ -87,7 +87,7 @@ def little_on_matrix(table: Standardised, unbiased: bool = False) -> LittleTest:
         names = name_some(dict.fromkeys(table.owners[kept[position]] for position in rare or error.columns))
         return LittleTest(
             reason=f"The covariance matrix is singular: {names} are collinear where they are observed "
-            "together, or are observed too seldom. Leave one of them out."
+            "together, or are observed too rarely. Leave one of them out."
             if not rare
             else f"The covariance matrix is singular, because too few rows have {names}. Leave that out."
         )

@@ -6,7 +6,11 @@ from imputeflow.tables import Cell, ResultColumn, ResultTable
 # For each test: its name, what it asks, and its result in words.
 _TESTS = {
     "little": ("Little", "means differ between patterns", "χ² = {statistic:,.2f}, df {df:,}"),
-    "frane": ("Frane", "any mean differs where one column is missing", "split on {column}; Holm's least p"),
+    "frane": (
+        "Frane",
+        "any mean differs where one column is missing",
+        "split on {column}; smallest Holm-adjusted p",
+    ),
     "kim_curry": (
         "Kim-Curry",
         "columns go missing together",
@@ -19,11 +23,9 @@ _TESTS = {
     ),
 }
 _FLUX = (
-    "Influx is high when a column's missing values lie beside observed ones; outflux is high when "
-    "its observed cells lie "
-    "beside other columns' missing ones, so that it helps to impute them. The last column gives "
-    "standardised differences, "
-    "missing less observed, with p below 0.05 after Holm's adjustment."
+    "Influx is high when other columns are observed where this one is missing. Outflux is high when this column is "
+    "observed where others are missing, so that it helps to impute them. The last column gives standardised "
+    "differences, missing minus observed, with p below 0.05 after Holm's adjustment."
 )
 
 
@@ -156,5 +158,5 @@ def little_meaning(little: McarTest) -> str:
         )
     return (
         "The test found no departure from missing completely at random. That is not evidence that the data "
-        "are missing at random: the test has little power, and is blind to the unseen values."
+        "are missing at random: the test has little power, and cannot see the missing values."
     )

@@ -15,7 +15,7 @@ from imputeflow.report.figures import IMPUTED, MUTED, OBSERVED, WIDTH, figure, r
 from imputeflow.report.missingness import value_labels
 from imputeflow.report.page import PageSection, Plot
 from imputeflow.report.subgroups import subgroup_plots
-from imputeflow.study.pooled import Analyses, AnalysisResult
+from imputeflow.study.pooled import FMI_NOTE, Analyses, AnalysisResult
 from imputeflow.study.steps import Study
 from imputeflow.tables import ResultTable
 
@@ -26,10 +26,7 @@ _MOST_SHARED_SPREAD = 25
 # Readers expect ratios on one axis, and a narrow one near 1 still reads well there.
 _MOST_SHARED_RATIO_SPREAD = 150
 _SERIES = ((IMPUTED, "s", -0.15), (OBSERVED, "o", 0.15))
-_TERMS = (
-    "FMI is the fraction of the information about a term that is missing. MC error is the Monte Carlo error of "
-    "the {}, which more sets would shrink."
-)
+_TERMS = FMI_NOTE + " MC error is the Monte Carlo error of the {}, which more sets would shrink."
 
 Interval = tuple[float, float, float]
 

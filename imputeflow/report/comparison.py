@@ -12,7 +12,7 @@ from imputeflow.report.page import PageSection, Plot, render_page
 _MECHANISMS = {
     "patterns": "Each took the missing-data pattern of one of the table's own, drawn from those "
     "about as likely to have "
-    "gaps, as judged by the columns that are always observed.",
+    "missing values, as judged by the columns that are always observed.",
     "mcar": "Values were deleted completely at random.",
     "mar": "Values were deleted at random, more often where the columns that kept their values were high.",
     "mnar": "Values were deleted not at random: the higher a value, the likelier its deletion.",

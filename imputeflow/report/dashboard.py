@@ -133,7 +133,7 @@ def _charts(cuts: Sequence[RunState]) -> list[dict[str, object]]:
             "share of all",
             [run.missing_share for run in cuts],
         ),
-        ("Missing information", "largest FMI of any term", [run.fmi for run in cuts]),
+        ("Fraction of missing information (FMI)", "largest of any term", [run.fmi for run in cuts]),
     ):
         charts.append(
             _chart(title, note, cuts, [(share, None, None) for share in shares], 0, percent, "share")

@@ -114,7 +114,7 @@ def trace_plot(sample: Sample, convergence: dict[str, dict[str, Mixing]]) -> Plo
                 axes.set_title(f"R-hat {value:.2f}", loc="right", color=MUTED, fontsize=7.5, pad=3)
         image = svg(drawn, "Traces of the chains")
     caption = (
-        f"Each iteration of the first {sample.sets} chains. Settled chains cross each other and show no "
+        f"Each iteration of the first {sample.sets} chains. Converged chains cross each other and show no "
         "trend, and their R-hat, from all the chains, is near 1."
     )
     if len(sample.traces) > len(shown):

@@ -15,11 +15,12 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.pooling.inference import table_record
 from imputeflow.report.page import render_page
 from imputeflow.results import plain
-from imputeflow.study.pooled import AnalysisResult, Comparator
+from imputeflow.study.pooled import FMI_NOTE, AnalysisResult, Comparator, shows_fmi
 from imputeflow.study.primary import primary_table
 from imputeflow.study.results import Diagnostics, Results
 from imputeflow.study.steps import results_by_step
 from imputeflow.tables import ResultColumn, ResultTable
+from imputeflow.trial.sensitivity_result import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,8 +47,10 @@ def _page(
     lines = [
         f"{name_some(dict.fromkeys(names), 20)}: {text}" if names else text for text, names in notes.items()
     ]
+    tables = list(tables)
+    legend = FMI_NOTE * shows_fmi(tables)
     return render_page(
-        "notebook.html", title=title, tables=list(tables), findings=list(found.values()), notes=lines
+        "notebook.html", title=title, tables=tables, legend=legend, findings=list(found.values()), notes=lines
     )
 
 
@@ -68,6 +71,7 @@ def sets_html(sets: ImputedSets) -> str:
         len(counts) > len(names)
     )
     title = f"{len(sets)} imputed datasets of {rows:,} rows, seed {sets.seed}"
+    more += filter(None, [sets.model.get("text")])
     return _page(title, [ResultTable("", columns, more)] * bool(names), checks.findings, sets.events)
 
 
@@ -83,8 +87,10 @@ def fits_html(fits: Fits) -> str:
         for number, each in enumerate(records, 1)
     ]
     note = "Estimates and their standard errors within each set. Pass these fits to `pool` for the inference."
-    if records and (len(fits) > len(records) or len(fits[0].terms) > len(terms)):
-        note += f" The first {len(terms)} terms of the first {len(records)} sets are shown."
+    if len(fits) > len(records):
+        note += f" The first {len(records)} sets are shown."
+    if records and len(fits[0].terms) > len(terms):
+        note += f" The first {len(terms)} terms are shown."
     table = ResultTable("", [ResultColumn("Term", terms), *columns], [note])
     return _page(repr(fits).strip("<>"), [table], [], fits.events)
 
@@ -117,8 +123,15 @@ def _as_result(pooled: Pooled) -> AnalysisResult:
 
 def pooled_html(pooled: Pooled) -> str:
     result = _as_result(pooled)
-    findings = result.findings(result.formula or result.model)
+    findings = result.findings(result.formula or result.model, len(pooled._stack.fits))
     return _page(repr(pooled).partition("\n")[0], result.estimate_tables(""), findings, pooled.events)
+
+
+def sensitivity_html(found: Sensitivity) -> str:
+    tables = (
+        replace(table, title="") if table.title == "Sensitivity" else table for table in found.to_tables()
+    )
+    return _page("Sensitivity analysis", tables, [], found.events)
 
 
 def run_html(title: str, results: Results, has_lead: bool) -> str:

@@ -1,7 +1,7 @@
 """results.json's `analyses`."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -46,6 +46,7 @@ _METRICS = (
 )
 _LARGEST_MC_SHARE = 0.1
 _LARGEST_FMI = 0.7
+FMI_NOTE = "FMI is the fraction of missing information: the share of a term's variance that is due to missing values."
 _MOST_TERMS_PRINTED = 10
 
 
@@ -129,7 +130,7 @@ class AnalysisResult(JsonObject):
         notes = [f"There is no complete-case fit. {reason}"] if (reason := self.complete_case.reason) else []
         if self.margin is not None:
             notes.append(
-                f"The p against the margin of {self.margin:g} is one-sided: set it against half of alpha."
+                f"The p against the margin of {self.margin:g} is one-sided: compare it with half of alpha."
             )
         if any(row.estimate is None and row.statistic is not None for row in self.terms.values()):
             notes.append(
@@ -242,7 +243,8 @@ class AnalysisResult(JsonObject):
                 f"Reweighted for missingness that depends on {lines[0][1].column}", columns, _REWEIGHTED
             )
 
-    def findings(self, name: str) -> Iterator[Finding]:
+    def findings(self, name: str, m: int = 0) -> Iterator[Finding]:
+        """`m` is needed for fits that `analyse` did not make."""
         if (second := self.second_fit) and second.disagrees:
             problem = (
                 f"In analysis '{name}', statsmodels' estimate of {second.term} differs from ours by "
@@ -253,8 +255,8 @@ class AnalysisResult(JsonObject):
             )
         terms = {term: self.terms[term] for term in self.headline}
         share, noisiest = _largest({term: _mc_share(row) for term, row in terms.items()})
-        if self.fits and share > _LARGEST_MC_SHARE:
-            needed = math.ceil(len(self.fits) * (share / _LARGEST_MC_SHARE) ** 2 / 10) * 10
+        if (m := m or len(self.fits or ())) and share > _LARGEST_MC_SHARE:
+            needed = math.ceil(m * (share / _LARGEST_MC_SHARE) ** 2 / 10) * 10
             problem = (
                 f"In analysis '{name}', another seed would move {noisiest} by about {share:.0%} of its "
                 "standard error."
@@ -316,3 +318,8 @@ class Analyses(RootModel[dict[str, AnalysisResult]], Result):
     def to_tables(self) -> Iterator[ResultTable]:
         for name, each in self.root.items():
             yield from (*each.estimate_tables(name), *each.further_tables(name))
+
+
+def shows_fmi(tables: Iterable[ResultTable]) -> bool:
+    """A page with such a table spells the abbreviation out, once."""
+    return any(column.heading == "FMI" for table in tables for column in table.columns)

@@ -1,12 +1,13 @@
 """results.json's `sensitivity`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from imputeflow.events import Event
 from imputeflow.results import JsonObject, Metrics, Number, Result, TermResult, plain
+from imputeflow.shown import renderer
 from imputeflow.tables import Cell, ResultColumn, ResultTable
 from imputeflow.trial.responder_grid import ResponderGrid, responder_tables
 
@@ -73,6 +74,10 @@ class SensitivityFrames:
     assumptions: pd.DataFrame
     events: list[Event]
     responders: pd.DataFrame
+    _source: "Sensitivity" = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        return renderer("sensitivity_html")(self._source)
 
 
 class Sensitivity(JsonObject, Result):
@@ -169,7 +174,7 @@ class Sensitivity(JsonObject, Result):
             [each.to_frame() for each in self.responders] or [pd.DataFrame()], ignore_index=True
         )
         return SensitivityFrames(
-            grid if self.grid else responders, tipping_points, assumptions, self.events, responders
+            grid if self.grid else responders, tipping_points, assumptions, self.events, responders, self
         )
 
 

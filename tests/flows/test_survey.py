@@ -22,4 +22,4 @@ def test_the_survey_example_records_its_knots_curve_and_second_fits(study, tmp_p
     assert all(each["second_fit"]["largest_difference"] < 1e-6 for each in analyses.values())
     report = run.report.read_text(encoding="utf-8")
     assert "The fitted curve of age" in report and "statsmodels fitted one set again" in report
-    assert "The normal model misfits" not in report
+    assert "The normal model fits badly" not in report

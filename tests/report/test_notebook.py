@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 import imputeflow as imf
 from tests.flows.support import ROOT, prefect_api, table
+from tests.trial import trials
 
 
 def test_the_shipped_notebook_runs_in_a_real_kernel(tmp_path, monkeypatch):
@@ -37,6 +38,32 @@ def test_findings_show_and_names_stay_text():
     assert all("&lt;b&gt;$w$" in page and "<b>" not in page for page in pages)
     assert all("Take its columns out of `exclude`" in page for page in pages[1:])
     assert "another seed would move" in pages[2]
+
+
+def test_a_pooled_result_names_its_rule_and_keeps_its_findings():
+    sets = imf.impute(table(), id="id", exclude=["x"], m=4, seed=1)
+    with pytest.warns(UserWarning):
+        fits = imf.analyse(sets, "y ~ x")
+    manners = {
+        "sets</": {},
+        "with weights": {"weights": [1, 2, 3, 4]},
+        "in 2 nests": {"nests": [1, 1, 2, 2]},
+        "by the rule for partially synthetic data": {"rule": "partially_synthetic"},
+        "with reweighting for y": {"reweight": {"column": "y", "slope": 0.1}},
+    }
+    for manner, keys in manners.items():
+        page = imf.pool(fits, **keys)._repr_html_()
+        assert manner in page and "Take its columns out of `exclude`" in page
+    assert (
+        "another seed would move" in imf.pool([smf.ols("y ~ x", each).fit() for each in sets])._repr_html_()
+    )
+
+
+def test_a_trial_shows_its_assumption_and_its_tipping_points():
+    sets = trials.impute(trials.with_dropout(trials.whole_trial()), after_dropout="jump_to_reference")
+    found = imf.analyse(sets, model="ancova").sensitivity(deltas={"active": [0, 10]}, assumptions=["mar"])
+    assert "jump to reference" in sets._repr_html_()
+    assert all(each in found._repr_html_() for each in ("Missing at random", "Delta in active"))
 
 
 def test_the_forest_plot_draws_the_pooled_intervals_by_any_rule_and_from_any_fits():

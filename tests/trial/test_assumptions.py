@@ -235,7 +235,7 @@ RETRIEVED = policy("retrieved_dropout")
         (RETRIEVED, {"engine": "srmi"}, {}, "needs `engine: ante_dependence`"),
         (RETRIEVED | {"baseline": None}, {}, {}, "trial.baseline: retrieved_dropout needs"),
         (RETRIEVED, {}, {"model": "rank", "visits": "Week 6"}, "applies only at"),
-        (policy("washout"), {}, {"model": "mmrm"}, "draws each visit apart"),
+        (policy("washout"), {}, {"model": "mmrm"}, "imputes each visit separately"),
         (policy("return_to_baseline"), {}, {"model": "mmrm", "imputed": False}, "assumes mar, but"),
         (policy("jump_to_reference"), {"engine": "mcmc_monotone"}, {}, "needs `engine: ante_dependence`"),
     ],

@@ -30,7 +30,7 @@ class Population:
         self._subject_of_row = pd.Index(keys).get_indexer(own_keys)
         if not members[self._subject_of_row[self._subject_of_row >= 0]].any():
             raise DataError(
-                f"No subject of trial.subjects has a row in the table. Spell '{key}' alike in both tables."
+                f"No subject of trial.subjects has a row in the table. Spell '{key}' the same way in both tables."
             )
         added = _take(subjects, np.append(self._subject_of_row, np.arange(len(subjects))))
         merged = _take(outcomes, np.append(np.arange(len(outcomes)), np.full(len(subjects), -1)))

@@ -106,8 +106,8 @@ def complete_trial_table(dataset: Dataset, plan: TrialPlan) -> TrialTable:
     table = TrialTable(dataset, Layout(dataset, plan) if added else layout, intercurrent, (), blanked)
     if not (seen := table.observed.any(axis=0)).all():
         raise CellsError(
-            f"No outcome is observed at visit {np.argmin(seen) + 1} of {len(layout.visits)}, so nothing can be learnt "
-            "about it. Leave that visit out.",
+            f"No outcome is observed at visit {np.argmin(seen) + 1} of {len(layout.visits)}, so it cannot be imputed. "
+            "Leave that visit out.",
             [f"visit {layout.visits[np.argmin(seen)]}"],
         )
     require_positive({name: _numbers(dataset, name) for name in plan.logged_columns}, table.layout)
@@ -115,7 +115,7 @@ def complete_trial_table(dataset: Dataset, plan: TrialPlan) -> TrialTable:
     if table.observed.all():
         message = (
             "No outcome is missing, so there is none to impute. Check that the table holds the subjects who "
-            "dropped out, and no values that were filled in."
+            "dropped out, and no values that were carried forward."
         )
         events.append(Event("no_outcome_missing", layout.columns[0], message, needs_action=True))
     return replace(table, events=(*events, *_check_baseline(table)))

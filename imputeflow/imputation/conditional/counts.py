@@ -40,7 +40,7 @@ class Poisson(ConditionalModel):
         drawn = self._posterior.draw(likelihood, rng)
         mean = likelihood.mean(regression.predict(drawn))
         if mean.max() > _LARGEST_MEAN:
-            raise FitFailure("its predicted counts have run away")
+            raise FitFailure("its predicted counts have diverged")
         return likelihood.mean(regression.fitted(drawn)), mean
 
 

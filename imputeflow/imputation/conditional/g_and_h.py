@@ -31,7 +31,7 @@ class GAndHLaw:
         up, lo = np.quantile(values, _LEVELS) - median, median - np.quantile(values, 1 - _LEVELS)
         usable = (up > 0) & (lo > 0)
         if usable.sum() < 2:
-            raise FitFailure("its residuals have too few distinct values for a g-and-h law")
+            raise FitFailure("its residuals have too few distinct values for a g-and-h distribution")
         up, lo, z = up[usable], lo[usable], special.ndtri(_LEVELS[usable])
         g = float(np.median(np.log(up / lo) / z))
         log_spread = np.log((up + lo) / (z * (special.exprel(g * z) + special.exprel(-g * z))))

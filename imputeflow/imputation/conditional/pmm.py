@@ -82,6 +82,6 @@ class MatchedCells(Predictive):
                 last = min(self.matching.window, len(eligible)) - 1
                 drawn[at] = values[rng.choice(eligible[distance <= np.partition(distance, last)[last]])]
         self.log.note(
-            "distant_donors", "No near donor met the bounds, so farther ones were sought.", len(outside)
+            "distant_donors", "No close donor met the bounds, so more distant ones were used.", len(outside)
         )
         return drawn

@@ -170,7 +170,9 @@ class AnteDependence(Engine):
         elif chained.is_exact:
             sentences.append("The pattern is monotone, so each set is an exact posterior draw.")
         else:
-            sentences.append(f"Each set ends its own chain of {chained.iterations} data-augmentation steps.")
+            sentences.append(
+                f"Each set came from its own chain of {chained.iterations} data-augmentation steps."
+            )
         if self._wide and self._routes:
             sentences += [*describe_filling(self._routes.filling), *self._wide.sentences()]
         return " ".join(sentences)

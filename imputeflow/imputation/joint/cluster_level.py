@@ -46,10 +46,10 @@ def cluster_level_event(
     chance = min((_chance_of_tie(values, less_means(each, cluster)) for each in others), default=1)
     if (trial and name in trial.outcome_columns) or chance * len(others) < _BY_CHANCE and others:
         raise DataError(
-            f"'{name}' is seldom or never observed twice in a cluster, and seems to belong to its own row. {remedy}"
+            f"'{name}' is rarely or never observed twice in a cluster, and seems to belong to its own row. {remedy}"
         )
     message = (
-        f"It is seldom or never observed twice in a cluster, and was taken to be constant there. {remedy}"
+        f"It is rarely or never observed twice in a cluster, and was taken to be constant there. {remedy}"
     )
     return Event("cluster_level_assumed", name, message, needs_action=True)
 

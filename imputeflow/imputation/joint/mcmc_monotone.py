@@ -108,9 +108,7 @@ class _TwoSteps:
                 wide.table.layout.named(recipients),
             )
         if block.df <= 4:
-            message = (
-                "Its regression has 4 df or fewer, so its imputed values can be wild. Use fewer covariates."
-            )
+            message = "Its regression has 4 df or fewer, so its imputed values can be extreme. Use fewer covariates."
             self.events.append(Event("few_df", panel.sequence[visit], message))
         return block
 

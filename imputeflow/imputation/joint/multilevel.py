@@ -101,7 +101,7 @@ class Multilevel(Engine):
             "text": "Imputed values were drawn from a two-level multivariate normal model (Schafer "
             "and Yucel 2002) for "
             f"{len(sizes)} clusters of {name}, with fixed effects {', '.join(fixed)} and random effects "
-            f"{', '.join(random)}. Each set ends its own Gibbs chain of {options.iterations} cycles.",
+            f"{', '.join(random)}. Each set came from its own Gibbs sampler of {options.iterations} cycles.",
         }
 
     def _with_cluster(self, problem: Problem, options: MultilevelOptions) -> tuple[Problem, str]:

@@ -106,7 +106,9 @@ class Regressions:
             except AnalysisError as error:
                 raise DataError(f"The model for '{name}' cannot be fitted{where}. {error}") from None
             if df <= 4:
-                message = f"Its model has 4 df or fewer{where}, so its imputed values can be wild. {remedy}"
+                message = (
+                    f"Its model has 4 df or fewer{where}, so its imputed values can be extreme. {remedy}"
+                )
                 events.append(Event("few_df", name, message))
         return events
 

@@ -58,9 +58,7 @@ def assess(schedule: Schedule, draws: Sequence[Draw]) -> dict[str, Any]:
         problem = f"It is never observed together with '{floor.pair[1]}', so the data cannot say how they are related."
         findings.append(finding("never_together", floor.pair[0], problem, "Do not analyse the two together."))
     elif floor.pair and floor.sweeps and floor.sweeps > schedule.sweeps:
-        problem = (
-            f"It is seldom observed together with '{floor.pair[1]}', so the chains forget their start slowly."
-        )
+        problem = f"It is rarely observed together with '{floor.pair[1]}', so the chains converge slowly."
         remedy = f"Set imputation.iterations to {floor.sweeps} or more."
         findings.append(finding("too_few_sweeps", floor.pair[0], problem, remedy))
     if gap := largest_gap(steps, slopes_by_set):
@@ -72,9 +70,7 @@ def assess(schedule: Schedule, draws: Sequence[Draw]) -> dict[str, Any]:
             "gap_p_value": gap.p_value,
         }
         if gap.p_value < MISFIT_P:
-            problem = (
-                f"The models of {names} disagree on how the two are related, which signals that one misfits."
-            )
+            problem = f"The models of {names} disagree on how the two are related, which suggests that one fits badly."
             remedy = "Try a transform, more terms under imputation.predictors, or the method cart."
             findings.append(finding("incompatible_models", gap.pair[0], problem, remedy))
     if runaways := list(_runaway_risks(steps, slopes_by_set[0])):
@@ -96,9 +92,7 @@ def _misfit(step: Step, check: ResidualCheck) -> Iterator[Finding]:
         is_skewed = abs(check.skewness) > 0.5
         shape = "skewed" if is_skewed else "heavy-tailed" if check.excess_kurtosis > 0 else "not bell-shaped"
         better = "skew_t" if is_skewed else "student_t" if check.excess_kurtosis > 0 else "matched_residual"
-        problem = (
-            f"The normal model misfits: its residuals are {shape} (calibrated p = {check.calibrated_p:.2g})."
-        )
+        problem = f"The normal model fits badly: its residuals are {shape} (calibrated p = {check.calibrated_p:.2g})."
         remedy = (
             f"Set imputation.methods.{name} to {better}." if method == "normal" else "Try a transform for it."
         )
@@ -115,7 +109,7 @@ def _scarce_donors(step: Step, regression: Regression) -> Iterator[Finding]:
     if beyond > 0.05 * len(cells) and is_rare:
         name = step.variable.name
         problem = (
-            f"{beyond / len(cells):.0%} of its missing values lie beyond every donor, which pmm cannot pass."
+            f"{beyond / len(cells):.0%} of its missing values lie beyond every donor, where pmm cannot reach."
         )
         yield finding("beyond_donors", name, problem, f"Set imputation.methods.{name} to matched_residual.")
 

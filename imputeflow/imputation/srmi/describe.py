@@ -64,7 +64,7 @@ def _sentences(
                 f"model {' and '.join(dict.fromkeys(model.outcome.formulas))} (Bartlett et al. 2015)."
             )
     sentences += [
-        f"The event indicator and the Nelson-Aalen cumulative hazard stood in for {endpoint.time.text} as "
+        f"The event indicator and the Nelson-Aalen cumulative hazard were used in place of {endpoint.time.text} as "
         "predictors (White and Royston 2009)."
         for endpoint in endpoints
         if any(term.stands_for == endpoint.time.columns for step in schedule.steps for term in step.terms)

@@ -39,7 +39,7 @@ def named_outcome(given: str | AnalysisPlan, problem: Problem, table: CodedTable
         raise PlanError(f"Name {names}, or give its model and formula.", KEY)
     plan = problem.analyses[given] if isinstance(given, str) else given
     if plan.where is not None and not isinstance(given, str):
-        raise PlanError("The imputation serves all rows. Choose them with data.where.", (*KEY, "where"))
+        raise PlanError("The imputation uses all rows. Choose them with data.where.", (*KEY, "where"))
     demand = Demand.of(settled(plan, problem.dataset, KEY), KEY, table.frame.columns).within(problem.by)
     for name in demand.columns:
         table.named(name, KEY)

@@ -149,7 +149,8 @@ def visit_order(table: CodedTable, targets: Sequence[Variable], declared: Sequen
     except CycleError as error:
         circle = " -> ".join(error.args[1])
         raise PlanError(
-            f"Skip patterns go in a circle ({circle}). Remove one only_if.", ("data", "columns")
+            f"Skip patterns depend on each other in a cycle ({circle}). Remove one only_if.",
+            ("data", "columns"),
         ) from None
     bounds = {
         name: set() if name in listed else inputs(name, by_name[name].low, by_name[name].high)

@@ -154,7 +154,8 @@ class CodedTable:
             if name in path:
                 circle = " -> ".join((*path[path.index(name) :], name))
                 raise PlanError(
-                    f"Derived columns go in a circle ({circle}). Impute one of them.", ("data", "columns")
+                    f"Derived columns depend on each other in a cycle ({circle}). Impute one of them.",
+                    ("data", "columns"),
                 )
             variable = self.variables.get(name)
             rules = (variable.derived, variable.condition) if variable and variable.derived else ()

@@ -58,7 +58,7 @@ def require_every_arm(table: TrialTable) -> None:
         if not (seen := table.observed[layout.arm == arm].any(axis=0)).all():
             raise DataError(
                 f"One arm has no observed outcome at visit {np.argmin(seen) + 1} of {len(seen)}, so its effect "
-                "there cannot be learnt. Leave out that visit or that arm with data.where."
+                "there cannot be estimated. Leave out that visit or that arm with data.where."
             )
 
 

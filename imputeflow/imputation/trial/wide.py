@@ -130,8 +130,8 @@ class WideTrial:
             slopes=None,
             is_joint=True,
             code="trial_term_omitted",
-            remedy="Name its columns in the trial and impute the arms apart (`arms: separate`, or `by`), or choose a "
-            "subgroup with data.where.",
+            remedy="Name its columns in the trial and impute the arms separately (`arms: separate`, or `by`), "
+            "or choose a subgroup with data.where.",
         )
 
     def _spread(self, name: str) -> dict[str, np.ndarray]:

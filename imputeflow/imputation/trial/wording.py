@@ -10,7 +10,7 @@ _MEANING = {
     "washout": "washout: a regression of that visit on the baseline covariates in the reference arm",
     "washout_all_arms": "washout in all arms: a regression of that visit on the baseline covariates in the "
     "reference arm",
-    "return_to_baseline": "return to baseline: the value under missing at random, moved by the mean baseline less the "
+    "return_to_baseline": "return to baseline: the value under missing at random, moved by the mean baseline minus the "
     "arm's completed mean (Qu and Dai 2022)",
     "baseline_plus_noise": "the subject's baseline, plus an error from that visit's analysis of covariance",
     "retrieved_dropout": "retrieved dropouts",

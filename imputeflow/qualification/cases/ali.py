@@ -55,7 +55,7 @@ def _bias() -> Iterator[Check]:
         for name, value, ours in zip(table, published, lost, strict=True):
             source, quantity = (
                 f"{_ALI}, Table 4({pattern})",
-                f"Pattern {pattern}: variance that Buck's fill loses, {name}",
+                f"Pattern {pattern}: variance that Buck's method loses, {name}",
             )
             if (pattern, name) == (3, "x4"):
                 note = "A rounding slip in the thesis."
@@ -94,10 +94,10 @@ def _regressions() -> Iterator[Check]:
     cases = [
         ("Tables A(2.3) to A(2.13)", "Pattern 1, x1 on the rest", sparrows(1), "x1",
          (66.383457, 0.405943, -0.062308, -0.960966, 0.615546, None, 0.23032)),
-        ("Table A(5.14)", "Pattern 4 after Buck's fill, x5 on the rest", fill(sparrows(4), "buck"), "x5",
+        ("Table A(5.14)", "Pattern 4 after Buck's method, x5 on the rest", fill(sparrows(4), "buck"), "x5",
          (1.147089, 0.033641, -0.026106, 0.098438, 0.952540, 0.390821, None)),
         ("Tables A(8.1) and A(8.2)", "Pattern 7, x5 on x4", sparrows(7), "x5", (4.825205, 0.871120, 0.260168, 0.25358)),
-        ("Tables A(8.3) and A(8.4)", "Pattern 7, filled", filled, "x5", (4.825205, 0.871120, 0.179843, 0.33298)),
+        ("Tables A(8.3) and A(8.4)", "Pattern 7, imputed", filled, "x5", (4.825205, 0.871120, 0.179843, 0.33298)),
     ]  # fmt: skip
     for place, title, table, response, published in cases:
         for (name, ours), value in zip(_least_squares(table, response).items(), published, strict=True):
@@ -105,7 +105,12 @@ def _regressions() -> Iterator[Check]:
                 yield Check(f"{_ALI}, {place}", f"{title}: {name}", value, ours, 1e-5)
     note = "The text deletes the last 15 values; the printed results need case 38 observed, as it is here."
     yield Check(
-        f"{_ALI}, Table A(8)", "Pattern 7: the fill for case 37", 19.89558, filled["x5"][36], 1e-5, note
+        f"{_ALI}, Table A(8)",
+        "Pattern 7: the imputed value for case 37",
+        19.89558,
+        filled["x5"][36],
+        1e-5,
+        note,
     )
 
 
@@ -152,7 +157,7 @@ def full() -> list[Check]:
         f"Over {_SAMPLES:,} normal samples with pattern 6. The theorem takes the slopes as known; the figure "
         "recomputed is the exact mean when they are estimated."
     )
-    quantity = "Variance of x1 after Buck's fill, as a share of the truth"
+    quantity = "Variance of x1 after Buck's method, as a share of the truth"
     return [
         recomputed(source, quantity, worked_out(filled_share, __name__), ours[0], tolerance, note),
         recomputed(

@@ -49,8 +49,10 @@ for (name in chosen) {
   } else {
     old <- unlist(stored[[name]][names(answer)])
     new <- unlist(answer)
-    same <- identical(names(old), names(new)) && all(abs(old - new) <= 1e-6 * pmax(abs(old), 1e-3))
-    cat(name, if (same) "agrees with" else "DIFFERS from", "the stored answers\n")
+    largest <- if (identical(names(old), names(new))) max(abs(old - new) / pmax(abs(old), 1e-3)) else Inf
+    same <- largest <= 1e-6
+    cat(name, if (same) "agrees with" else "DIFFERS from", "the stored answers; the largest relative difference is",
+        signif(largest, 2), "\n")
     differing <- differing + !same
   }
 }

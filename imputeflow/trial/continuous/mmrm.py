@@ -86,7 +86,7 @@ class Mmrm(TrialModel):
                 )
         if self.apart_by:
             raise PlanError(
-                f"{self.apart_by} draws each visit apart, so its sets have no covariance to model. Use "
+                f"{self.apart_by} imputes each visit separately, so its sets have no covariance to model. Use "
                 "`model: ancova`.",
                 key,
             )

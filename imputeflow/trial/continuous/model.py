@@ -107,8 +107,8 @@ class TrialModel(AnalysisModel):
         ]
         if self.apart_by and trial.is_while_on_treatment:
             raise PlanError(
-                f"{self.apart_by} draws each visit apart, so its sets have no summary while on treatment. Choose "
-                "another assumption.",
+                f"{self.apart_by} imputes each visit separately, so its sets have no summary while on treatment. "
+                "Choose another assumption.",
                 ("trial", "on_event"),
             )
         self.favours = {"lower": -1, "higher": 1, None: None}[trial.better]
@@ -293,7 +293,9 @@ class TrialModel(AnalysisModel):
         if (layout.arms, layout.visits) != (self.layout.arms, self.layout.visits):
             raise AnalysisError("The sets differ in their arms or visits.")
         if "cells" in vars(self) and list(layout.subjects) != list(self.layout.subjects):
-            raise AnalysisError("The sets differ in their subjects, or in their order. Sort them alike.")
+            raise AnalysisError(
+                "The sets differ in their subjects, or in their order. Sort them in the same order."
+            )
         return layout
 
     def measured(self, values: Mapping[str, np.ndarray], layout: Layout) -> np.ndarray:

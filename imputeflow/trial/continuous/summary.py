@@ -129,9 +129,9 @@ class TrialSummary(JsonObject, Result):
             * bool(self.intercurrent_events),
             ResultColumn("Intermittent missing values", [sum(arm.intermittent) for arm in arms], "{number}"),
         ]
-        notes = ["An outcome that was set aside is not counted at its visit, and is no missed visit."] * (
-            "set_aside" in self.cells
-        )
+        notes = [
+            "An outcome that was set aside is not counted at its visit, and does not count as a missed visit."
+        ] * ("set_aside" in self.cells)
         yield ResultTable("Subjects observed at each visit", columns, notes, in_terminal=False)
         if rows := self.intercurrent_events:
             columns = [

@@ -305,6 +305,6 @@ class NegativeBinomial(FollowUpEngine):
         models = super()._build(defaults)
         if self.resamples or not any(each.is_dispersion_vague for each in models):
             return models
-        message = "The dispersion is too uncertain to draw from a normal law, so each set used a bootstrap resample."
+        message = "The dispersion is too uncertain for a normal approximation, so each set used a bootstrap resample."
         self.events, self.resamples = [*self.events, Event("bootstrap_used", None, message)], True
         return super()._build(defaults)

@@ -77,7 +77,7 @@ class LogRank(Unadjusted):
     def __init__(self, request: Request, options: StratifiedOptions) -> None:
         super().__init__(request, options)
         self.name_terms([None], "identity")
-        self.settle("the log-rank test, whose estimate is the treated arm's observed less expected events")
+        self.settle("the log-rank test, whose estimate is the treated arm's observed minus expected events")
 
     def estimate(self, rows: Rows) -> Fit:
         sample, totals = rows.sample, np.zeros((2, len(self.terms)))

@@ -144,7 +144,7 @@ def test_a_singletons_mean_says_less_than_a_large_clusters(name, covariances):
 
 def test_a_column_seen_once_in_each_cluster_is_not_copied_on_no_evidence():
     first = np.arange(len(WHOLE)) % 12 == 0
-    with pytest.raises(DataError, match="'x' is seldom or never observed twice .* belong to its own row"):
+    with pytest.raises(DataError, match="'x' is rarely or never observed twice .* belong to its own row"):
         impute(WHOLE.assign(x=WHOLE.x.where(first)))
     with pytest.raises(DataError, match="belong to its own row"):
         rare = (WHOLE.y - WHOLE.groupby("school").y.transform("mean") > 1).astype(float)
