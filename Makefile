@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint test-install test-windows test-lowest bench simulate fuzz
+.PHONY: install demo test lint test-manual test-install test-windows test-lowest bench simulate fuzz
 
 install: $(INSTALLED)
 
@@ -25,6 +25,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-manual: $(INSTALLED)
+	$(BIN)/pytest -q -rs -n 2 -m manual tests/test_manual.py
 
 test-install:
 	.ci/check-install

@@ -1,24 +1,16 @@
-"""The manual's examples run, its plans are valid, and its links lead somewhere."""
+"""The quick checks of the manual: its Python runs, its plans and commands parse, and its links lead somewhere."""
 
 import re
 import shlex
 import shutil
 from contextlib import nullcontext
-from pathlib import Path
 
 import pytest
 
 from imputeflow.cli import _build_app
 from imputeflow.plan.load import load_plan
-from tests.flows.support import on_shared_prefect
-from tests.flows.tutorials import TUTORIALS
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+from tests.flows.support import ROOT, on_shared_prefect
+from tests.manual import PAGES, TUTORIALS, blocks
 
 
 def plans(page):

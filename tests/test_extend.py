@@ -14,8 +14,9 @@ from imputeflow.data.infer import describe_frame
 from imputeflow.errors import PlanError
 from imputeflow.plan.schema import Plan
 from imputeflow.report.run_report import render_report
+from tests.flows.support import ROOT
+from tests.manual import blocks
 from tests.report.pages import study_of
-from tests.test_docs import ROOT, blocks
 
 TABLE = pd.DataFrame({"x": np.arange(12.0), "y": [np.nan, 2, 4, 6, 8, np.nan, 12, 14, 16, 18, 20, 22]})
 
