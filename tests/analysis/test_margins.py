@@ -77,7 +77,7 @@ def test_a_risk_is_pooled_on_the_logit_scale():
     ("margin", "keys", "says"),
     [
         ({"by": "gg"}, {}, "Did you mean 'g'"),
-        ({"by": "h"}, {}, "'h' is no predictor"),
+        ({"by": "h"}, {}, "'h' is not a predictor"),
         ({"by": "x"}, {}, "under `levels`"),
         ({"at": {"g": "d"}}, {}, "not a level of 'g'"),
         ({"at": {"x": "high"}}, {}, "not a level of 'x'"),
