@@ -259,12 +259,14 @@ def end_group(leader: subprocess.Popen[bytes]) -> None:
 
 
 def listening_socket(host: str, port: int) -> socket.socket:
-    """On Windows another program could otherwise bind the same port."""
-    if sys.platform != "win32":
-        return socket.create_server((host, port))
     listener = socket.socket()
     try:
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_EXCLUSIVEADDRUSE, 1)
+        if sys.platform == "win32":  # There another program could otherwise bind the same port.
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_EXCLUSIVEADDRUSE, 1)
+        else:
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        # Connections inherit this. Without it each answer's body waits 40 ms for its header to be acknowledged.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         listener.bind((host, port))
         listener.listen()
     except BaseException:

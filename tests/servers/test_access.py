@@ -6,7 +6,7 @@ import pytest
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.servers.access import Door
 from imputeflow.servers.session import _bypass_proxy
-from imputeflow.system import can_tell_accounts, is_own_connection
+from imputeflow.system import can_tell_accounts, is_own_connection, listening_socket
 from tests.flows.support import prefect_api
 
 SECRET = "0123456789abcdef"
@@ -105,3 +105,10 @@ def test_a_websocket_goes_the_way_of_the_other_requests(monkeypatch, variables, 
     monkeypatch.setattr(os, "environ", others | dict.fromkeys(variables, "http://127.0.0.1:9"))
     _bypass_proxy(api, is_ours)
     assert bool(get_proxy(parse_uri(api.replace("http", "ws", 1)))) == through_proxy
+
+
+def test_a_server_sends_small_answers_at_once():
+    with listening_socket("127.0.0.1", 0) as server, socket.create_connection(server.getsockname()):
+        accepted, _ = server.accept()
+        with accepted:
+            assert accepted.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
