@@ -15,7 +15,9 @@ $(INSTALLED): pyproject.toml setup.py constraints.txt
 demo: $(INSTALLED)
 	$(BIN)/imputeflow demo
 
+# Compiled first, for the many processes that the tests start, even where Python is told to write no bytecode.
 test: $(INSTALLED)
+	$(BIN)/python -m compileall -q imputeflow flows tasks
 	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 # mypy and import-linter look for a package's parts inside its folder, so they get links that git ignores.

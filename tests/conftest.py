@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -39,3 +40,10 @@ def reference_file():
 def pytest_collection_modifyitems(items):
     """The long files go first, so that neither worker is left alone with one at the end."""
     items.sort(key=lambda item: item.path.parent.name not in ("flows", "servers", "submission"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def collect_seldom():
+    """The frameworks' millions of objects never die, and each full collection among them takes a second."""
+    gc.freeze()
+    gc.set_threshold(50_000)

@@ -4,6 +4,7 @@ Forking saves each process the seconds that the imports take.
 """
 
 import contextlib
+import gc
 import io
 import json
 import os
@@ -60,6 +61,7 @@ if __name__ == "__main__":
     ):
         import_module(module)
     import_module("mlflow.store.tracking.sqlalchemy_store")
+    gc.freeze()
     for line in sys.stdin:
         endings = []
         for child, reader in [start(case) for case in json.loads(line)]:
