@@ -9,14 +9,17 @@ from imputeflow.study.steps import Study
 from imputeflow.tables import Cell, ResultColumn, ResultTable
 
 _HEADINGS = {"rhat": "R-hat", "p_value": "p", "df": "df", "sd": "SD", "aic": "AIC", "bic": "BIC"}
+_HEADINGS |= {"least_sweeps": "Iterations needed, as a rough minimum"}
 _NOTES = {
     "Model sequence": [
-        "Chained models need not agree with any one joint distribution. The gap measures how far two of them "
-        "disagree; it matters only in rows that lack several values."
+        "Chained models need not agree with any one joint distribution. That matters only in rows that lack "
+        "several values. A gap, where one is given, measures how far two of the models disagree."
     ],
     "Residual checks": [
-        "A small p says that a column's residuals are not normal. That matters for a method that draws normal "
-        "errors, and not for one that copies observed values, such as predictive mean matching."
+        "Each column is fitted by linear regression, after any transform that the plan gives it, but not on a "
+        "log scale that the default method uses. A small p says that these residuals are not normal. That "
+        "matters for a method that draws normal errors, and not for one that copies observed values or "
+        "residuals, such as predictive mean matching or the default."
     ],
 }
 

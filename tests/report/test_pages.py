@@ -57,6 +57,13 @@ def test_the_verdict_and_the_result_come_first(browser, pbc):
         assert words in page.inner_text("main")
 
 
+def test_the_residual_check_says_on_which_scale_it_was_made(pbc):
+    results, html = pbc
+    # Cholesterol is imputed on the log scale, where its own skewness is 1.2.
+    assert results["diagnostics"]["residual_checks"]["chol"]["skewness"] > 2
+    assert "not on a log scale that the default method uses" in html and "sweeps" not in html.lower()
+
+
 def test_it_fits_a_phone_and_names_no_folder(browser, pbc):
     opened(browser, pbc[1], width=400)
     assert "path: pbc.csv" in pbc[1] and "configs" not in pbc[1]
