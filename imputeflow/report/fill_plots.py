@@ -62,7 +62,7 @@ def distribution_plot(sets: ImputedSets, sample: Sample) -> Plot | None:
             column = sets.dataset.columns[name]
             observed = encode(sets.dataset.frame[name], column)
             observed = observed[~np.isnan(observed)]
-            axes.set_title(short(column.label or name, 30), fontweight="bold", pad=3)
+            axes.set_title(short(column.label or name, 30), fontweight="bold", pad=3, y=1)
             if column.is_categorical:
                 _draw_shares(axes, column, observed, np.concatenate(fills))
             elif column.type == "date":
@@ -109,9 +109,10 @@ def trace_plot(sample: Sample, convergence: dict[str, dict[str, Mixing]]) -> Plo
                 f"{short(key[0], 12)}: {short(_STATISTIC_NAMES.get(key[1], key[1]), 9)}",
                 fontweight="bold",
                 pad=3,
+                y=1,  # Or Matplotlib measures every label to place it.
             )
             if (value := rhat(key)) is not None:
-                axes.set_title(f"R-hat {value:.2f}", loc="right", color=MUTED, fontsize=7.5, pad=3)
+                axes.set_title(f"R-hat {value:.2f}", loc="right", color=MUTED, fontsize=7.5, pad=3, y=1)
         image = svg(drawn, "Traces of the chains")
     caption = (
         f"Each iteration of the first {sample.sets} chains. Converged chains cross each other and show no "

@@ -13,6 +13,10 @@ import signal
 import sys
 from importlib import import_module
 
+import numpy as np
+import pandas as pd
+
+import imputeflow as imf
 from imputeflow.cli import main, terminal
 from imputeflow.record.store.ledger import Ledger
 
@@ -61,6 +65,9 @@ if __name__ == "__main__":
     ):
         import_module(module)
     import_module("mlflow.store.tracking.sqlalchemy_store")
+    # The compiled kernels are loaded once too.
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=list("xyz"))
+    imf.impute(table.mask(table > 1), m=2, seed=1, workers=1)
     gc.freeze()
     for line in sys.stdin:
         endings = []

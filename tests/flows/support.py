@@ -15,6 +15,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
 
+import certifi
+import httpx
 import numpy as np
 import pandas as pd
 import psutil
@@ -38,6 +40,10 @@ for variable in [name for name in os.environ if name.startswith(("PREFECT_", "ML
         del os.environ[variable]
 os.environ["PREFECT_HOME"] = str(SCRATCH / "prefect-client")
 switch_off_telemetry()
+# No server here speaks TLS, yet each of Prefect's many clients would spend 0.1 s on reading every authority.
+(SCRATCH / "one.pem").write_text("".join(certifi.contents().partition("-----END CERTIFICATE-----")[:2]))
+os.environ["PREFECT_API_SSL_CERT_FILE"] = str(SCRATCH / "one.pem")
+HTTP = httpx.Client(timeout=60, trust_env=False, limits=httpx.Limits(max_keepalive_connections=0))
 
 
 def table(rows=60, seed=0):
@@ -108,7 +114,7 @@ def wait_until(condition, seconds=240):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.1)
+        time.sleep(0.25)
     return found
 
 
@@ -154,9 +160,7 @@ def on_shared_prefect():
 
 
 def prefect_get(route, api=None, **body):
-    import httpx
-
-    answer = httpx.post(f"{api or prefect_api()}/{route}/filter", json=body, timeout=60, trust_env=False)
+    answer = HTTP.post(f"{api or prefect_api()}/{route}/filter", json=body)
     return answer.raise_for_status().json()
 
 

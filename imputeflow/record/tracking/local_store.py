@@ -4,6 +4,7 @@ import logging
 import re
 import sqlite3
 from contextlib import closing
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import quote
@@ -31,8 +32,6 @@ def sqlite_uri(path: Path) -> str:
 
 def prepare(workspace: Workspace, database: Path, folder: Path) -> None:
     """`folder` is where MLflow is to find the runs' files."""
-    from mlflow.store.db.utils import _get_latest_schema_revision
-
     logging.getLogger("alembic").setLevel(logging.WARNING)
     if not database.exists():
         with workspace.lock("mlflow"):
@@ -40,7 +39,7 @@ def prepare(workspace: Workspace, database: Path, folder: Path) -> None:
                 # Built under another name: a store whose migrations were cut short would never open.
                 with writing(database) as partial:
                     _open_once(partial, folder)
-    if _revision(database) != (newest := _get_latest_schema_revision()):
+    if _revision(database) != (newest := _newest_revision()):
         with workspace.lock_to_read("mlflow"):
             if (revision := _revision(database)) != newest:
                 _upgrade(database, revision)
@@ -49,6 +48,14 @@ def prepare(workspace: Workspace, database: Path, folder: Path) -> None:
         has_default = store.execute("SELECT 1 FROM experiments WHERE experiment_id = 0").fetchone()
     if not has_default:  # It is new or was purged, and MLflow's client would put it in the working folder.
         _open_once(database, folder)
+
+
+@cache
+def _newest_revision() -> str:
+    """MLflow loads every migration to find it."""
+    from mlflow.store.db.utils import _get_latest_schema_revision
+
+    return str(_get_latest_schema_revision())
 
 
 def _open_once(database: Path, folder: Path) -> None:
