@@ -71,7 +71,7 @@ def test_two_threads_and_two_processes_give_the_bits_of_one(study):  # noqa: F81
 
 def test_estimands_may_have_names_that_no_file_can(study):  # noqa: F811
     trial = {"outcome": ["cycle1", "cycle2"], "arm": "trt", "reference": "P"}
-    names, analyses = ("aux", 'a: "b" / c?', "e" * 80), {"analyses": {"main": {"model": "ancova"}}}
+    names, analyses = ("aux", 'a: "b" * c?', "e" * 80), {"analyses": {"main": {"model": "ancova"}}}
     sections = {"trial": trial, "estimands": dict.fromkeys(names, analyses), "analyses": None}
     data = {"path": str(ROOT / "configs/data/zhang_pmdd.csv"), "id": "obs"}
     plan = write_plan(study.folder, data=data, imputation={"engine": "ante_dependence"}, **sections)
