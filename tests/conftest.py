@@ -19,6 +19,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+gc.set_threshold(50_000)  # See `collect_seldom`. Finding the tests already imports the frameworks.
 
 
 @pytest.fixture(scope="session")

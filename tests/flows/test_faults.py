@@ -6,13 +6,14 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from types import SimpleNamespace
 
-import httpx
 import psutil
 import pytest
 
 import imputeflow as imf
 from tests.flows.support import (
+    HTTP,
     ROOT,
     alive,
     cli,
@@ -42,17 +43,30 @@ STEPS = [
 
 
 @pytest.fixture(scope="module")
-def faulty():
-    """Runs the cases at once, each in a real process, and gives each one's exit status and errors."""
-    environment = os.environ | {"PREFECT_API_URL": prefect_api()}
-    command = [sys.executable, "-m", "tests.flows.faulty"]
-    with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=-1, stdout=-1, text=True) as driver:
+def fork(tmp_path_factory):
+    """Starts a command in a real process. Its `ending()` gives the exit status and the errors."""
+    command, started = [sys.executable, "-m", "tests.flows.fork_server"], []
+    with subprocess.Popen(command, cwd=ROOT, stdin=-1, stdout=-1, text=True) as server:
 
-        def run(*cases):
-            print(json.dumps(cases, default=str), file=driver.stdin, flush=True)
-            return json.loads(driver.stdout.readline())
+        def ask(request):
+            print(json.dumps(request), file=server.stdin, flush=True)
+            return int(server.stdout.readline())
 
-        yield run
+        def start(*arguments, fault=None, embedded=False, **environment):
+            (log := tmp_path_factory.mktemp("forked") / "errors").touch()
+            environment |= {} if embedded else {"PREFECT_API_URL": prefect_api()}
+            request = {"arguments": list(map(str, arguments)), "log": str(log), "fault": fault}
+            started.append(process := psutil.Process(ask(request | {"environment": environment})))
+
+            def ending():
+                wait_until(lambda: not alive([process]), 500)
+                return ask(process.pid), log.read_text()
+
+            return SimpleNamespace(process=process, log=log, ending=ending)
+
+        yield start
+        for process in alive(started):
+            process.kill()
 
 
 def assert_only_the_first_run_verifies(study):
@@ -69,10 +83,10 @@ def assert_same_as_an_undisturbed_run(study, resumed):
     assert resumed.results | {"run_id": None} == undisturbed.results | {"run_id": None}
 
 
-def test_sigkill_at_each_step_damages_nothing_and_the_next_run_resumes(study, mlflow, faulty):
+def test_sigkill_at_each_step_damages_nothing_and_the_next_run_resumes(study, mlflow, fork):
     arguments = ["run", write_plan(study.folder, imputation={"seed": None, "m": 4}), "--home", study.home]
     for step, done in STEPS:
-        [(status, errors)] = faulty({"arguments": arguments, "step": step, "done": done, "fault": "kill"})
+        status, errors = fork(*arguments, fault=(step, done, "kill")).ending()
         assert status == -signal.SIGKILL, (step, errors)
         assert_only_the_first_run_verifies(study)
         if step == "Impute":
@@ -88,12 +102,10 @@ def test_sigkill_at_each_step_damages_nothing_and_the_next_run_resumes(study, ml
     assert_same_as_an_undisturbed_run(study, resumed)
 
 
-def test_a_failed_write_gives_a_plain_error_and_loses_no_set(study, faulty):
+def test_a_failed_write_gives_a_plain_error_and_loses_no_set(study, fork):
     arguments = ["run", write_plan(study.folder, imputation={"seed": 8, "m": 4}), "--home", study.home]
     for step, done in [("Read the table", 0), ("Impute", 2), ("Record the sets", 1), ("Ledger: finished", 0)]:
-        [(status, errors)] = faulty(
-            {"arguments": arguments, "step": step, "done": done, "fault": "full disk"}
-        )
+        status, errors = fork(*arguments, fault=(step, done, "full disk")).ending()
         assert status == 1 and "Error: " in errors and "run again" in errors, (step, errors)
         assert "Traceback" not in errors and not list(study.home.rglob(".partial-*"))
         assert_only_the_first_run_verifies(study)
@@ -102,13 +114,13 @@ def test_a_failed_write_gives_a_plain_error_and_loses_no_set(study, faulty):
     assert_same_as_an_undisturbed_run(study, resumed)
 
 
-def test_runs_of_one_plan_never_overlap(study, faulty):
+def test_runs_of_one_plan_never_overlap(study, fork):
     arguments = ["run", write_plan(study.folder, imputation={"seed": 8}), "--home", study.home]
-    assert [status for status, _ in faulty({"arguments": arguments}, {"arguments": arguments})] == [0, 0]
+    assert [each.ending()[0] for each in (fork(*arguments), fork(*arguments))] == [0, 0]
     assert [run["status"] for run in runs_of(study.home)] == ["finished", "finished"]
 
 
-def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind(tmp_path, monkeypatch):
+def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind(tmp_path, fork):
     """Four embedded servers start together on a workspace that does not exist yet."""
     home = tmp_path / "home"
     plans = [write_plan(tmp_path, f"{name}.yaml", name=name) for name in "abcd"]
@@ -119,9 +131,12 @@ def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind
         dead_proxy.bind(("127.0.0.1", 0))
         environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
         environment["HTTPS_PROXY"] = f"http://127.0.0.1:{dead_proxy.getsockname()[1]}"
-        for process in [spawn("run", plan, "--home", home, cwd=tmp_path, env=environment) for plan in plans]:
-            _, errors = process.communicate(timeout=500)
-            assert process.returncode == 0 and "Traceback" not in errors, errors
+        # Prefect reads its settings on import, so one of the four is not forked.
+        first = spawn("run", plans[0], "--home", home, cwd=tmp_path, env=environment)
+        others = [fork("run", plan, "--home", home, embedded=True) for plan in plans[1:]]
+        _, said = first.communicate(timeout=500)
+        for status, errors in [(first.returncode, said), *(each.ending() for each in others)]:
+            assert status == 0 and "Traceback" not in errors, errors
     with closing(sqlite3.connect(home / "prefect" / "prefect.db")) as store:
         assert store.execute("SELECT DISTINCT state_type FROM task_run").fetchall() == [("COMPLETED",)]
     assert not (tmp_path / "team.db").exists()
@@ -133,46 +148,23 @@ def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind
     endless = {"m": 50_000, "iterations": 100}
     # Compiled chains run in threads, which could not be left behind.
     in_processes = {signal.SIGKILL: {"defaults_version": 1}}
-    stops = {
-        number: spawn(
-            "run",
-            write_plan(
-                tmp_path,
-                f"{number.name}.yaml",
-                name=number.name,
-                imputation=endless | in_processes.get(number, {}),
-            ),
-            "--home",
-            home,
-            "--workers",
-            1 + (number == signal.SIGKILL),
-            start_new_session=True,
-            # A shell starts background jobs with Ctrl-C ignored, and their children inherit that.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGKILL):
+        is_killed, imputation = number == signal.SIGKILL, endless | in_processes.get(number, {})
+        plan = write_plan(tmp_path, f"{number.name}.yaml", name=number.name, imputation=imputation)
+        run = fork("run", plan, "--home", home, "--workers", 1 + is_killed, embedded=True)
+        wait_until(lambda run=run: "Impute" in run.log.read_text().splitlines())
+        children = wait_until(
+            lambda run=run, least=2 * is_killed: len(found := run.process.children(True)) > least and found
         )
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGKILL)
-    }
-    try:
-        for number, process in stops.items():
-            assert any(line == "Impute\n" for line in process.stderr)
-            children = wait_until(
-                lambda p=process, n=number: (
-                    len(found := psutil.Process(p.pid).children(True)) > 2 * (n == signal.SIGKILL) and found
-                )
-            )
-            assert any("imputeflow.servers.child" in child.cmdline() for child in children)
-            (port,) = {each.port for each in listening(*children)}
-            for route in ("health", "flow_runs/count"):
-                assert httpx.get(f"http://127.0.0.1:{port}/api/{route}", trust_env=False).status_code == 401
-            # A terminal sends Ctrl-C to the whole group.
-            (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
-            _, errors = process.communicate(timeout=120)
-            assert process.returncode == (-number if number == signal.SIGKILL else 128 + number), errors
-            assert "Traceback" not in errors
-            wait_until(lambda children=children: not alive(children), 30)
-    finally:
-        for process in stops.values():
-            process.kill()
+        assert any("imputeflow.servers.child" in child.cmdline() for child in children)
+        (port,) = {each.port for each in listening(*children)}
+        for route in ("health", "flow_runs/count"):
+            assert HTTP.get(f"http://127.0.0.1:{port}/api/{route}").status_code == 401
+        # A terminal sends Ctrl-C to the whole group.
+        (os.killpg if number == signal.SIGINT else os.kill)(run.process.pid, number)
+        status, errors = run.ending()
+        assert status == (-number if is_killed else 128 + number) and "Traceback" not in errors, errors
+        wait_until(lambda children=children: not alive(children), 30)
     endings = {run["name"]: run["status"] for run in runs_of(home)[4:]}
     assert endings == {"SIGTERM": "interrupted", "SIGINT": "interrupted", "SIGKILL": "unfinished"}
     assert cli("verify", "--home", home).status == 0

@@ -1,5 +1,7 @@
 """A trial from its ADaM files: the population, events from rules, and rows that are no observations."""
 
+from itertools import islice
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ import imputeflow as imf
 from imputeflow.data.read import load_dataset
 from imputeflow.data.trial.table import complete_trial_table
 from imputeflow.errors import DataError, PlanError
+from imputeflow.imputation.joint.ante_dependence import AnteDependence
 from imputeflow.plan.expression import parse_expression
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
@@ -38,8 +41,11 @@ def saved(frame, path):
     return path
 
 
-def test_the_cdisc_pilot_gives_the_answers_of_nlme_and_emmeans(reference_file):
+def test_the_cdisc_pilot_gives_the_answers_of_nlme_and_emmeans(reference_file, monkeypatch):
     """Conditional means at the ML fit of gls(CHG ~ visit * (TRTP + BASE) + SITEGR1), in the ANCOVA at week 24."""
+    # The estimate is the first fit. The jackknife's other 234 give only the standard error, which is not compared.
+    each_fit = AnteDependence.conditional_means
+    monkeypatch.setattr(AnteDependence, "conditional_means", lambda engine: islice(each_fit(engine), 3))
     rows = "PARAMCD == 'ACTOT' and ANL01FL == 'Y' and DTYPE == '' and AVISITN > 0"
     table = imf.read_table(reference_file("adqsadas.xpt"), where=rows)
     subjects = {"path": reference_file("adsl.xpt"), "where": "EFFFL == 'Y'"}
