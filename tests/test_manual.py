@@ -26,6 +26,7 @@ class Terminal:
     def __init__(self, folder):
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         own = {"HOME": str(folder), "PATH": path, "MPLCONFIGDIR": matplotlib.get_cachedir()}
+        own["PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS"] = "300"  # Another page runs at the same time.
         self._initial = {name: value for name, value in os.environ.items() if name != "PREFECT_HOME"} | own
         self._environment, self._folder = self._initial, folder
         self._servers, self._python = [], ""
