@@ -45,12 +45,14 @@ def run_with_fault(arguments, step, done, kind):
     return status
 
 
-def run(arguments, log, environment, fault):
+def run(arguments, log, cwd, environment, fault):
     os.setsid()
     # A shell starts background jobs with Ctrl-C ignored, and their children inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     for stream, path in enumerate((os.devnull, os.devnull, log)):
         os.dup2(os.open(path, os.O_RDWR), stream)
+    os.chdir(cwd)
+    os.environ.clear()
     os.environ.update(environment)
     return run_with_fault(arguments, *fault) if fault else main(arguments)
 

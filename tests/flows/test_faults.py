@@ -52,14 +52,16 @@ def fork(tmp_path_factory):
             print(json.dumps(request), file=server.stdin, flush=True)
             return int(server.stdout.readline())
 
-        def start(*arguments, fault=None, embedded=False, **environment):
+        def start(*arguments, fault=None, embedded=False, cwd=ROOT, env=os.environ):
             (log := tmp_path_factory.mktemp("forked") / "errors").touch()
-            environment |= {} if embedded else {"PREFECT_API_URL": prefect_api()}
+            environment = dict(env) | ({} if embedded else {"PREFECT_API_URL": prefect_api()})
             request = {"arguments": list(map(str, arguments)), "log": str(log), "fault": fault}
-            started.append(process := psutil.Process(ask(request | {"environment": environment})))
+            started.append(
+                process := psutil.Process(ask(request | {"cwd": str(cwd), "environment": environment}))
+            )
 
-            def ending():
-                wait_until(lambda: not alive([process]), 500)
+            def ending(seconds=500):
+                wait_until(lambda: not alive([process]), seconds)
                 return ask(process.pid), log.read_text()
 
             return SimpleNamespace(process=process, log=log, ending=ending)
@@ -132,8 +134,9 @@ def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind
         environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
         environment["HTTPS_PROXY"] = f"http://127.0.0.1:{dead_proxy.getsockname()[1]}"
         # Prefect reads its settings on import, so one of the four is not forked.
-        first = spawn("run", plans[0], "--home", home, cwd=tmp_path, env=environment)
-        others = [fork("run", plan, "--home", home, embedded=True) for plan in plans[1:]]
+        setting = {"cwd": tmp_path, "env": environment}
+        first = spawn("run", plans[0], "--home", home, **setting)
+        others = [fork("run", plan, "--home", home, embedded=True, **setting) for plan in plans[1:]]
         _, said = first.communicate(timeout=500)
         for status, errors in [(first.returncode, said), *(each.ending() for each in others)]:
             assert status == 0 and "Traceback" not in errors, errors
@@ -162,9 +165,10 @@ def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind
             assert HTTP.get(f"http://127.0.0.1:{port}/api/{route}").status_code == 401
         # A terminal sends Ctrl-C to the whole group.
         (os.killpg if number == signal.SIGINT else os.kill)(run.process.pid, number)
-        status, errors = run.ending()
-        assert status == (-number if is_killed else 128 + number) and "Traceback" not in errors, errors
+        status, errors = run.ending(120)
+        assert status == (-number if is_killed else 128 + number), errors
         wait_until(lambda children=children: not alive(children), 30)
+        assert "Traceback" not in run.log.read_text()
     endings = {run["name"]: run["status"] for run in runs_of(home)[4:]}
     assert endings == {"SIGTERM": "interrupted", "SIGINT": "interrupted", "SIGKILL": "unfinished"}
     assert cli("verify", "--home", home).status == 0
