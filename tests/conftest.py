@@ -19,7 +19,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
-gc.set_threshold(50_000)  # See `collect_seldom`. Finding the tests already imports the frameworks.
+gc.set_threshold(50_000)  # Importing the frameworks makes millions of objects that never die.
 
 
 @pytest.fixture(scope="session")
@@ -44,7 +44,6 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def collect_seldom():
-    """The frameworks' millions of objects never die, and each full collection among them takes a second."""
+def set_lasting_objects_aside():
+    """Each full collection among them would take a second."""
     gc.freeze()
-    gc.set_threshold(50_000)

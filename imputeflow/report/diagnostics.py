@@ -8,8 +8,15 @@ from imputeflow.study.results import Diagnostics
 from imputeflow.study.steps import Study
 from imputeflow.tables import Cell, ResultColumn, ResultTable
 
-_HEADINGS = {"rhat": "R-hat", "p_value": "p", "df": "df", "sd": "SD", "aic": "AIC", "bic": "BIC"}
-_HEADINGS |= {"least_sweeps": "Iterations needed, as a rough minimum"}
+_HEADINGS = {
+    "rhat": "R-hat",
+    "p_value": "p",
+    "df": "df",
+    "sd": "SD",
+    "aic": "AIC",
+    "bic": "BIC",
+    "least_sweeps": "Iterations needed, as a rough minimum",
+}
 _NOTES = {
     "Model sequence": [
         "Chained models need not agree with any one joint distribution. That matters only in rows that lack "
