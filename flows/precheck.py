@@ -4,7 +4,7 @@ from imputeflow.analysis.model import MODELS
 from imputeflow.data.read import load_dataset
 from imputeflow.errors import AnalysisError, DataError, PlanError
 from imputeflow.imputation.imputer import check_keys
-from imputeflow.plan.formula import outline_of
+from imputeflow.plan.rewriting import outline_of
 from imputeflow.plan.schema import Plan, in_estimand
 from imputeflow.record.runs.gates import check_gates
 from imputeflow.record.runs.job import Job

@@ -16,8 +16,8 @@ from imputeflow.data.summary import summarise
 from imputeflow.errors import ImputeflowError
 from imputeflow.plan.data import DataPlan
 from imputeflow.plan.expression import parse_expression
-from imputeflow.plan.formula import outline_of
 from imputeflow.plan.load import load_plan
+from imputeflow.plan.rewriting import outline_of
 from imputeflow.record.store.files import canonical, digest
 from imputeflow.record.store.ledger import Ledger, find_run, runs_in
 from imputeflow.record.store.workspace import Workspace

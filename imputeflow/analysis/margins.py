@@ -14,9 +14,9 @@ from imputeflow.errors import AnalysisError, PlanError, require_columns, suggest
 from imputeflow.numerics.design import Design
 from imputeflow.numerics.table import Table
 from imputeflow.plan.data import Level, label
-from imputeflow.plan.expression import as_written, codes_of
 from imputeflow.plan.formula import Factor
 from imputeflow.plan.section import Key, Section
+from imputeflow.plan.values import as_written, codes_of
 from imputeflow.pooling.fit import Fit, Link, Term
 
 _MOST_VALUES = 10

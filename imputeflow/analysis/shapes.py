@@ -9,8 +9,8 @@ from imputeflow.analysis.fits import Fits
 from imputeflow.analysis.further import FittedCurve
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.imputation.demands import is_linear
-from imputeflow.plan.expression import as_array
 from imputeflow.plan.formula import Factor
+from imputeflow.plan.values import as_array
 from imputeflow.pooling.inference import wald_columns
 from imputeflow.pooling.rules import rubin
 

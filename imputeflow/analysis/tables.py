@@ -11,7 +11,8 @@ from imputeflow.data.infer import declared_dataset
 from imputeflow.imputation.coding import holds_only_integers, with_fills
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.table import Table, table_of
-from imputeflow.plan.expression import Expression, as_array
+from imputeflow.plan.expression import Expression
+from imputeflow.plan.values import as_array
 
 
 def tables_of(

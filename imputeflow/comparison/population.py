@@ -17,7 +17,7 @@ from imputeflow.imputation.engine import Problem
 from imputeflow.missingness.describe import find_gaps
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.expression import parse_expression
-from imputeflow.plan.formula import outline_of
+from imputeflow.plan.rewriting import outline_of
 from imputeflow.plan.schema import Plan
 
 _FEWEST_UNITS = 30

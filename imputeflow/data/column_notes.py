@@ -12,7 +12,7 @@ from imputeflow.data.words import BLANKS, are_clock_times
 from imputeflow.errors import name_rows
 from imputeflow.events import Event
 from imputeflow.plan.data import NUMERIC, ColumnPlan
-from imputeflow.plan.expression import as_written
+from imputeflow.plan.values import as_written
 
 
 def blanks_as_missing(name: str, values: pd.Series, plan: ColumnPlan) -> tuple[pd.Series, list[Event]]:

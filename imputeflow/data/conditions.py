@@ -12,9 +12,10 @@ from imputeflow.data.kinds import kind_of
 from imputeflow.errors import PlanError
 from imputeflow.events import Event
 from imputeflow.plan.data import CATEGORICAL, ColumnPlan, label
-from imputeflow.plan.expression import Expression, ValueLabels, as_array, as_written, parse_expression
+from imputeflow.plan.expression import Expression, parse_expression
 from imputeflow.plan.follow_up import Trial
 from imputeflow.plan.section import Key
+from imputeflow.plan.values import ValueLabels, as_array, as_written
 
 # Whole numbers with no more values than this may be the codes of groups.
 _MOST_CODES = 20

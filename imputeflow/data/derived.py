@@ -8,7 +8,8 @@ import pandas as pd
 
 from imputeflow.errors import PlanError
 from imputeflow.plan.data import ColumnPlan
-from imputeflow.plan.expression import ValueLabels, parse_expression
+from imputeflow.plan.expression import parse_expression
+from imputeflow.plan.values import ValueLabels
 
 
 def with_derived(frame: pd.DataFrame, columns: Mapping[str, ColumnPlan], labels: ValueLabels) -> pd.DataFrame:

@@ -9,7 +9,8 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.data.kinds import kind_of
 from imputeflow.errors import PlanError, require_columns
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.formula import fix_bases, has_dot, parse_formula, parse_formula_expression, with_dot
+from imputeflow.plan.formula import parse_formula, parse_formula_expression
+from imputeflow.plan.rewriting import fix_bases, has_dot, with_dot
 from imputeflow.plan.section import Key
 
 

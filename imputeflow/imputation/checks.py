@@ -8,7 +8,8 @@ from imputeflow.data.dataset import Column
 from imputeflow.errors import name_rows
 from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.plan.expression import ValueLabels, parse_expression
+from imputeflow.plan.expression import parse_expression
+from imputeflow.plan.values import ValueLabels
 
 
 def check_set(sets: ImputedSets, draw: Draw) -> list[str]:

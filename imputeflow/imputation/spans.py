@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.imputation.demands import columns_of
-from imputeflow.plan.expression import Expression, ValueLabels
+from imputeflow.plan.expression import Expression
 from imputeflow.plan.formula import Factor, Term
+from imputeflow.plan.values import ValueLabels
 
 _ROUNDING = 1e-6
 _MOST_ROWS = 20_000

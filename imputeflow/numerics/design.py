@@ -16,8 +16,8 @@ from imputeflow.errors import AnalysisError, DataError, name_rows, name_some
 from imputeflow.events import Event
 from imputeflow.numerics.table import Table
 from imputeflow.plan.data import label
-from imputeflow.plan.expression import ValueLabels, as_written, codes_of
 from imputeflow.plan.formula import Factor, Term, term_name
+from imputeflow.plan.values import ValueLabels, as_written, codes_of
 
 INTERCEPT = "Intercept"
 _MOST_COLUMNS = 5000

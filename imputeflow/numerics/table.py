@@ -11,7 +11,8 @@ import pandas as pd
 from imputeflow.data.conditions import value_labels
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import DataError, require_columns
-from imputeflow.plan.expression import Expression, ValueLabels, as_array
+from imputeflow.plan.expression import Expression
+from imputeflow.plan.values import ValueLabels, as_array
 
 
 @dataclass(eq=False)

@@ -8,22 +8,19 @@ Each factor is an expression of `plan.expression`, so nothing in a formula is ru
 
 import ast
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import product
-
-import numpy as np
 
 from imputeflow.errors import PlanError
 from imputeflow.plan import limits
 from imputeflow.plan.bases import ARGUMENTS, Call
+from imputeflow.plan.brackets import QUOTED, arguments_of, inside, pieces_of, split
 from imputeflow.plan.data import Level
 from imputeflow.plan.expression import KEYWORDS, Expression, parse_expression
 from imputeflow.plan.section import Key
 
-_QUOTED = r"""'[^']*'|"[^"]*"|`[^`]+`"""
 _NAME = r"[^\W\d][\w.]*"
-_CLOSER_OF = {"(": ")", "[": "]", "{": "}"}
 _MOST_TERMS = 2000
 
 
@@ -107,47 +104,6 @@ def parse_formula(text: str, key: Key = ()) -> Formula:
         raise PlanError(f"The formula '{text}' is wrong. {error.message}", key) from None
 
 
-def fix_bases(text: str, observed: Callable[[str], np.ndarray], key: Key = ()) -> str:
-    """The formula with a `fixed` argument in each basis, worked out from the values of its first argument."""
-    pieces, done = [], 0
-    for match in re.finditer(rf"{_QUOTED}|(?<![\w.])(?P<function>{'|'.join(ARGUMENTS)})\s*\(", text):
-        ends = (at for at in range(match.end(), len(text)) if text[at] == ")")
-        if not match["function"] or match.start() < done:
-            continue
-        try:
-            end = next((at for at in ends if _inside(text[match.end() - 1 : at + 1]) is not None), None)
-            if end is None:
-                continue
-            call = Call.read(match["function"], _pieces(text[match.end() : end], ","))
-            if "fixed" not in call.settings:
-                pieces += [text[done:end], f", fixed={call.fixed_from(observed(call.of))!r}"]
-                done = end
-        except RecursionError:
-            raise PlanError(limits.NESTING.refusal("The formula"), key) from None
-        except PlanError as error:
-            raise PlanError(f"The formula '{text}' is wrong. {error.message}", key) from None
-    return "".join([*pieces, text[done:]])
-
-
-def has_dot(text: str) -> bool:
-    return with_dot(text, []) != text
-
-
-def with_dot(text: str, terms: Sequence[str]) -> str:
-    """The formula with these terms in place of each `.`."""
-    written = f"({' + '.join(terms)})" if terms else "(`.` + `..`)"
-    return re.sub(
-        rf"{_QUOTED}|(?P<dot>(?<![\w.])\.(?![\w.]))",
-        lambda match: written if match["dot"] else match[0],
-        text,
-    )
-
-
-def outline_of(text: str, key: Key = ()) -> Formula:
-    """Where there is no table yet: its syntax is checked, and its response and groups are right, but not its terms."""
-    return parse_formula(with_dot(fix_bases(text, lambda _: np.linspace(-1e12, 1e12, 99), key), []), key)
-
-
 def parse_formula_expression(text: str, key: Key = ()) -> Expression:
     """An expression as a formula spells it: `alk.phos` is a name, and `np.log` is `log`."""
 
@@ -157,7 +113,7 @@ def parse_formula_expression(text: str, key: Key = ()) -> Expression:
             return match[0]
         return match[0].removeprefix("np.") if call else f"`{word}`"
 
-    quoted = re.sub(rf"{_QUOTED}|(?<![\w.])(?P<name>{_NAME})(?P<call>\s*\()?", quote, text)
+    quoted = re.sub(rf"{QUOTED}|(?<![\w.])(?P<name>{_NAME})(?P<call>\s*\()?", quote, text)
     try:
         parsed = parse_expression(quoted, key)
     except PlanError as error:
@@ -174,15 +130,15 @@ class _Parser:
         self.intercept, self.is_adding = True, True
 
     def formula(self, text: str) -> Formula:
-        sides = _pieces(text, "~")
+        sides = pieces_of(text, "~")
         if len(sides) > 2 or not all(sides):
             raise PlanError("Write one response, then ~, then the terms, as in 'y ~ x + z'.")
         fixed, offsets, strata, random = [], [], [], []
-        for sign, piece in _split(sides[1] if len(sides) == 2 else "1", r"[+-]"):
-            bars = _pieces(_inside(piece) or "", r"\|")
-            if sign != "-" and (arguments := _arguments(piece, "offset")):
+        for sign, piece in split(sides[1] if len(sides) == 2 else "1", r"[+-]"):
+            bars = pieces_of(inside(piece) or "", r"\|")
+            if sign != "-" and (arguments := arguments_of(piece, "offset")):
                 offsets += [self.expression(each) for each in arguments]
-            elif sign != "-" and (arguments := _arguments(piece, "strata")):
+            elif sign != "-" and (arguments := arguments_of(piece, "strata")):
                 strata += [self.expression(each) for each in arguments]
             elif sign != "-" and len(bars) > 1:
                 random.append(self.random_effects(bars))
@@ -198,7 +154,7 @@ class _Parser:
         )
 
     def response(self, text: str) -> tuple[tuple[Expression, ...], Expression | None, Expression | None]:
-        if (counts := _arguments(text, "cbind")) is not None:
+        if (counts := arguments_of(text, "cbind")) is not None:
             if len(counts) != 2:
                 raise PlanError(
                     "cbind() takes the successes and the failures, as in cbind(cured, n - cured)."
@@ -209,7 +165,7 @@ class _Parser:
                 None,
                 self.expression(total),
             )
-        arguments = _arguments(text, "Surv")
+        arguments = arguments_of(text, "Surv")
         if arguments is not None and len(arguments) not in (2, 3):
             raise PlanError(
                 "Write Surv(time, event), as in Surv(time, status == 2); or Surv(start, stop, event)."
@@ -244,7 +200,7 @@ class _Parser:
     def sum(self, text: str) -> list[Term]:
         terms: list[Term] = []
         is_adding = self.is_adding
-        for position, (sign, piece) in enumerate(_split(text, r"\+\s*-|[+-]")):
+        for position, (sign, piece) in enumerate(split(text, r"\+\s*-|[+-]")):
             if position == 0 and not piece and text.strip():
                 continue
             sign = sign[-1:]
@@ -261,7 +217,7 @@ class _Parser:
         return terms
 
     def product(self, text: str) -> list[Term]:
-        (_, first), *others = _split(text, r"(?<!\*)\*(?!\*)|/")
+        (_, first), *others = split(text, r"(?<!\*)\*(?!\*)|/")
         terms = self.interaction(first)
         for sign, piece in others:
             operand = self.interaction(piece)
@@ -273,12 +229,12 @@ class _Parser:
 
     def interaction(self, text: str) -> list[Term]:
         terms: list[Term] = [()]
-        for piece in _pieces(text, ":"):
+        for piece in pieces_of(text, ":"):
             terms = _cross(terms, self.power(piece))
         return terms
 
     def power(self, text: str) -> list[Term]:
-        base, *exponents = _pieces(text, r"\*\*|\^")
+        base, *exponents = pieces_of(text, r"\*\*|\^")
         terms = crossed = self.atom(base)
         if exponents and (len(terms) == 1 or not re.fullmatch(r"[1-9]", "^".join(exponents))):
             raise PlanError(f"For a power write I({text}). (a + b)**2 means a + b + a:b.")
@@ -294,17 +250,17 @@ class _Parser:
             return [()]
         if text == ".":
             raise PlanError("Only an analysis's formula can hold '.'. List the terms by name.")
-        if (inner := _inside(text)) is not None:
-            while (deeper := _inside(inner)) is not None:
+        if (inner := inside(text)) is not None:
+            while (deeper := inside(inner)) is not None:
                 inner = deeper
             return self.sum(inner)
-        if arguments := _arguments(text, "factor") or _arguments(text, "as.factor"):
+        if arguments := arguments_of(text, "factor") or arguments_of(text, "as.factor"):
             raise PlanError(f"For a term per level write C({arguments[0]}).")
         if (function := text.partition("(")[0].strip()) in ARGUMENTS and (
-            arguments := _arguments(text, function)
+            arguments := arguments_of(text, function)
         ):
             return self.basis(function, arguments)
-        if arguments := _arguments(text, "C"):
+        if arguments := arguments_of(text, "C"):
             return [(self.categorical(text, arguments),)]
         if not re.fullmatch(rf"{_NAME}|`[^`]+`|{_NAME}\s*\(.*\)|\{{.*\}}", text, re.DOTALL):
             raise PlanError(
@@ -312,7 +268,7 @@ class _Parser:
                 "punctuation in `backticks`."
             )
         expression = self.expression(text)
-        return [(Factor(_tidy(_inside(text, "{") or text), expression),)]
+        return [(Factor(_tidy(inside(text, "{") or text), expression),)]
 
     def categorical(self, text: str, arguments: list[str]) -> Factor:
         setting = r"(?:reference\s*=|(?:Treatment|contr\.treatment)\((?:\s*(?:reference|base)\s*=)?)"
@@ -326,52 +282,13 @@ class _Parser:
         return Factor(_tidy(text), self.expression(arguments[0]), True, reference)
 
     def expression(self, text: str) -> Expression:
-        if scaled := _arguments(text, "scale"):
+        if scaled := arguments_of(text, "scale"):
             [text] = Call.read("scale", scaled).columns()
-        wrapped = _arguments(text, "I")
-        expression = parse_formula_expression(",".join(wrapped or [_inside(text, "{") or text]), self.key)
+        wrapped = arguments_of(text, "I")
+        expression = parse_formula_expression(",".join(wrapped or [inside(text, "{") or text]), self.key)
         if not expression.columns:
             raise PlanError(f"'{text}' names no column.")
         return expression
-
-
-def _split(text: str, operator: str) -> list[tuple[str, str]]:
-    """(operator before, piece) for each piece between operators that no bracket or quote encloses."""
-    pieces, closers, start, sign = [], [], 0, ""
-    for match in re.finditer(rf"{_QUOTED}|[(\[{{)\]}}]|(?P<operator>{operator})", text):
-        if match[0] in _CLOSER_OF:
-            closers.append(_CLOSER_OF[match[0]])
-            if len(closers) > limits.NESTING.value:
-                raise RecursionError
-        elif match[0] in _CLOSER_OF.values():
-            if not closers or closers.pop() != match[0]:
-                raise PlanError("Its brackets do not match.")
-        elif match["operator"] and not closers:
-            pieces.append((sign, text[start : match.start()].strip()))
-            start, sign = match.end(), match[0]
-    if closers:
-        raise PlanError("Its brackets do not match.")
-    return [*pieces, (sign, text[start:].strip())]
-
-
-def _pieces(text: str, operator: str) -> list[str]:
-    return [piece for _, piece in _split(text, operator)]
-
-
-def _inside(text: str, opener: str = "(") -> str | None:
-    """What one pair of brackets around the whole text holds."""
-    if not (text.startswith(opener) and text.endswith(_CLOSER_OF[opener])):
-        return None
-    try:
-        _split(text[1:-1], ",")
-    except PlanError:
-        return None
-    return text[1:-1]
-
-
-def _arguments(text: str, function: str) -> list[str] | None:
-    inner = _inside(text.removeprefix(function).lstrip()) if text.startswith(function) else None
-    return None if inner is None else _pieces(inner, ",")
 
 
 def _cross(left: list[Term], right: list[Term]) -> list[Term]:

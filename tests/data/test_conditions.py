@@ -6,7 +6,8 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.errors import DataError, PlanError
-from imputeflow.plan.expression import as_written, parse_expression
+from imputeflow.plan.expression import parse_expression
+from imputeflow.plan.values import as_written
 from tests.analysis.tables import fit, study, with_gaps
 from tests.trial.trials import TRIAL, impute, whole_trial, with_dropout
 

@@ -11,9 +11,9 @@ from imputeflow.data.conditions import nearest_level, value_labels
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import CellsError, PlanError, require_columns
 from imputeflow.plan.data import label
-from imputeflow.plan.expression import as_written, codes_of
 from imputeflow.plan.section import Key
 from imputeflow.plan.trial import TrialPlan
+from imputeflow.plan.values import as_written, codes_of
 
 _NUMBER = r"(?:(?<![^\s])-)?\d+(?:\.\d+)?"
 _OPENING_VISITS = ("screening", "baseline")

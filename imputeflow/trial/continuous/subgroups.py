@@ -13,8 +13,8 @@ from imputeflow.analysis.pool import pool
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import AnalysisError, PlanError
 from imputeflow.plan.data import label
-from imputeflow.plan.expression import as_array
 from imputeflow.plan.section import Key
+from imputeflow.plan.values import as_array
 from imputeflow.pooling import joint
 from imputeflow.pooling.fit import Term
 from imputeflow.pooling.inference import table_record

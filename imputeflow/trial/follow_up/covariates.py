@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.data.dataset import Dataset
-from imputeflow.plan.expression import as_array
+from imputeflow.plan.values import as_array
 
 
 class Covariates:

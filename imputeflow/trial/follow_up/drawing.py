@@ -13,8 +13,8 @@ from imputeflow.events import Event
 from imputeflow.imputation.coding import with_fills
 from imputeflow.imputation.engine import Draw, Engine
 from imputeflow.imputation.imputer import prepare
-from imputeflow.plan.expression import as_array
 from imputeflow.plan.imputation import ImputationPlan
+from imputeflow.plan.values import as_array
 from imputeflow.trial.follow_up.counts import poisson_quantile
 from imputeflow.trial.follow_up.covariates import Covariates
 from imputeflow.trial.follow_up.cox import Sample

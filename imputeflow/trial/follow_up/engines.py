@@ -14,10 +14,10 @@ from imputeflow.events import Event
 from imputeflow.imputation.assumptions import Assumptions, ColumnModel
 from imputeflow.imputation.coding import holds_only_integers
 from imputeflow.imputation.engine import Draw, Engine, Problem
-from imputeflow.plan.expression import as_array
 from imputeflow.plan.follow_up import Kind
 from imputeflow.plan.section import Key, Section
 from imputeflow.plan.trial import AfterDropout
+from imputeflow.plan.values import as_array
 from imputeflow.trial.follow_up.counts import CountFit
 from imputeflow.trial.follow_up.cox import Sample
 from imputeflow.trial.follow_up.drawing import REFERENCE_BASED, Drawer, Drawn

@@ -15,10 +15,11 @@ from imputeflow.data.trial.table import without_idle_notes
 from imputeflow.errors import CellsError, PlanError, require_columns
 from imputeflow.events import Event
 from imputeflow.plan.data import label
-from imputeflow.plan.expression import as_array, codes_of, parse_expression
+from imputeflow.plan.expression import parse_expression
 from imputeflow.plan.follow_up import FollowUpPlan
 from imputeflow.plan.section import Key
 from imputeflow.plan.trial import TrialPlan
+from imputeflow.plan.values import as_array, codes_of
 
 # A time this close to the planned end, as a share of it, reached it: months that were worked out from days differ so.
 _AT_THE_END = 1e-9
