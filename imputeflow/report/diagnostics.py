@@ -26,7 +26,8 @@ _NOTES = {
         "Each column is fitted by linear regression, after any transform that the plan gives it, but not on a "
         "log scale that the default method uses. A small p says that these residuals are not normal. That "
         "matters for a method that draws normal errors, and not for one that copies observed values or "
-        "residuals, such as predictive mean matching or the default."
+        "residuals, such as predictive mean matching or the default.",
+        "The posterior predictive p is a share of simulated data sets, so it can be 0.",
     ],
 }
 
@@ -73,12 +74,10 @@ def _records_table(title: str, records: Sequence[Mapping[str, object]]) -> Resul
 
 
 def _cell(key: str, value: object) -> object:
-    """A simulated p-value can be 0."""
-    return (
-        Cell(value, form="{p}")
-        if key.endswith(("p_value", "_p")) and isinstance(value, float) and value
-        else value
-    )
+    """A simulated p-value can be 0, which is then exact and gets no decimals."""
+    if key.endswith(("p_value", "_p")) and isinstance(value, float):
+        return Cell(value, form="{p}" if value else "{given}")
+    return value
 
 
 def heading(key: str) -> str:

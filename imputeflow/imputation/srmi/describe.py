@@ -60,8 +60,8 @@ def _sentences(
     for number, model in enumerate(schedule.outcomes):
         if following := [step.variable.name for step in schedule.steps if number in step.outcomes]:
             sentences.append(
-                f"{name_some(following, 20)} {'was' if len(following) == 1 else 'were'} drawn compatibly with the "
-                f"model {' and '.join(dict.fromkeys(model.outcome.formulas))} (Bartlett et al. 2015)."
+                f"The missing values of {name_some(following, 20)} were drawn compatibly with the model "
+                f"{' and '.join(dict.fromkeys(model.outcome.formulas))} (Bartlett et al. 2015)."
             )
     sentences += [
         f"The event indicator and the Nelson-Aalen cumulative hazard were used in place of {endpoint.time.text} as "
@@ -70,7 +70,7 @@ def _sentences(
         if any(term.stands_for == endpoint.time.columns for step in schedule.steps for term in step.terms)
     ]
     if derived:
-        sentences.append(f"{name_some(derived)} followed from the imputed values by formula.")
+        sentences.append(f"Formulas gave {name_some(derived)} from the imputed values.")
     for step in schedule.steps:
         for adjustment, condition in step.adjustments:
             what = "log odds" if not step.is_number else "imputed values"

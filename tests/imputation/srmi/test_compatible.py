@@ -1,5 +1,7 @@
 """Each estimate is held against the same analysis of the table before its values were deleted."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -72,7 +74,7 @@ def assert_recovered(columns, gaps, *analyses, whole=WHOLE, **keys):
 )
 def test_a_skewed_covariate_is_drawn_compatibly_by_default(columns, analysis):
     sets = assert_recovered(columns, "x", analysis)
-    assert f"x was drawn compatibly with the model {analysis['formula']}" in sets.model["text"]
+    assert f"values of x were drawn compatibly with the model {analysis['formula']}" in sets.model["text"]
     assert sets.model["iterations"] == 10 and "iterations_raised" in codes(sets)
     assert sets.fills("x").min() > 0
 
@@ -151,7 +153,7 @@ def test_where_it_cannot_be_done_the_reason_is_a_finding(gaps, keys, reason):
     assert any(e.needs_action and e.column == column and reason in e.message for e in sets.events), (
         sets.events
     )
-    assert f"{column} was drawn compatibly" not in sets.model["text"]
+    assert not re.search(rf"values of [^.]*\b{column}\b[^.]* drawn compatibly", sets.model["text"])
 
 
 @pytest.mark.parametrize("version", [1, 2])
