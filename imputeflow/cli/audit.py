@@ -213,7 +213,12 @@ def _print_shifts(shifts: Sequence["Shift"]) -> None:
 
     figures = ("before", "after", "shift", "mc_error", "shift_in_mc_errors", "shift_in_std_errors")
     if rows := [
-        [row.analysis, row.term, *(number(getattr(row, key), 3) for key in figures), reading(row)]
+        [
+            row.analysis,
+            row.term + " (log scale)" * row.is_logarithm,
+            *(number(getattr(row, key), 3) for key in figures),
+            reading(row),
+        ]
         for row in shifts
     ]:
         headers = ["Analysis", "Term", "Before", "After", "Shift", "MC error", "In MC errors", "In SEs", ""]

@@ -90,6 +90,11 @@ class Fit:
             return Term(label, "nuisance")
         return Term(label, "effect", "log_ratio" if self.ratio else "identity")
 
+    def exponential_name(self, label: str) -> str | None:
+        """What exp(estimate) is called, where the term is a logarithm: a rate ratio, say, or an arm's own rate."""
+        names = {"log_ratio": self.ratio, "log_mean": self.ratio and self.ratio.removesuffix(" ratio")}
+        return names.get(self.term(label).scale)
+
     @property
     def described(self) -> tuple[Term, ...]:
         return tuple(map(self.term, self.terms))

@@ -51,8 +51,9 @@ class RunState:
         """The leading term's label, estimate and limits."""
         for name, term in self.results.leading_terms():
             analysis = self.results.all_analyses.root[name]
-            estimate, low, high = map(ratio if analysis.ratio else number, _point(analysis, term))
-            label = f"{term}, {analysis.ratio}" if analysis.ratio else term
+            scale = analysis.ratio_of(term)
+            estimate, low, high = map(ratio if scale else number, _point(analysis, term))
+            label = f"{term}, {scale}" if scale else term
             first = self.results.primary[0] if self.results.primary else None
             said = [first.endpoint, label, first.assuming] if first else [label]
             return " · ".join(filter(None, said)), estimate, low, high
@@ -106,7 +107,7 @@ def _minute(time: str) -> str:
 
 def _point(analysis: AnalysisResult | None, term: str) -> Point:
     row = analysis.terms.get(term) if analysis else None
-    return row.on_scale(bool(analysis.ratio)) if analysis and row else (None, None, None)
+    return row.on_scale(bool(analysis.ratio_of(term))) if analysis and row else (None, None, None)
 
 
 def _charts(cuts: Sequence[RunState]) -> list[dict[str, object]]:
@@ -119,12 +120,13 @@ def _charts(cuts: Sequence[RunState]) -> list[dict[str, object]]:
             each if each and (each.model, each.formula) == (now.model, now.formula) else None
             for each in found
         ]
+        scale = now.ratio_of(term)
         note, text = (
-            f"{name}: {now.ratio or 'estimate'}, {100 * now.confidence:g}% CI",
-            ratio if now.ratio else number,
+            f"{name}: {scale or 'estimate'}, {100 * now.confidence:g}% CI",
+            ratio if scale else number,
         )
         charts.append(
-            _chart(term, note, cuts, [_point(each, term) for each in alike], float(bool(now.ratio)), text)
+            _chart(term, note, cuts, [_point(each, term) for each in alike], float(bool(scale)), text)
         )
     missing = cuts[-1].results.missing
     for title, note, shares in (

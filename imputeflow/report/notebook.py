@@ -87,6 +87,8 @@ def fits_html(fits: Fits) -> str:
         for number, each in enumerate(records, 1)
     ]
     note = "Estimates and their standard errors within each set. Pass these fits to `pool` for the inference."
+    if records and (ratio := fits[0].ratio):
+        note += f" Each {ratio} is given as its logarithm."
     if len(fits) > len(records):
         note += f" The first {len(records)} sets are shown."
     if records and len(fits[0].terms) > len(terms):

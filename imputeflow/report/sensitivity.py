@@ -62,7 +62,7 @@ def _forests(sensitivity: Sensitivity, analyses: dict[str, AnalysisResult]) -> I
     main = analyses[sensitivity.analysis]
     for term in sensitivity.terms[:_MOST_TERMS] if sensitivity.grid or sensitivity.assumptions else ():
         if rows := _assumption_rows(term, analyses, sensitivity):
-            yield assumptions_plot(term, rows, main.ratio if main.terms[term].has_ratio else None)
+            yield assumptions_plot(term, rows, main.ratio_of(term))
 
 
 def _assumption_rows(term: str, analyses: dict[str, AnalysisResult], sensitivity: Sensitivity) -> list[_Row]:

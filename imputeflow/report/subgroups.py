@@ -21,7 +21,7 @@ def subgroup_plots(analysis: AnalysisResult) -> Iterator[Plot]:
 
 
 def _forest(term: str, analysis: AnalysisResult, subgroups: Subgroups) -> Plot:
-    ratio = analysis.ratio if analysis.terms[term].has_ratio else None
+    ratio = analysis.ratio_of(term)
     shown, text = (np.exp, numbers.ratio) if ratio else (float, numbers.number)
     # A label, the term's result, and what stands there if it has none.
     rows: list[tuple[str, TermResult | None, str]] = [

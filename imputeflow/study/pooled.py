@@ -122,6 +122,10 @@ class AnalysisResult(JsonObject):
             return "rate"
         return "geometric mean" if self.ratio == "geometric mean ratio" else None
 
+    def ratio_of(self, term: str) -> str | None:
+        """Not every term of a model with ratios has one: a difference of risks, say."""
+        return self.ratio if term in self.terms and self.terms[term].has_ratio else None
+
     def estimate_tables(self, name: str, labels: Mapping[str, str] = {}) -> list[ResultTable]:
         """One table; and a second for several nuisance terms, or for a contrast that has no ratio."""
         subtitle = (
@@ -190,12 +194,13 @@ class AnalysisResult(JsonObject):
                 yield table(COMPARATORS[key], [], f"There is no such fit. {fit.reason}")
             elif fit:
                 terms = [term for term in self.headline if term in fit.terms]
+                pooled, *_ = estimate_columns(
+                    [self.terms[term] for term in terms], self.ratio, self.confidence
+                )
                 columns = [
                     ResultColumn("Term", terms),
                     *estimate_columns([fit.terms[term] for term in terms], self.ratio, self.confidence),
-                    ResultColumn(
-                        "Pooled estimate", [self.terms[t].estimate for t in terms], "{number}", "aside"
-                    ),
+                    replace(pooled, heading=f"Pooled {pooled.heading.lower()}", role="aside"),
                     ResultColumn("Pooled SE", [self.terms[t].std_error for t in terms], "{number}", "aside"),
                 ]
                 yield table(COMPARATORS[key], columns, note)

@@ -85,7 +85,7 @@ def primary_terms(plan: Plan, results: "Results", chosen: PrimaryPlan | None = N
     return [
         PrimaryTerm.model_validate(
             shared
-            | {"term": term, "ratio_name": analysis.ratio if row.has_ratio else None}
+            | {"term": term, "ratio_name": analysis.ratio_of(term)}
             | row.model_dump(exclude_unset=True)
         )
         for term in terms

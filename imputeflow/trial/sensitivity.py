@@ -155,6 +155,7 @@ def explore(sets: object, analysis: Analysis, settings: SensitivityPlan) -> Sens
     explored = Sensitivity(
         analysis=analysis.key[-1] if analysis.key else "",
         terms=terms,
+        ratios={term: name for term in terms if (name := fit.exponential_name(term))},
         alpha=settings.alpha,
         grid=grid,
         tipping_points=tipping_points,

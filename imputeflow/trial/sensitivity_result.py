@@ -81,8 +81,11 @@ class SensitivityFrames:
 
 
 class Sensitivity(JsonObject, Result):
+    """`ratios` names the exponential of each term whose estimates are logarithms."""
+
     analysis: str
     terms: list[str]
+    ratios: dict[str, str] = {}
     alpha: float
     grid: list[GridPoint]
     tipping_points: list[TippingPoint]
@@ -114,7 +117,7 @@ class Sensitivity(JsonObject, Result):
             columns = [
                 ResultColumn("Assuming", [row.label for row in rows]),
                 ResultColumn("Term", [row.term for row in rows]),
-                ResultColumn("Estimate", [row.estimate for row in rows], "{number}", "key"),
+                *self._estimate_columns(rows),
                 ResultColumn("SE", [row.std_error for row in rows], "{number}"),
                 ResultColumn("p", [row.p_value for row in rows], "{p}"),
                 *[ResultColumn("p, margin", [row.p_margin for row in rows], "{p}")]
@@ -125,6 +128,18 @@ class Sensitivity(JsonObject, Result):
             )
         yield from filter(None, [self.tipping_table()])
         yield from responder_tables(self.responders, self.analysis)
+
+    def _estimate_columns(self, rows: list[GridPoint | UnderAssumption]) -> list[ResultColumn]:
+        """A ratio leads, as in the main result: its logarithm alone would be read as the ratio."""
+        estimates = [row.estimate for row in rows]
+        if not self.ratios:
+            return [ResultColumn("Estimate", estimates, "{number}", "key")]
+        ratios = [row.as_ratio().ratio if row.term in self.ratios else None for row in rows]
+        heading = " or ".join(dict.fromkeys(self.ratios.values())).capitalize()
+        return [
+            ResultColumn(heading, ratios, "{ratio}", "key"),
+            ResultColumn("Coefficient", estimates, "{number}"),
+        ]
 
     def tipping_table(self) -> ResultTable | None:
         points = self.tipping_points

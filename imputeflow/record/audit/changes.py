@@ -174,6 +174,7 @@ class Shift:
 
     analysis: str
     term: str
+    is_logarithm: bool
     before: float | None
     after: float | None
     shift: float | None = None
@@ -191,13 +192,14 @@ def compare_estimates(old: Results, new: Results) -> Iterator[Shift]:
     )
     for key in after | before:
         was, now = before.get(key, absent), after.get(key, absent)
+        named = (*key, was.has_ratio or now.has_ratio)
         if was.estimate is None or now.estimate is None:
-            yield Shift(*key, was.estimate, now.estimate)
+            yield Shift(*named, was.estimate, now.estimate)
             continue
         shift, noise = now.estimate - was.estimate, math.hypot(was.mc_error or 0, now.mc_error or 0)
         in_noise, in_errors = (shift / unit if unit else None for unit in (noise, was.std_error))
         is_beyond = abs(shift) > 2 * noise + 1e-12 * abs(was.estimate)
-        yield Shift(*key, was.estimate, now.estimate, shift, noise, in_noise, in_errors, is_beyond)
+        yield Shift(*named, was.estimate, now.estimate, shift, noise, in_noise, in_errors, is_beyond)
 
 
 def compare_environments(before: Mapping[str, Any], after: Mapping[str, Any]) -> list[dict[str, Any]]:
