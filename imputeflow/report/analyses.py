@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from imputeflow.data.dataset import Column
+from imputeflow.errors import name_some
 from imputeflow.pooling.fit import Term
 from imputeflow.report.figures import IMPUTED, MUTED, OBSERVED, WIDTH, figure, ratio_ticks, short, svg
 from imputeflow.report.missingness import value_labels
@@ -109,11 +110,12 @@ def forest_plot(name: str, analysis: AnalysisResult) -> Plot | None:
     rows = {t: (pooled[t].interval, cases[t].interval if t in cases else None) for t in wanted[:_MOST_TERMS]}
     if not rows:
         return None
-    is_ratio = all(pooled[term].has_ratio for term in rows)
+    ratios = [term for term in rows if pooled[term].has_ratio]
+    is_mixed = 0 < len(ratios) < len(rows)
     intervals = np.array([each for pair in rows.values() for each in pair if each])
-    most = _MOST_SHARED_RATIO_SPREAD if is_ratio else _MOST_SHARED_SPREAD
+    most = _MOST_SHARED_RATIO_SPREAD if ratios else _MOST_SHARED_SPREAD
     margin = analysis.margin if analysis.margin is None or not analysis.ratio else math.log(analysis.margin)
-    shared = np.ptp(np.r_[intervals.ravel(), 0]) <= most * np.ptp(intervals, axis=1).min()
+    shared = not is_mixed and np.ptp(np.r_[intervals.ravel(), 0]) <= most * np.ptp(intervals, axis=1).min()
     panels = [rows] if shared else [{term: pair} for term, pair in rows.items()]
     height = 0.75 + len(rows) * (0.36 if shared else 0.5) - (0 if shared else 0.2)
     left = max(0.16, 0.03 + 0.0072 * min(_LONGEST_LABEL, max(map(len, rows))))
@@ -122,8 +124,8 @@ def forest_plot(name: str, analysis: AnalysisResult) -> Plot | None:
             len(panels), left=left, right=0.92, top=1 - 0.3 / height, bottom=0.45 / height, hspace=0.75
         )
         for position, panel in enumerate(panels):
-            axes = drawn.add_subplot(grid[position])
-            if margin is not None:
+            axes, is_ratio = drawn.add_subplot(grid[position]), next(iter(panel)) in ratios
+            if margin is not None and is_ratio == bool(analysis.ratio):
                 axes.axvline(margin, color=MUTED, linewidth=1.2)
             _draw(
                 axes,
@@ -131,7 +133,9 @@ def forest_plot(name: str, analysis: AnalysisResult) -> Plot | None:
                 is_ratio,
                 centred=not shared,
             )
-        axes.set_xlabel(f"{str(analysis.ratio).capitalize()} (log scale)" if is_ratio else "Estimate")
+        scale = f"{str(analysis.ratio).capitalize()} (log scale)" if ratios else "Estimate"
+        others = name_some([term for term in rows if term not in ratios], 2)
+        axes.set_xlabel(short(f"{scale}, but the estimate for {others}", 110) if is_mixed else scale)
         series = zip(("Multiple imputation", beside), _SERIES, strict=True)
         handles = [Line2D([], [], color=c, marker=m, markersize=4.5, label=n) for n, (c, m, _) in series]
         if analysis.imputed:

@@ -122,6 +122,10 @@ class AnalysisResult(JsonObject):
             return "rate"
         return "geometric mean" if self.ratio == "geometric mean ratio" else None
 
+    @property
+    def is_of_responders(self) -> bool:
+        return self.model in ("responder", "cmh")
+
     def ratio_of(self, term: str) -> str | None:
         """Not every term of a model with ratios has one: a difference of risks, say."""
         return self.ratio if term in self.terms and self.terms[term].has_ratio else None

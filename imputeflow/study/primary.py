@@ -78,7 +78,7 @@ def primary_terms(plan: Plan, results: "Results", chosen: PrimaryPlan | None = N
     shared = {
         "estimand": estimand,
         "analysis": name,
-        "endpoint": part.endpoint,
+        "endpoint": _endpoint(own, name, part),
         "assuming": _assuming(own, name, part),
         "confidence": analysis.confidence,
     }
@@ -102,6 +102,14 @@ def _default_terms(analysis: AnalysisResult, trial: TrialSummary | None) -> Sequ
         ]:
             return terms
     return analysis.headline
+
+
+def _endpoint(plan: Plan, name: str, results: "Results") -> str | None:
+    """A responder analysis is of proportions, whose difference must not be read in the outcome's units."""
+    if not results.analyses.root[name].is_of_responders:
+        return results.endpoint
+    rule = plan.analyses[name].options.get("responder")
+    return f"the proportion of responders on {results.endpoint}" + f", where response is {rule}" * bool(rule)
 
 
 def departs_from_mar(plan: Plan, results: "Results") -> bool:

@@ -50,7 +50,6 @@ _LABELS = {
 }
 # A value, and its decimals.
 _Figure = tuple[float | str | None, int | None]
-_SHARES = ("responder", "cmh")
 
 
 class Place(NamedTuple):
@@ -279,7 +278,7 @@ class _PartRows:
         return place_of(self._part.name, analysis, term, self._trial)
 
     def _term(self, place: Place, row: TermResult, analysis: AnalysisResult) -> Iterator[Statistic]:
-        is_measured = self._decimals is not None and not analysis.ratio and analysis.model not in _SHARES
+        is_measured = self._decimals is not None and not analysis.ratio and not analysis.is_of_responders
         decimals = (self._decimals or 0) + 1 if is_measured else _decimals_for(row.std_error)
         ends = {"estimate": row.estimate, "conf.low": row.ci_low, "conf.high": row.ci_high}
         figures = {name: (value, decimals) for name, value in ends.items()}
@@ -290,7 +289,7 @@ class _PartRows:
             further |= {
                 f"ratio.{name}": (value, 3) for name, value in zip(ends, row.on_scale(True), strict=True)
             }
-        elif analysis.model in _SHARES:
+        elif analysis.is_of_responders:
             shares = ends | {"std.error": row.std_error}
             further |= {
                 f"pct.{name}": (value and 100 * value, 1 + (name == "std.error"))

@@ -155,7 +155,7 @@ class PartTables:
 
     def _words(self, analysis: AnalysisResult) -> tuple[str, str, str]:
         """For an arm's own figure, a comparison, and the limits."""
-        is_share = analysis.model in ("responder", "cmh")
+        is_share = analysis.is_of_responders
         own = "Responders, % (SE)" if is_share else "Geometric LS mean" if analysis.ratio else "LS mean (SE)"
         difference = (
             "Difference, % (SE)" if is_share else "Difference (SE)" if self._trial else "Estimate (SE)"

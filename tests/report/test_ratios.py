@@ -11,9 +11,11 @@ from imputeflow.cli.audit import _print_shifts
 from imputeflow.data.infer import describe_frame
 from imputeflow.plan.schema import Plan
 from imputeflow.record.audit.changes import compare_estimates
+from imputeflow.report.analyses import forest_plot
 from imputeflow.report.dashboard import PlanState, RunState, render_dashboard
 from imputeflow.report.numbers import number, ratio
 from tests.report.pages import study_of
+from tests.report.test_pages import plot_texts
 from tests.trial import trials
 from tests.trial.test_follow_up import TERM, TIMES, TTE, impute
 
@@ -99,3 +101,14 @@ def test_the_dashboard_does_not_call_a_difference_of_risks_an_odds_ratio(risks):
     overview = page.partition('class="charts"')[0]
     assert f">{number(risks.analyses.root['main'].terms['risk: b - a'].estimate)}<" in overview
     assert "odds ratio" not in overview
+
+
+def test_a_forest_plot_keeps_its_ratios_beside_a_difference(risks):
+    texts = plot_texts(forest_plot("main", risks.analyses.root["main"]).image.markup)
+    assert "Odds ratio (log scale), but the estimate for risk: b - a" in texts
+
+
+def test_a_difference_in_responders_is_not_given_the_outcomes_name():
+    analyses = {"main": {"model": "cmh", "responder": "y < 7"}}
+    results = results_of(trials.with_dropout(trials.whole_trial()), trial=trials.TRIAL, analyses=analyses)
+    assert results.primary[0].endpoint == "the proportion of responders on y, where response is y < 7"
