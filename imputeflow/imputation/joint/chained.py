@@ -10,11 +10,18 @@ from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.joint.augmentation import Sampler, singular_as
 from imputeflow.imputation.joint.dropout import Dropout
 from imputeflow.imputation.joint.panel import Panel
-from imputeflow.imputation.joint.regressions import MaximumLikelihood, Parameters, Regressions
+from imputeflow.imputation.joint.regressions import (
+    MaximumLikelihood,
+    Parameters,
+    Regressions,
+    maximise_together,
+)
 from imputeflow.imputation.joint.shifted import ShiftedRegressions
 
 # Chains run together until their arrays reach about this many numbers.
 _BATCH_NUMBERS = 1_000_000
+_MOST_FITS_TOGETHER = 32
+_SIMPLER = "Use fewer covariates, or a lower `order`."
 # Changes completed matrices in place, given their generators (None for means) and a row to leave out, or -1.
 Then = Callable[[np.ndarray, Sequence[np.random.Generator] | None, int], None]
 
@@ -45,7 +52,7 @@ class ChainedModel:
             with singular_as(DataError, self.panel.sequence):
                 fitted.append((regressions, regressions.maximise()))
             if not fitted[-1][1].converged:
-                raise DataError("EM did not converge. Use fewer covariates, or a lower `order`.")
+                raise DataError(f"EM did not converge. {_SIMPLER}")
         return fitted
 
     def prepare(self, iterations: int | None) -> list[Event]:
@@ -132,18 +139,26 @@ class ChainedModel:
 
         The row that is left out holds no usable values.
         """
-        everyone, whole = np.arange(len(self.panel.arm)), self.maximise()
         centres, scales = np.array([self.panel.scaling[name] for name in self.panel.sequence]).T
-        for left_out in (-1, *everyone):
-            parts = []
-            for regressions, (_, start) in zip(
-                self.regressions(everyone[everyone != left_out]), whole, strict=True
-            ):
-                with singular_as(DataError, self.panel.sequence):
-                    fitted = regressions.maximise(start.parameters, 1e-8)
-                parts.append((regressions, fitted.parameters, fitted.rows[None]))
+        for left_out, parts in enumerate(self._jackknife_fits(), -1):
             matrices = self._complete(parts, np.zeros((1, self.dropout.normals)))
             if then:
                 with singular_as(DataError, self.panel.sequence):
                     then(matrices, None, left_out)
             yield centres + scales * matrices[0, :, self.panel.first_visit :]
+
+    def _jackknife_fits(self) -> Iterator[list[tuple[Regressions, Parameters, np.ndarray]]]:
+        everyone, starts = np.arange(len(self.panel.arm)), [fit.parameters for _, fit in self.maximise()]
+        size = int(np.clip(_BATCH_NUMBERS // self.panel.matrix.size, 1, _MOST_FITS_TOGETHER))
+        for first in range(-1, len(everyone), size):
+            left_out = range(first, min(first + size, len(everyone)))
+            samples = [self.regressions(everyone[everyone != each]) for each in left_out]
+            with singular_as(DataError, self.panel.sequence):
+                by_group = [
+                    maximise_together(group, start, 1e-8)
+                    for group, start in zip(zip(*samples, strict=True), starts, strict=True)
+                ]
+            for sample, *fits in zip(samples, *by_group, strict=True):
+                if not all(fit.converged for fit in fits):
+                    raise DataError(f"EM did not converge with one subject left out. {_SIMPLER}")
+                yield [(each, fit.parameters, fit.rows[None]) for each, fit in zip(sample, fits, strict=True)]

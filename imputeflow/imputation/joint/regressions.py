@@ -34,6 +34,9 @@ class Parameters:
     def standardised(self) -> np.ndarray:
         return self.residuals / np.sqrt(self.variances)[:, :, None]
 
+    def of(self, chains: np.ndarray | list[int]) -> "Parameters":
+        return Parameters(self.residuals[chains], self.variances[chains], self.slopes[chains])
+
 
 @dataclass(frozen=True, eq=False)
 class MaximumLikelihood:
@@ -180,29 +183,55 @@ class Regressions:
         Each M step fits the equations themselves, so the fit is ML at any order, and no projection.
         """
         count, width = self._fixed.shape[:2]
-        old = start or Parameters(
+        start = start or Parameters(
             np.eye(width)[None, self.targets], np.ones((1, count)), np.zeros((1, self.slope_count))
         )
-        rows, steps, change = self.start[None].copy(), 0, np.inf
-        while change > tolerance and steps < _MOST_EM_STEPS:
-            covariances, _ = self.gaps.expect(rows, old.standardised)
-            new = self.regress(
-                self.grams(rows) + covariances, old.slopes, self.sizes[None], np.zeros((1, self.normals))
-            )
-            change = max(
-                np.abs(new.residuals - old.residuals).max(),
-                np.abs(np.log(new.variances / old.variances)).max(),
-            )
-            old, steps = new, steps + 1
-        _, log_determinants = self.gaps.expect(rows, old.standardised)
-        squares = np.einsum("jd,jde,je->", old.standardised[0], self.grams(rows)[0], old.standardised[0])
+        return maximise_together([self], start, tolerance)[0]
+
+    def expected_grams(self, model: np.ndarray) -> np.ndarray:
+        """The E step."""
+        rows = self.start[None].copy()
+        covariances, _ = self.gaps.expect(rows, model)
+        return self.grams(rows) + covariances
+
+    def fit_at(self, found: Parameters, steps: int, converged: bool) -> MaximumLikelihood:
+        rows, model = self.start[None].copy(), found.standardised
+        _, log_determinants = self.gaps.expect(rows, model)
+        squares = np.einsum("jd,jde,je->", model[0], self.grams(rows)[0], model[0])
         scales = np.array([self.panel.scaling[self.panel.names[target]][1] for target in self.targets])
         seen = self.sizes - self.gaps.missing[:, self.targets].sum(axis=0)
         deviance = (
-            squares + self.sizes @ np.log(old.variances[0]) + log_determinants + 2 * seen @ np.log(scales)
+            squares + self.sizes @ np.log(found.variances[0]) + log_determinants + 2 * seen @ np.log(scales)
         )
-        return MaximumLikelihood(old, rows[0], float(deviance), steps, bool(change <= tolerance))
+        return MaximumLikelihood(found, rows[0], float(deviance), steps, converged)
 
     @property
     def parameter_count(self) -> int:
         return self.normals + len(self.equations)
+
+
+def maximise_together(
+    fits: Sequence[Regressions], start: Parameters, tolerance: float
+) -> list[MaximumLikelihood]:
+    """EM for the same equations on several sets of rows. They share each M step, and each stops by itself."""
+    found: dict[int, MaximumLikelihood] = {}
+    pending, old = np.arange(len(fits)), start.of(np.zeros(len(fits), dtype=np.intp))
+    sizes = np.array([each.sizes for each in fits])
+    for step in range(1, _MOST_EM_STEPS + 1):
+        grams = [
+            fits[at].expected_grams(model[None])
+            for at, model in zip(pending.tolist(), old.standardised, strict=True)
+        ]
+        noise = np.zeros((len(pending), fits[0].normals))
+        new = fits[0].regress(np.concatenate(grams), old.slopes, sizes[pending], noise)
+        change = np.maximum(
+            np.abs(new.residuals - old.residuals).max(axis=(1, 2)),
+            np.abs(np.log(new.variances / old.variances)).max(axis=1),
+        )
+        goes_on = (change > tolerance) & (step < _MOST_EM_STEPS)
+        for at in np.flatnonzero(~goes_on).tolist():
+            found[pending[at]] = fits[pending[at]].fit_at(new.of([at]), step, bool(change[at] <= tolerance))
+        pending, old = pending[goes_on], new.of(goes_on)
+        if not len(pending):
+            break
+    return [found[at] for at in range(len(fits))]

@@ -155,6 +155,27 @@ def test_incomplete_baseline_covariates_keep_their_relation_to_the_outcome(slope
         _ = imf.analyse(sets, model="ancova").conditional_mean
 
 
+def engine_with_gaps(trial=None):
+    table = with_dropout(whole_trial())
+    table.loc[table.index[table.week == VISITS[0]][::5], "y"] = np.nan
+    return impute(table, trial).engine
+
+
+def test_the_jackknifes_fits_have_the_same_bits_together_as_alone(monkeypatch):
+    engine = engine_with_gaps({"covariates": [], "constant_covariates": ["base"]})
+    together = list(engine.conditional_means())
+    monkeypatch.setattr("imputeflow.imputation.joint.chained._MOST_FITS_TOGETHER", 1)
+    np.testing.assert_array_equal(together, list(engine.conditional_means()))
+
+
+def test_a_jackknife_fit_that_has_not_converged_is_refused(monkeypatch):
+    each_fit = engine_with_gaps().conditional_means()
+    next(each_fit)
+    monkeypatch.setattr("imputeflow.imputation.joint.regressions._MOST_EM_STEPS", 1)
+    with pytest.raises(DataError, match="did not converge with one subject left out"):
+        list(each_fit)
+
+
 def test_imputation_with_a_constant_slope_agrees_with_the_mmrm_of_that_model():
     sets = impute(TABLE, {"covariates": [], "constant_covariates": ["base", "sex"]}, m=200)
     fits = imf.analyse(sets, model="mmrm")
