@@ -1,9 +1,13 @@
 """The plain verdict at the top of a report."""
 
+import re
+
 from imputeflow.events import REMEDIES
 from imputeflow.findings import Finding, finding
 from imputeflow.study.results import Results, Verdict
 from imputeflow.study.steps import results_by_step
+
+_WHOSE = re.compile(r"(Analysis '.*?'[: ])?")
 
 
 def verdict(results: Results) -> Verdict:
@@ -11,7 +15,9 @@ def verdict(results: Results) -> Verdict:
     of_events: dict[tuple[str | None, ...], Finding] = {}
     for event in (each for each in results.events if each.needs_action):
         found = finding(event.code, event.column, event.message, REMEDIES.get(event.code, ""))
-        of_events.setdefault((event.code, event.column, event.message if results.estimands else None), found)
+        # One finding for each fault and column, but none speaks for another analysis or estimand.
+        whose = event.message if results.estimands else next(_WHOSE.finditer(event.message))[0]
+        of_events.setdefault((event.code, event.column, whose), found)
     parts = {f"Estimand '{name}': ": part for name, part in results.estimands.items()} | {"": results}
     of_sets = [
         _opened(opening, found) for opening, part in parts.items() for found in part.diagnostics.findings

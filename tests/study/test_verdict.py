@@ -14,3 +14,14 @@ def test_the_verdict_gathers_findings_events_and_precision():
     assert codes == ["analysis_variable_omitted", "too_few_sets", "high_fmi"]
     assert judged.status == "check" and "to 80 " in judged.findings[1]["remedy"]
     assert dict(verdict(Results(events=[harmless]))) == {"status": "ok", "findings": []}
+
+
+def test_a_fault_of_two_analyses_is_a_finding_of_each():
+    said = [
+        "Analysis 'a' has x:z.",
+        "Analysis 'a' has x:w.",
+        "Analysis 'b' has x:z.",
+        "Analysis 'c': so has it.",
+    ]
+    judged = verdict(Results(events=[Event("analysis_term_omitted", "x", each) for each in said]))
+    assert [each["problem"] for each in judged.findings] == [said[0], *said[2:]]
