@@ -34,6 +34,15 @@ def test_importing_loads_nothing_heavy_and_imputing_loads_no_framework():
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
 
 
+def test_a_worker_that_draws_chains_does_not_load_scipy_stats():
+    """That would take half a second in each worker, and few models need it."""
+    script = "import sys, imputeflow.imputation.srmi.engine, imputeflow.imputation.conditional.counts;"
+    done = subprocess.run(
+        [sys.executable, "-c", script + "print('scipy.stats' in sys.modules)"], capture_output=True, text=True
+    )
+    assert done.stdout == "False\n"
+
+
 def test_the_flows_are_found_from_a_checkouts_own_folder(tmp_path):
     """There its source hides an installed copy. Without site-packages, no editable install can help."""
     for folder in ("imputeflow", "flows", "tasks"):

@@ -1,7 +1,8 @@
 """Log-linear models for counts."""
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.posterior import Posterior, draw_on_interval
@@ -30,7 +31,7 @@ class Poisson(ConditionalModel):
     def fit(self, regression: Regression, rng: np.random.Generator) -> Predictive:
         mean = self._draw_means(regression, rng, Variance(1))[1]
         return Inverted(
-            lambda rng, cells: rng.poisson(mean[cells]), lambda cells: stats.poisson(mean[cells]), True
+            lambda rng, cells: rng.poisson(mean[cells]), lambda cells: scipy.stats.poisson(mean[cells]), True
         )
 
     def _draw_means(
@@ -58,7 +59,7 @@ class NegativeBinomial(Poisson):
         size = 1 / self._overdispersion
         return Inverted(
             lambda rng, cells: rng.poisson(rng.gamma(size, mean[cells] / size)),
-            lambda cells: stats.nbinom(size, size / (size + mean[cells])),
+            lambda cells: scipy.stats.nbinom(size, size / (size + mean[cells])),
             True,
         )
 

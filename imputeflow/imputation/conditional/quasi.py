@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
 
 import numpy as np
+import scipy
 from pydantic import model_validator
-from scipy import special, stats
+from scipy import special
 
 from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.posterior import Posterior
@@ -82,7 +83,7 @@ class Quasi(ConditionalModel):
             shape, scale = 1 / dispersion, mean * dispersion
             return Inverted(
                 lambda rng, cells: rng.gamma(shape, scale[cells]),
-                lambda cells: stats.gamma(shape, scale=scale[cells]),
+                lambda cells: scipy.stats.gamma(shape, scale=scale[cells]),
             )
         if variance.power == 0 and not regression.whole_numbers:
             return NormalCells(mean, np.sqrt(dispersion))

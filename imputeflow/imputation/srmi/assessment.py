@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from imputeflow.errors import name_rows
 from imputeflow.findings import Finding, finding
@@ -105,7 +105,7 @@ def _scarce_donors(step: Step, regression: Regression) -> Iterator[Finding]:
     estimate = regression.least_squares()
     donors, cells = regression.fitted(estimate), regression.predict(estimate)
     beyond = np.count_nonzero((cells < donors.min() - 1e-6) | (cells > donors.max() + 1e-6))
-    is_rare = stats.betabinom.sf(beyond - 1, len(cells), 2, len(donors) - 1) < MISFIT_P / 10
+    is_rare = scipy.stats.betabinom.sf(beyond - 1, len(cells), 2, len(donors) - 1) < MISFIT_P / 10
     if beyond > 0.05 * len(cells) and is_rare:
         name = step.variable.name
         problem = (

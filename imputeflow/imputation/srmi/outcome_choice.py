@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from imputeflow.data.formulas import settled
 from imputeflow.errors import PlanError, name_some
@@ -223,7 +223,7 @@ def _auxiliary(
     y = outcome.values(table, view)
     information = np.count_nonzero(~np.isnan(y))
     if outcome.family == "cox":
-        information, y = y.sum(), y - stats.rankdata(view.number(outcome.response[0])) / len(y)
+        information, y = y.sum(), y - scipy.stats.rankdata(view.number(outcome.response[0])) / len(y)
     elif outcome.family in ("logistic", "multinomial"):
         counts = np.unique(y[~np.isnan(y)], return_counts=True)[1]
         information = (information - counts.max()) / (len(counts) - 1)
@@ -261,7 +261,7 @@ def _correlation(features: np.ndarray, y: np.ndarray, by_rank: bool = False) -> 
         return 0.0
     x, y = features[known], y[known]
     if by_rank and x.shape[1] == 1:
-        x, y = stats.rankdata(x, axis=0), stats.rankdata(y)
+        x, y = scipy.stats.rankdata(x, axis=0), scipy.stats.rankdata(y)
     x, y = x - x.mean(axis=0), y - y.mean()
     fitted = x @ np.linalg.lstsq(x, y)[0]
     return float(np.sqrt(fitted @ fitted / (y @ y))) if y.any() else 0.0
