@@ -298,15 +298,15 @@ class _Comparison:
             if holder := self._recorded["uploaded"].get(file, file.startswith(self._run_id) and self._run_id):
                 held.setdefault(holder, {})[Path(file).name] = sha256
         for holder, hashes in held.items():
-            exists = self._tracker.find_run(holder) is not None
-            listed = {each.path for each in client.list_artifacts(holder)} if exists else set()
+            run = self._tracker.find_run(holder)
+            listed = {each.path for each in client.list_artifacts(holder)} if run else set()
             for name in sorted(listed - set(hashes)):
                 yield f"{name} was added to MLflow run {holder}"
             for name, sha256 in hashes.items():
                 with tempfile.TemporaryDirectory(prefix="imputeflow-") as folder:
                     if name not in listed:
                         yield f"{name} of MLflow run {holder} is missing on the server"
-                    elif sha256_of(Path(client.download_artifacts(holder, name, folder))) != sha256:
+                    elif sha256_of(self._tracker.download(run, name, folder)) != sha256:
                         yield f"{name} of MLflow run {holder} was changed on the server"
 
 

@@ -279,6 +279,14 @@ class Tracker:
         with self.talking():
             self.client.log_artifact(run_id, str(path))
 
+    def download(self, run: Any, name: str, folder: str) -> Path:
+        """By its address. Given the run's id, MLflow would make four more requests for each file."""
+        from mlflow.artifacts import download_artifacts
+
+        with self.talking():
+            address = f"{run.info.artifact_uri.rstrip('/')}/{name}"
+            return Path(download_artifacts(address, dst_path=folder, tracking_uri=self._uri))
+
     def upload_snapshot(self, path: Path, beside: Any) -> str | None:
         """Send a data version to the store of the experiment `beside`, and return the run that holds it."""
         try:
