@@ -13,6 +13,7 @@ import matplotlib
 import numpy as np
 from markupsafe import Markup
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -93,8 +94,10 @@ class Image:
 
 
 def svg(drawn: ReportFigure, alt: str) -> Image:
-    buffer = io.BytesIO()
-    drawn.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    buffer, dpi = io.BytesIO(), drawn.dpi
+    # `savefig` would draw a figure with a layout engine twice.
+    FigureCanvasSVG(drawn).print_svg(buffer, metadata={"Date": None, "Creator": None})
+    drawn.dpi = dpi
     source = base64.b64encode(buffer.getvalue()).decode()
     return Image(drawn, Markup('<img alt="{}" src="data:image/svg+xml;base64,{}">').format(alt, source))
 

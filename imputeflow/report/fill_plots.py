@@ -147,6 +147,10 @@ def _panels(drawn: Figure, count: int, top: float = 0.48) -> Iterator[Axes]:
     for position in range(count):
         axes = drawn.add_subplot(grid[divmod(position, across)])
         axes.tick_params(labelsize=7, length=2.5, pad=2)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_label_coords(
+                0, 0
+            )  # It has no label, yet Matplotlib would measure each tick to place one.
         yield axes
 
 
