@@ -115,7 +115,9 @@ def sensitivity(results: Results, plan: Plan) -> Iterator[str]:
     if not isinstance(found, Sensitivity) or plan.sensitivity is None:
         return
     yield f"Sensitivity analyses repeated the analysis '{found.analysis}' for {listed(found.terms)}."
-    if names := list(dict.fromkeys(strategy_name(row.assumption).lower() for row in found.assumptions)):
+    if names := list(
+        dict.fromkeys(found.assumption_name(row.assumption).lower() for row in found.assumptions)
+    ):
         each = "each of " * (len(names) > 1)
         after = "dropout" if plan.follow_up else "dropout or an event"
         yield f"The outcomes after {after} were imputed under {each}{listed(names)}."

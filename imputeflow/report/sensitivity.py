@@ -17,7 +17,7 @@ from imputeflow.study.pooled import COMPARATORS, AnalysisResult
 from imputeflow.study.steps import Study
 from imputeflow.tables import ResultTable
 from imputeflow.trial.responder_grid import ResponderGrid, responder_tables
-from imputeflow.trial.sensitivity_result import Sensitivity, strategy_name
+from imputeflow.trial.sensitivity_result import Sensitivity
 
 _MOST_TERMS = 4
 _DELTAS = (
@@ -68,10 +68,12 @@ def _forests(sensitivity: Sensitivity, analyses: dict[str, AnalysisResult]) -> I
 def _assumption_rows(term: str, analyses: dict[str, AnalysisResult], sensitivity: Sensitivity) -> list[_Row]:
     """The main result, the other assumptions, the grid's corners, and each fit that uses no imputed set."""
     main, assumed = analyses[sensitivity.analysis], sensitivity.main_assumption
-    label = f"Main result: {strategy_name(assumed).lower() if assumed else 'as planned'}"
+    label = f"Main result: {sensitivity.assumption_name(assumed).lower() if assumed else 'as planned'}"
     rows: list[_Row] = [(label, main.imputed, main.terms[term])]
     rows += [
-        (r.label, True, r) for r in sensitivity.assumptions if r.term == term and r.assumption != assumed
+        (sensitivity.assumption_name(r.assumption), True, r)
+        for r in sensitivity.assumptions
+        if r.term == term and r.assumption != assumed
     ]
     grid = [row for row in sensitivity.grid if row.term == term]
     neutral = sensitivity.shift_name == "multiplier"

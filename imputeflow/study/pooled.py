@@ -156,8 +156,14 @@ class AnalysisResult(JsonObject):
             ResultTable("Other terms", self._columns(others, labels), (), name, is_printed),
         ]
 
+    def _shown(self, term: str) -> TermResult:
+        """Nobody asks whether an arm's own risk or survival is 0, or its rate 1, so that p is left out."""
+        has_no_null = self.is_of_responders or self.mean_name or self.model in ("kaplan_meier", "rmst")
+        row = self.terms[term]
+        return row.model_copy(update={"p_value": None}) if has_no_null and term not in self.headline else row
+
     def _columns(self, terms: list[str], labels: Mapping[str, str]) -> list[ResultColumn]:
-        rows, (beside, cases) = [self.terms[term] for term in terms], self.unimputed
+        rows, (beside, cases) = list(map(self._shown, terms)), self.unimputed
         ratio = (self.mean_name if set(terms).isdisjoint(self.headline) else None) or self.ratio
         pooled = [
             *estimate_columns(rows, ratio, self.confidence),

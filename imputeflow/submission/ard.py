@@ -19,7 +19,7 @@ from imputeflow.study.steps import results_by_step
 from imputeflow.submission.source import RecordedPart
 from imputeflow.trial.continuous.summary import TrialSummary
 from imputeflow.trial.follow_up.summary import FollowUpSummary
-from imputeflow.trial.sensitivity_result import Sensitivity, strategy_name
+from imputeflow.trial.sensitivity_result import Sensitivity
 
 _LABELS = {
     "estimate": "Estimate",
@@ -335,7 +335,9 @@ class _PartRows:
 
         yield from self._some(Place(self._part.name, found.analysis), "sensitivity", alpha=(found.alpha, 3))
         for assumed in found.assumptions:
-            yield from self._term(place(assumed.term, strategy_name(assumed.assumption)), assumed, analysis)
+            yield from self._term(
+                place(assumed.term, found.assumption_name(assumed.assumption)), assumed, analysis
+            )
         for point in found.grid:
             row = point.as_ratio() if analysis.terms[point.term].has_ratio else point
             yield from self._term(place(point.term, deltas_text(point.shifts)), row, analysis)

@@ -12,7 +12,7 @@ from imputeflow.submission.pages import Page, Row
 from imputeflow.submission.source import RecordedPart
 from imputeflow.trial.follow_up.summary import FollowUpSummary
 from imputeflow.trial.responder_grid import ResponderGrid
-from imputeflow.trial.sensitivity_result import GridPoint, Sensitivity, strategy_name
+from imputeflow.trial.sensitivity_result import GridPoint, Sensitivity
 
 _MOST_ACROSS = 8
 _MOST_COUNTS_ACROSS = 12
@@ -274,7 +274,9 @@ class PartTables:
             ]
         )
         scenarios = [
-            *dict.fromkeys(strategy_name(row.assumption) for row in (found.assumptions if found else ())),
+            *dict.fromkeys(
+                [found.assumption_name(row.assumption) for row in found.assumptions] if found else ()
+            ),
             *COMPARATORS.values(),
         ]
         blocks = []

@@ -45,10 +45,6 @@ class UnderAssumption(TermResult):
     assumption: str
     term: str
 
-    @property
-    def label(self) -> str:
-        return strategy_name(self.assumption)
-
 
 class TippingPoint(_Shifted):
     """`grid_delta`, or `grid_multiplier`, is the grid's neighbouring value on the side away from no change."""
@@ -93,6 +89,10 @@ class Sensitivity(JsonObject, Result):
     assumptions: list[UnderAssumption]
     events: list[Event]
     responders: list[ResponderGrid] = []
+    of_event_times: bool = False
+
+    def assumption_name(self, assumption: str) -> str:
+        return strategy_name(assumption, self.of_event_times)
 
     @property
     def shift_name(self) -> str:
@@ -114,8 +114,11 @@ class Sensitivity(JsonObject, Result):
             *self.grid * (len(self.grid) <= _MOST_ROWS),
         ]
         if rows:
+            labels = [
+                r.label if isinstance(r, GridPoint) else self.assumption_name(r.assumption) for r in rows
+            ]
             columns = [
-                ResultColumn("Assuming", [row.label for row in rows]),
+                ResultColumn("Assuming", labels),
                 ResultColumn("Term", [row.term for row in rows]),
                 *self._estimate_columns(rows),
                 ResultColumn("SE", [row.std_error for row in rows], "{number}"),
@@ -193,5 +196,7 @@ class Sensitivity(JsonObject, Result):
         )
 
 
-def strategy_name(strategy: str) -> str:
-    return "Missing at random" if strategy == "mar" else strategy.replace("_", " ").capitalize()
+def strategy_name(strategy: str, of_event_times: bool = False) -> str:
+    if strategy == "mar":
+        return "Censoring at random" if of_event_times else "Missing at random"
+    return strategy.replace("_", " ").capitalize()

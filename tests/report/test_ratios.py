@@ -112,3 +112,14 @@ def test_a_difference_in_responders_is_not_given_the_outcomes_name():
     analyses = {"main": {"model": "cmh", "responder": "y < 7"}}
     results = results_of(trials.with_dropout(trials.whole_trial()), trial=trials.TRIAL, analyses=analyses)
     assert results.primary[0].endpoint == "the proportion of responders on y, where response is y < 7"
+
+
+def test_an_arms_own_rate_of_response_is_shown_without_a_test():
+    analyses = {"main": {"model": "cmh", "responder": "y < 7"}}
+    results = results_of(trials.with_dropout(trials.whole_trial()), trial=trials.TRIAL, analyses=analyses)
+    assert [p is None for p in columns_of(results.analyses, "main")["p"]] == [False, True, True]
+
+
+def test_event_times_are_censored_at_random_in_a_sensitivity_table_too():
+    page = imf.analyse(impute(), model="hazard_ratio").sensitivity(assumptions=["mar"])._repr_html_()
+    assert "Censoring at random" in page and "Missing at random" not in page

@@ -135,7 +135,7 @@ class Followed(Endpoint):
 
     def explained(self, found: Sensitivity, sets: ImputedSets, settings: SensitivityPlan) -> Sensitivity:
         """In multipliers, with what helps to judge them."""
-        at = self._pooled
+        found, at = found.model_copy(update={"of_event_times": not self.table.is_count}), self._pooled
         if at is None:
             return found
         listed = {math.log(k): k for values in (settings.multipliers or {}).values() for k in values}

@@ -69,11 +69,7 @@ class FollowUpSummary(JsonObject, Result):
         return [f"{name} ({count:,} dropout{'s' * (count > 1)})" for name, count in counts.most_common()]
 
     def assumption_name(self, assumption: str) -> str:
-        return (
-            "censoring at random"
-            if assumption == "mar" and not self.is_count
-            else strategy_name(assumption).lower()
-        )
+        return strategy_name(assumption, not self.is_count).lower()
 
     def to_tables(self) -> Iterator[ResultTable]:
         if self.estimand:
