@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # In a checkout's own folder Python finds this source before an installed copy, and flows/ and tasks/ lie beside it.
 if ((_checkout := Path(__file__).parents[1]) / "flows" / "deployed.py").exists():

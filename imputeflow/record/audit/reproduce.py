@@ -20,10 +20,11 @@ from imputeflow.record.audit.verify import require_intact
 from imputeflow.record.store.environment import SOURCE, code_version, describe_environment
 from imputeflow.record.store.files import UsageError, read_json
 from imputeflow.record.store.load import Run, spelled
-from imputeflow.record.store.plans import sources_in, trials_with_files, with_its_defaults
+from imputeflow.record.store.plans import sources_in, trials_with_files
 from imputeflow.record.store.setfiles import differing_columns, read_set
 from imputeflow.record.store.staging import Staging
 from imputeflow.record.store.workspace import run_file
+from imputeflow.record.upgrade import upgraded_plan
 from imputeflow.results import plain
 from imputeflow.study.parts import Part, prepare_parts
 from imputeflow.study.steps import Study
@@ -36,7 +37,7 @@ _ITERATED = re.compile(r"missingness\..*little\.(statistic|p_value)$")
 
 def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
     """The plan, pointed at the snapshots and given the seed that was used, and the table if it can be read anew."""
-    document = with_its_defaults(run.document("plan.json")["plan"])
+    document = upgraded_plan(run.document("plan.json"))
     snapshots = {spelled(each["path"]): str(run.file(each["file"])) for each in run.manifest["inputs"]}
     sources = sources_in(document)
     only_files = all(spelled(source["path"]) in snapshots and not source.get("query") for source in sources)

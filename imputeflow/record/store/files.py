@@ -14,7 +14,7 @@ from imputeflow.errors import ImputeflowError
 from imputeflow.results import plain
 from imputeflow.system import replace, sync
 
-FORMAT = 1
+FORMAT = 2
 
 
 class UsageError(ImputeflowError):

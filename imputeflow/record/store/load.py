@@ -16,6 +16,7 @@ from imputeflow.record.store.files import UsageError, read_json, sha256_of
 from imputeflow.record.store.ledger import Entry, Ledger, find_run, runs_in
 from imputeflow.record.store.mlflow_files import keep_mlflow_apart
 from imputeflow.record.store.workspace import Workspace, run_file
+from imputeflow.record.upgrade import upgraded_plan
 
 if TYPE_CHECKING:
     from imputeflow.data.dataset import Dataset
@@ -90,9 +91,8 @@ class Run:
     def plan(self) -> "Plan":
         from imputeflow.plan.schema import Plan
         from imputeflow.plan.section import parse_section
-        from imputeflow.record.store.plans import with_its_defaults
 
-        return parse_section(Plan, with_its_defaults(self.document("plan.json")["plan"]))
+        return parse_section(Plan, upgraded_plan(self.document("plan.json")))
 
     def _dataset(self, document: dict[str, Any]) -> "Dataset":
         from imputeflow.record.store.snapshots import read_dataset

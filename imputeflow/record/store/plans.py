@@ -14,6 +14,7 @@ from imputeflow.record.store.credentials import public_address
 from imputeflow.record.store.files import digest, read_json, sha256_of, write_json
 from imputeflow.record.store.ledger import Entry, Ledger
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.record.upgrade import upgraded_plan
 
 Document = dict[str, Any]
 
@@ -25,11 +26,6 @@ def plan_document(plan: Plan) -> Document:
     for source in sources_in(document):
         source["path"] = public_address(source["path"])
     return document
-
-
-def with_its_defaults(stored: Document) -> Document:
-    """A stored plan that names no version of the defaults was stored under the first."""
-    return stored | {"imputation": {"defaults_version": 1} | stored["imputation"]}
 
 
 def sources_in(document: Document) -> list[Document]:
@@ -59,7 +55,7 @@ def without_paths(document: Document) -> Document:
 
 
 def plan_changes(before: Document, after: Document) -> list[dict[str, Any]]:
-    old, new = (without_paths(with_its_defaults(each)) for each in (before, after))
+    old, new = without_paths(before), without_paths(after)
     changes = list(_changes(old, new, ""))
     if old["imputation"]["defaults_version"] != new["imputation"]["defaults_version"]:
         changes += _changes(_defaults_used(old), _defaults_used(new), "")
@@ -127,7 +123,7 @@ def under_its_lock(workspace: Workspace, plan: Plan) -> Plan:
     locks = _locks_of(Ledger(workspace).entries(), plan)
     if not locks or plan.imputation.defaults_version is not None:
         return plan
-    locked = with_its_defaults(_read_lock(workspace, locks[-1])["plan"])["imputation"]
+    locked = upgraded_plan(_read_lock(workspace, locks[-1]))["imputation"]
     settings = plan.imputation.model_copy(update={"defaults_version": locked["defaults_version"]})
     return plan.model_copy(update={"imputation": settings})
 
@@ -141,7 +137,7 @@ def compare_with_lock(
         return None
     lock, of_plan = locks[-1], [entry for entry in entries if entry["name"] == plan.name]
     locked = _read_lock(workspace, lock)
-    changes = plan_changes(locked["plan"], plan_document(plan))
+    changes = plan_changes(upgraded_plan(locked), plan_document(plan))
     deviations = [
         describe_change(change)
         for change in changes

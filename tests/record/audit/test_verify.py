@@ -78,7 +78,7 @@ def test_every_edit_of_the_ledger_or_its_head_is_named(study):
                 )
                 assert_named("ledger", "--offline")
     ledger.write_bytes(b"".join(lines))
-    for edit in ({"number": 0}, {"number": 1}, {"number": 3}, {"hash": "0"}, {"format": 2}):
+    for edit in ({"number": 0}, {"number": 1}, {"number": 3}, {"hash": "0"}, {"format": 99}):
         original = head.read_text()
         head.write_text(json.dumps(json.loads(original) | edit))
         assert_named("ledger", "--offline")

@@ -42,7 +42,7 @@ def rewrite(ledger, change):
     [
         (lambda a, b, c, d: [a, b, c.replace(b"because", b"b"), d], "entry 3 (started, aa22) was edited"),
         (
-            lambda a, b, c, d: [a, b.replace(b'"format":1', b'"format":2'), c, d],
+            lambda a, b, c, d: [a, b.replace(b'"format":', b'"format":9'), c, d],
             "entry 2 (failed, aa11) was edited",
         ),
         (lambda a, b, c, d: [a, b"nonsense\n", c, d], "line 2"),
@@ -128,10 +128,10 @@ def test_a_run_is_named_by_id_prefix_or_latest(workspace):
 
 def test_a_newer_ledger_or_workspace_is_refused(workspace):
     ledger = filled(workspace)
-    rewrite(ledger, lambda entry: entry | {"format": 2})
+    rewrite(ledger, lambda entry: entry | {"format": 99})
     with pytest.raises(NewerFormatError, match="Upgrade"):
         ledger.append("started", "study", run_id="cc")
-    (workspace.home / "workspace.json").write_text(json.dumps({"format": 2}))
+    (workspace.home / "workspace.json").write_text(json.dumps({"format": 99}))
     with pytest.raises(NewerFormatError, match="Upgrade"):
         Workspace.at(workspace.home)
 

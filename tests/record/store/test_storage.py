@@ -89,7 +89,7 @@ def test_a_set_comes_back_bit_for_bit_and_a_newer_one_is_refused(tmp_path, frame
     assert differing_columns(read_set(path), sets.draws[0]) == []
     assert to_json(diagnostics_of(read_set(path))) == to_json(diagnostics_of(sets.draws[0]))
     assert to_json(read_cells(path)) == to_json(sets.cells)
-    pq.write_table(pq.read_table(path).replace_schema_metadata({"imputeflow": '{"format": 2}'}), path)
+    pq.write_table(pq.read_table(path).replace_schema_metadata({"imputeflow": '{"format": 99}'}), path)
     with pytest.raises(NewerFormatError):
         read_set(path)
 
