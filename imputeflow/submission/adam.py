@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from imputeflow.data.export import write_csv
 from imputeflow.errors import PlanError, require_columns
 from imputeflow.plan.follow_up import kind_of_trial
 from imputeflow.record.store.files import UsageError
@@ -21,6 +22,7 @@ from imputeflow.submission.transport import require_fit, write_transport
 from imputeflow.submission.variables import Stream, Variable
 
 _KEYS = ("STUDYID", "AGRPID", "IMPNUM", "USUBJID", "PARAMCD", "AVISITN", "DTYPE")
+_RUN = Variable("RUNID", "imputeflow Run ID", "text", "Assigned", "The recorded run that this file is from.")
 _EMPTY = {
     "text": np.array("", dtype=object),
     "date": np.datetime64("NaT", "us"),
@@ -51,7 +53,7 @@ def write_adam(parts: Sequence[RecordedPart], path: Path) -> list[str]:
         raise UsageError(
             "Endpoints of two kinds would share one PARAMCD. Export each by itself, with --estimand."
         )
-    variables = _variables(rows)
+    variables = _variables(rows) | {_RUN.name: _RUN}
     names = _renamed(variables, settings.rename)
     require_columns(settings.labels, [*variables, *names.values()], ("submission", "labels"))
     keys = [name for name in _KEYS if name in variables]
@@ -65,7 +67,7 @@ def write_adam(parts: Sequence[RecordedPart], path: Path) -> list[str]:
         for own, each in variables.items()
     ]
     label, time = settings.label or "Multiply Imputed Analysis Dataset", parts[0].run.manifest["ended"]
-    blocks = partial(_blocks, rows, variables, names)
+    blocks = partial(_blocks, rows, variables, names, parts[0].run.run_id)
     stream = Stream(name, label, str(parts[0].study), time, described, blocks).measured()
     if suffix == ".xpt":
         require_fit(stream)
@@ -75,9 +77,7 @@ def write_adam(parts: Sequence[RecordedPart], path: Path) -> list[str]:
         else partial(write_dataset_json, stream, suffix == ".ndjson")
     )
     beside = path.with_name(f"{path.stem}-variables.csv")
-    write_together(
-        {beside: partial(stream.described().to_csv, index=False, lineterminator="\n"), path: write}
-    )
+    write_together({path: write, beside: partial(write_csv, stream.described())})
     return [
         *notes,
         *dict.fromkeys(note for each in rows for note in each.notes),
@@ -114,7 +114,7 @@ def _renamed(variables: Mapping[str, Variable], rename: Mapping[str, str]) -> di
 
 
 def _blocks(
-    rows: Sequence[AdamRows], variables: Mapping[str, Variable], names: Mapping[str, str]
+    rows: Sequence[AdamRows], variables: Mapping[str, Variable], names: Mapping[str, str], run_id: str
 ) -> Iterator[pd.DataFrame]:
     written = pd.Series(dtype=float)
     for block in (block for each in rows for block in each.blocks()):
@@ -122,6 +122,7 @@ def _blocks(
         block["ASEQ"] = (
             subjects.map(written).fillna(0) + subjects.groupby(subjects).cumcount() + 1
         ).to_numpy(float)
+        block[_RUN.name] = np.full(len(subjects), run_id, dtype=object)
         written = written.add(subjects.value_counts(), fill_value=0)
         columns = {
             names[name]: block[name]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from imputeflow.data.export import write_csv
 from imputeflow.plan.data import NUMERIC
 from imputeflow.record.store.outputs import write_together
 from imputeflow.results import TermResult
@@ -145,11 +146,11 @@ class Ard:
 
 
 def write_ard(parts: Sequence[RecordedPart], path: Path) -> list[str]:
-    records = list(Ard(parts).records())
+    records = [each | {"run_id": parts[0].run.run_id} for each in Ard(parts).records()]
 
     def write(target: Path) -> None:
         if path.suffix.lower() == ".csv":
-            pd.DataFrame(records, dtype=object).to_csv(target, index=False, lineterminator="\n")
+            write_csv(pd.DataFrame(records, dtype=object), target)
         else:
             lines = (json.dumps(each, ensure_ascii=False, allow_nan=False) for each in records)
             target.write_text("[\n" + ",\n".join(lines) + "\n]\n", encoding="utf-8", newline="")
