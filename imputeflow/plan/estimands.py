@@ -16,7 +16,7 @@ Adjustment = Literal["fixed_sequence", "holm", "hochberg"]
 # What an estimand keeps of the plan where its endpoint is of another kind.
 _OF_ANY_ENDPOINT = {
     "trial": ("subject", "subjects", "arm", "reference"),
-    "imputation": ("m", "seed", "max_m", "mc_error_target", "defaults_version"),
+    "imputation": ("m", "seed", "max_m", "mc_error_target"),
 }
 
 

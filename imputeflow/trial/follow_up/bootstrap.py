@@ -23,10 +23,7 @@ _STREAM = 2**31
 def engine_of(sets: ImputedSets) -> FollowUpEngine:
     """The one that drew these sets. A recorded run's is built again."""
     model = sets.model
-    keys = model.get("options", {}) | {
-        "engine": model.get("engine"),
-        "defaults_version": model.get("defaults_version"),
-    }
+    keys = model.get("options", {}) | {"engine": model.get("engine")}
     engine = (
         sets.engine or prepare(sets.dataset, ImputationPlan.model_validate(keys), trial=sets.trial).engine
     )

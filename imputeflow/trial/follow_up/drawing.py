@@ -29,25 +29,19 @@ Fitter = Callable[[Sample, np.ndarray], Any]
 class Drawer:
     """With `by_arm` each arm has its own model, and otherwise the arms' indicators are among the covariates."""
 
-    def __init__(self, table: FollowUp, fitter: Fitter, by_arm: bool, resamples: bool, defaults: int) -> None:
-        self.table, self.fitter, self.by_arm, self.resamples, self.defaults = (
-            table,
-            fitter,
-            by_arm,
-            resamples,
-            defaults,
-        )
+    def __init__(self, table: FollowUp, fitter: Fitter, by_arm: bool, resamples: bool) -> None:
+        self.table, self.fitter, self.by_arm, self.resamples = table, fitter, by_arm, resamples
         plan, dataset = table.plan, table.dataset
         self.covariates = Covariates(dataset, (*plan.covariates, *plan.auxiliary))
         self._values = {name: as_array(dataset.frame[name]) for name in self.covariates.columns}
         self._observed = self.covariates.matrix(self._values, len(table.time))
-        self.inner = _covariate_engine(table, defaults) if np.isnan(self._observed).any() else None
+        self.inner = _covariate_engine(table) if np.isnan(self._observed).any() else None
         self._is_dropout = np.isin(np.arange(len(table.time)), table.dropout)
         is_fixed = self.inner is None and not resamples
         self._fixed = self._fit(self._observed, np.arange(len(table.time))) if is_fixed else None
 
     def on(self, table: FollowUp) -> "Drawer":
-        return Drawer(table, self.fitter, self.by_arm, self.resamples, self.defaults)
+        return Drawer(table, self.fitter, self.by_arm, self.resamples)
 
     def sample(self, x: np.ndarray, rows: np.ndarray, arm: np.ndarray) -> Sample:
         """These rows, as if they were in these arms."""
@@ -107,7 +101,7 @@ class Drawer:
         return DrawnTimes(self, x, [each.draw(rng) for each in models], chances, draw)
 
 
-def _covariate_engine(table: FollowUp, defaults: int) -> Engine:
+def _covariate_engine(table: FollowUp) -> Engine:
     """Chained equations, with the event and its cumulative hazard as predictors, or the count and its log time."""
     plan, dataset = table.plan, table.dataset
     names = [plan.arm, *plan.strata, *plan.covariates, *plan.auxiliary, *plan.outcome_columns]
@@ -119,7 +113,7 @@ def _covariate_engine(table: FollowUp, defaults: int) -> Engine:
         levels = tuple(sorted(frame[name].unique().tolist(), key=str))
         columns[name] = type(columns[name])(name, "binary" if len(levels) == 2 else "nominal", levels)
     keys = {} if table.is_count else {"survival": plan.outcome_columns}
-    settings = ImputationPlan.model_validate({"seed": 0, "defaults_version": defaults, **keys})
+    settings = ImputationPlan.model_validate({"seed": 0, **keys})
     return prepare(Dataset(frame, columns), settings).engine
 
 

@@ -101,7 +101,7 @@ class FollowUpEngine(Engine):
         self.events = [*table.events]
         self.resamples = not self.is_regression or getattr(options, "draws", "") == "bootstrap"
         try:
-            models = self._build(problem.defaults_version)
+            models = self._build()
         except AnalysisError as error:
             raise PlanError(
                 f"The imputation model cannot be fitted. {error}", ("imputation", "engine")
@@ -129,7 +129,6 @@ class FollowUpEngine(Engine):
                 **(inner.model["methods"] if inner else {}),
                 **dict.fromkeys(plan.outcome_columns, self.name),
             },
-            "defaults_version": problem.defaults_version,
             "options": options.model_dump(mode="json"),
             "text": " ".join(self._text(models)),
             "trial": {"assumptions": sorted(set(self.assumed.tolist()) - {"mar"})},
@@ -149,9 +148,9 @@ class FollowUpEngine(Engine):
         other._take_table()
         return other
 
-    def _build(self, defaults: int) -> list[Any]:
+    def _build(self) -> list[Any]:
         by_arm = getattr(self.options, "arms", "separate") == "separate"
-        self.drawer = Drawer(self.table, self.fit, by_arm, self.resamples, defaults)
+        self.drawer = Drawer(self.table, self.fit, by_arm, self.resamples)
         models = self.drawer.whole_fit()
         if self.resamples:
             rng = np.random.default_rng(0)
@@ -301,10 +300,10 @@ class NegativeBinomial(FollowUpEngine):
     def describe(self, models: list[Any]) -> str:
         return "a negative binomial model, given the subject's own count (Keene et al. 2014)"
 
-    def _build(self, defaults: int) -> list[Any]:
-        models = super()._build(defaults)
+    def _build(self) -> list[Any]:
+        models = super()._build()
         if self.resamples or not any(each.is_dispersion_vague for each in models):
             return models
         message = "The dispersion is too uncertain for a normal approximation, so each set used a bootstrap resample."
         self.events, self.resamples = [*self.events, Event("bootstrap_used", None, message)], True
-        return super()._build(defaults)
+        return super()._build()
