@@ -9,6 +9,7 @@ from pathlib import Path
 from imputeflow.comparison.result import Comparison
 from imputeflow.comparison.simulation import Settings, Simulation
 from imputeflow.data.cuts import with_newest_cut
+from imputeflow.data.questions import require_answers
 from imputeflow.data.read import load_dataset
 from imputeflow.errors import PlanError
 from imputeflow.flows.launch import errors_located, usable_folder
@@ -48,6 +49,7 @@ def compare_plan(
             )
         dataset = load_dataset(plan.data, plan.trial)
         check_analyses(dataset, plan)
+        require_answers((dataset, plan))
         prepare(dataset, plan.imputation, plan.analyses, plan.trial)
     simulation = Simulation(dataset, plan, chosen)
     record = ComparisonRecord(workspace.create(), plan.name or path.stem, plan, dataset)

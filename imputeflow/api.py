@@ -1,5 +1,6 @@
 """`impute` and `analyse`, which start nothing and record nothing."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -10,7 +11,9 @@ from imputeflow.analysis.function import Function
 from imputeflow.analysis.suitability import warn_of
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.infer import declared_dataset
+from imputeflow.data.questions import require_answers
 from imputeflow.data.read import describe_with_subjects
+from imputeflow.data.stacked import unstacked
 from imputeflow.errors import DataError, PlanError
 from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.imputer import prepare
@@ -90,6 +93,7 @@ def impute_plan(dataset: Dataset, plan: Plan, workers: int | None) -> ImputedSet
     if plan.estimands:
         raise PlanError("Each estimand has its own sets. Run this plan with `run`.", ("estimands",))
     check_m(plan)
+    require_answers((dataset, plan))
     imputer = prepare(dataset, plan.imputation, plan.analyses, plan.trial)
     study, is_auto = Study(plan), plan.imputation.m == "auto"
     if is_auto:
@@ -137,7 +141,7 @@ def _may_use_observed(plan: AnalysisPlan, trial: Trial) -> bool:
 
 
 def analyse(
-    sets: Iterable[pd.DataFrame],
+    sets: Iterable[pd.DataFrame] | pd.DataFrame | str | os.PathLike[str],
     formula: str | Estimator | None = None,
     model: str | Estimator = "linear",
     *,
@@ -152,8 +156,8 @@ def analyse(
     Parameters
     ----------
     sets
-        What `impute` returned, or any sequence of completed DataFrames. A trial's analysis that uses no imputed
-        value also takes the observed table.
+        What `impute` returned, any sequence of completed DataFrames, or a table of stacked sets or its file. A
+        trial's analysis that uses no imputed value also takes the observed table.
     formula
         Such as "y ~ x + z". Or a function of one DataFrame, which returns a statsmodels result or
         {term: (estimate, std_error, df)}.
@@ -174,9 +178,13 @@ def analyse(
     if function:
         plan.parse_options(Section, ())
     trial_plan = None if trial is None else parse_trial(trial)
-    frames: Any = sets
-    if not isinstance(sets, ImputedSets):
-        frames = list(sets) if isinstance(sets, Iterable) and not isinstance(sets, pd.DataFrame) else [sets]
+    frames: Any = unstacked(sets)
+    if not isinstance(frames, ImputedSets):
+        frames = (
+            list(frames)
+            if isinstance(frames, Iterable) and not isinstance(frames, pd.DataFrame)
+            else [frames]
+        )
         if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
             raise DataError("The sets must be what `impute` returned, or a list of DataFrames.")
         if isinstance(trial_plan, FollowUpPlan) and len(frames) == 1 and not plan.formula and not function:

@@ -14,9 +14,12 @@ from imputeflow.classical.iteration import with_means
 from imputeflow.classical.subjects import by_subject, long_fills
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.infer import describe_frame
+from imputeflow.data.questions import require_answers
 from imputeflow.errors import DataError, PlanError, require_columns, require_type, suggest
 from imputeflow.imputation.coding import encode, with_fills
-from imputeflow.plan.data import ColumnPlan, Names
+from imputeflow.plan.data import ColumnPlan, DataPlan, Names
+from imputeflow.plan.imputation import ImputationPlan
+from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Section, parse_section
 from imputeflow.plan.trial import TrialPlan
 
@@ -86,6 +89,8 @@ def fill(
             raise PlanError(f"The method '{method}' has no such option. Remove it.", (name,))
     dataset = describe_frame(table, given.columns, id)
     require_columns(given.exclude, dataset.columns, ("exclude",))
+    imputation = ImputationPlan(exclude=given.exclude)
+    require_answers((dataset, Plan(data=DataPlan(path="table"), trial=given.trial, imputation=imputation)))
     rng = np.random.default_rng(given.seed)
     source, fills = single_fills(dataset, method, given.exclude, given.trial, rng, options)
     frame = completed(source, fills)

@@ -31,6 +31,7 @@ def init(
     import json
     import os
 
+    from imputeflow.data.questions import questions_about
     from imputeflow.data.read import load_dataset
     from imputeflow.data.starter import starter_plan, starter_suite
     from imputeflow.data.starter_adam import adam_plan, is_adam, subjects_beside
@@ -74,6 +75,11 @@ def init(
     except ImputeflowError as error:
         checks.append(f"The plan does not run as it stands. {error}")
         dataset = replace(dataset, columns={"USUBJID": dataset.columns["USUBJID"]}, events=())
+    answer = "list it under the column's na_values or not_missing" if trial else "answer in the plan"
+    checks += [
+        f"{each.column} holds {each.finding}, which may be a code for missing. Before a run, {answer}."
+        for each in questions_about(dataset, dataset.columns)
+    ]
     write_text(suite_path, json.dumps(starter_suite(name, dataset), indent=2, ensure_ascii=False) + "\n")
     print_events(event for event in dataset.events if event.code != "carried_along")
     say(f"Wrote {plan_path} and {suite_path}.")

@@ -28,6 +28,7 @@ def inspect(
     as_json: Json = False,
 ) -> None:
     """Show a table's column types, missing values and their patterns, and Little's test."""
+    from imputeflow.data.questions import questions_about
     from imputeflow.data.read import load_dataset
     from imputeflow.data.summary import summarise
     from imputeflow.missingness.describe import describe_missingness
@@ -46,6 +47,8 @@ def inspect(
     if missingness.missing_cells:
         _print_gaps(missingness)
     print_events(dataset.events)
+    for question in questions_about(dataset, dataset.columns):
+        say(f"Check: {question.column} holds {question.finding}, which may be a code for missing.")
 
 
 def _load_plan(path: Path, reading: Reading) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ A column is first read on its own. What it leaves open (the decimal mark of 1.23
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from imputeflow.data.threads import in_threads
 from imputeflow.errors import DataError, name_rows, name_some
 from imputeflow.events import Event
 from imputeflow.plan import limits
-from imputeflow.plan.data import CATEGORICAL, ColumnPlan
+from imputeflow.plan.data import CATEGORICAL, ColumnPlan, Level
 
 _HEAD = 200
 _WHOLE = "^(0|[1-9][0-9]{0,14})$"
@@ -35,13 +36,18 @@ _DATE_NAME = re.compile(r"(?i)date|datum|dt$|^dob$|birth_?day")
 _Settle = Callable[[], pd.Series]
 
 
-def interpret(
-    raw: RawTable, source: Source, plans: Mapping[str, ColumnPlan], id: str | None
-) -> tuple[pd.DataFrame, list[Event], dict[str, list[str]]]:
-    """The table, its events, and the distinct values of its columns of words.
+@dataclass(frozen=True, eq=False)
+class Interpreted:
+    """A table, the distinct values of its columns of words, and each column's codes that were read as missing."""
 
-    The raw columns are released as they are read.
-    """
+    frame: pd.DataFrame
+    events: list[Event]
+    distinct_words: dict[str, list[str]]
+    missing_codes: dict[str, tuple[Level, ...]]
+
+
+def interpret(raw: RawTable, source: Source, plans: Mapping[str, ColumnPlan], id: str | None) -> Interpreted:
+    """The raw columns are released as they are read."""
     names = [words.tidy(name) for name in raw.names]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         places = [position + 1 for position, name in enumerate(names) if name == repeated[0]]
@@ -65,7 +71,12 @@ def interpret(
             code: labels[code] for code in labels if code not in reader.missing.emptied_codes
         }
     events = [*raw.events, *(event for reader in readers for event in reader.events)]
-    return frame, events, {reader.name: reader.distinct_words for reader in readers if reader.distinct_words}
+    return Interpreted(
+        frame,
+        events,
+        {reader.name: reader.distinct_words for reader in readers if reader.distinct_words},
+        {reader.name: reader.missing.applied_codes for reader in readers},
+    )
 
 
 def _settled(pending: _Settle | Exception) -> pd.Series:
@@ -91,7 +102,7 @@ class _ColumnReader(ColumnReading):
             if not (self.must_be_date and kind_of(column) == "number"):
                 return lambda: self._typed(column)
             column = pa.array([None if pd.isna(cell) else cell_text(cell) for cell in column], pa.string())
-        text = column.cast(pa.string())
+        text = self.missing.without_labelled(column.cast(pa.string()))
         # A program's file needs no tidying, and its first rows show its word for "missing".
         head = text[:_HEAD].drop_null().unique().to_pylist()
         bare, found = self.missing.without_words(text, head)
@@ -145,7 +156,9 @@ class _ColumnReader(ColumnReading):
         first, *others = readings.values()
         if not (self.must_be_number or self.has_number_levels or is_empty):
             is_code = self.habits.has_types and not had_missing_words and numbers.all_match(bare, "^[0-9]+$")
-            is_listed = any(isinstance(level, str) for level in self.plan.levels or ())
+            is_listed = any(
+                isinstance(level, str) for level in (*(self.plan.levels or ()), *self.missing.labels)
+            )
             if is_code or is_listed or numbers.is_identifier(bare, first):
                 return None
         if not others:
@@ -273,7 +286,7 @@ class _ColumnReader(ColumnReading):
         ):
             if value is not None:
                 counts[value] += count
-        missing = self.missing.among_words(counts)
+        missing = self.missing.among_words(counts, text.null_count > 0)
         kept = {value: count for value, count in counts.items() if value not in missing}
         levels = {value: value for value in kept}
         is_unique = len(kept) == sum(kept.values()) > 20

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.data.dataset import Column
+from imputeflow.data.dates import days_among, days_of
 from imputeflow.data.kinds import kind_of
-from imputeflow.data.labels import doubtful_codes
 from imputeflow.data.words import BLANKS, are_clock_times
 from imputeflow.errors import name_rows
 from imputeflow.events import Event
@@ -42,14 +42,20 @@ def blanks_as_missing(name: str, values: pd.Series, plan: ColumnPlan) -> tuple[p
     return masked, [Event("read_as_missing", name, message, count)]
 
 
-def labelled_codes(column: Column, values: pd.Series) -> list[Event]:
-    """The frame is not ours to change."""
-    held = values.value_counts()
-    count = sum(held[code] for code in doubtful_codes(column.value_labels, list(held.index[held > 0])))
-    message = "Codes labelled as refused, not known or the like are analysed as answers. Make them missing."
-    return (
-        [Event("possible_missing_code", column.name, message, int(count), needs_action=True)] if count else []
-    )
+def without_listed_codes(values: pd.Series, plan: ColumnPlan) -> pd.Series:
+    """A frame's column, with the cells that its `na_values` lists as missing."""
+    kind, listed = kind_of(values), pd.Series(plan.na_values, dtype=object)
+    if kind == "date":
+        is_listed = days_of(pd.to_datetime(values)).isin(days_among(map(str, listed)))
+    elif kind == "number":
+        is_listed = values.isin(pd.to_numeric(listed, errors="coerce").dropna())
+    else:
+        is_listed = values.isin([*listed, *map(str, listed)])
+    if not is_listed.any():
+        return values
+    if kind == "category":
+        return values.cat.remove_categories(list(values[is_listed].unique()))
+    return values.mask(is_listed)
 
 
 def _carried_along(name: str, values: pd.Series) -> Event:

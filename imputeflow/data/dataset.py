@@ -35,6 +35,14 @@ class Column:
         return self.type in ("binary", "nominal", "ordinal")
 
 
+@dataclass(frozen=True)
+class KnownCodes:
+    """What is settled of a column's codes: those that were read as missing, and those that are real values."""
+
+    missing: tuple[Level, ...] = ()
+    real: tuple[Level, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """The frame is never modified, and its rows are addressed by position: its index may repeat."""
@@ -48,3 +56,5 @@ class Dataset:
     left_out: frozenset[str] = frozenset()
     # For each rule, the visit of each subject's event, or None. It is kept, as outcomes are set aside afterwards.
     found_events: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
+    # The columns that may hold other codes for missing. A table that a run stored has none.
+    known_codes: Mapping[str, KnownCodes] = field(default_factory=dict)

@@ -1,7 +1,7 @@
 """Dates in the usual spellings. Which of day and month comes first is never guessed."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -81,11 +81,15 @@ def days_of(moments: pd.Series) -> pd.Series:
     return moments.dt.tz_localize(None).dt.normalize()
 
 
-def count_placeholders(moments: pd.Series) -> int:
-    """How many lie where no study's dates do."""
-    if not (moments.min().year < 1800 or moments.max().year >= 2200):
-        return 0
-    return int(((moments.dt.year < 1800) | (moments.dt.year >= 2200)).sum())
+def days_among(texts: Iterable[str]) -> list[datetime]:
+    """Those of the texts that are dates, with the day before the month."""
+    return [each.replace(tzinfo=None) for each in parse_dates(list(texts)).by_order["dmy"] if each]
+
+
+def placeholders(values: pd.Series) -> pd.Series:
+    """The cells that lie where no study's dates do, as ISO dates."""
+    moments = pd.to_datetime(values, utc=True)
+    return moments[(moments.dt.year < 1800) | (moments.dt.year >= 2200)].dt.date.astype("str")
 
 
 def looks_like_date(value: str) -> bool:

@@ -7,7 +7,7 @@ was said of a column that no longer matches it is dropped. All is one JSON text,
 import json
 import warnings
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -31,13 +31,12 @@ _WITNESSES = 8
 
 @dataclass(frozen=True, eq=False)
 class Recalled:
-    """`frame` has the same cells, and attrs without stale labels. `vetted` names the labels that a reader saw."""
+    """`frame` has the same cells, and attrs without stale labels."""
 
     frame: pd.DataFrame
     columns: dict[str, ColumnPlan]
     id: str | None = None
     events: tuple[Event, ...] = ()
-    vetted: Collection[str] = ()
 
 
 def remember(frame: pd.DataFrame, columns: Mapping[str, ColumnPlan], id: str | None) -> None:
@@ -78,7 +77,9 @@ def recall(frame: pd.DataFrame, explicit: Mapping[str, ColumnPlan], only_levels:
         kept = table.still_true(old_name, {"levels": keys["levels"]} if only_levels else keys)
         is_recast = old_name not in stored["categorical"]
         columns[name] = _merged(_under_own_categories(kept, bare[name]) if is_recast else kept, given)
-        asked = {"levels"} if only_levels else keys.keys() - {"label", "na_values", "date_format"}
+        asked = (
+            {"levels"} if only_levels else keys.keys() - {"label", "na_values", "not_missing", "date_format"}
+        )
         if lost := sorted(asked - kept.keys() - given.keys()):
             message = (
                 f"What read_table was told of this column ({', '.join(lost)}) no longer applies, because it, or a "
@@ -88,12 +89,11 @@ def recall(frame: pd.DataFrame, explicit: Mapping[str, ColumnPlan], only_levels:
             warnings.warn(f"{name}: {message}", stacklevel=4)
         elif given and name == old_name and kept:
             stored["columns"][name] = columns[name].model_dump(exclude_none=True)
-    labels, vetted = dict(frame.attrs.get("value_labels", {})), []
+    labels = dict(frame.attrs.get("value_labels", {}))
     for name in [name for name, own in labels.items() if stored["labels"].get(name) == _checksum(own)]:
         own = labels.pop(name)
         if (now := table.name_now(name)) is not None and table.is_unchanged(name):
             labels[now] = own
-            vetted.append(now)
         elif now is not None:
             events.append(
                 Event(
@@ -105,7 +105,7 @@ def recall(frame: pd.DataFrame, explicit: Mapping[str, ColumnPlan], only_levels:
         _ATTRIBUTE: json.dumps(stored),
         **({"value_labels": labels} if "value_labels" in frame.attrs else {}),
     }
-    return Recalled(bare, columns, stored["id"] and table.name_now(stored["id"]), tuple(events), vetted)
+    return Recalled(bare, columns, stored["id"] and table.name_now(stored["id"]), tuple(events))
 
 
 def without_attrs(frame: pd.DataFrame) -> pd.DataFrame:

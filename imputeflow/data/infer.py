@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.data import conditions
-from imputeflow.data.column_notes import blanks_as_missing, labelled_codes, notes_on
-from imputeflow.data.dataset import Column, Dataset
+from imputeflow.data.column_notes import blanks_as_missing, notes_on, without_listed_codes
+from imputeflow.data.dataset import Column, Dataset, KnownCodes
 from imputeflow.data.declared import recall, without_attrs
 from imputeflow.data.derived import with_derived
 from imputeflow.data.faults import for_each_column
 from imputeflow.data.kinds import Kind, kind_of
 from imputeflow.data.names import is_named_as_identifier, is_named_as_respondent
 from imputeflow.data.numbers import refuse_numbers_as_text
+from imputeflow.data.stacked import refuse_stacked
 from imputeflow.data.words import are_clock_times
 from imputeflow.errors import DataError, PlanError, name_rows, name_some, require_columns
 from imputeflow.events import Event
@@ -41,7 +42,11 @@ def describe_frame(
     _require_table(frame)
     explicit = {str(name): plan for name, plan in (columns or {}).items()}
     known = recall(frame, explicit)
-    frame = with_derived(known.frame, explicit, known.frame.attrs.get("value_labels", {}))
+    frame = known.frame.copy(deep=False)
+    for name in frame.columns:
+        if (plan := explicit.get(str(name))) and plan.na_values:
+            frame[name] = without_listed_codes(frame[name], plan).array
+    frame = with_derived(frame, explicit, frame.attrs.get("value_labels", {}))
     dataset = type_columns(frame, known.columns, known.id if id is None else id)
     # The reader checked its own rules, and on all the rows.
     checked = {
@@ -53,13 +58,6 @@ def describe_frame(
         *dataset.events,
     ]
     events += conditions.check_plan_levels(dataset.frame, checked, conditions.value_labels(dataset))
-    for name, column in dataset.columns.items():
-        if (
-            column.value_labels
-            and name not in known.vetted
-            and not known.columns.get(name, ColumnPlan()).levels
-        ):
-            events += labelled_codes(column, dataset.frame[name])
     return replace(dataset, events=tuple(events))
 
 
@@ -89,6 +87,7 @@ def type_columns(
     A reader that has found a column's distinct words passes them on, which saves a second search.
     """
     _require_table(frame)
+    refuse_stacked(frame)
     own_name = {str(name): name for name in frame.columns}
     require_declared(declared, own_name)
     require_columns([] if id is None else [str(id)], own_name, ("data", "id"))
@@ -122,7 +121,18 @@ def type_columns(
         for name, values in without_blanks.items():
             frame[name] = values.array
     typed = {column.name: column for column, _ in described}
-    return Dataset(frame, typed, id, tuple(event for _, events in described for event in events))
+    known_codes = {
+        name: codes for name in typed if (codes := known_codes_of(declared.get(str(name), ColumnPlan())))
+    }
+    notes = tuple(event for _, events in described for event in events)
+    return Dataset(frame, typed, id, notes, known_codes=known_codes)
+
+
+def known_codes_of(plan: ColumnPlan) -> KnownCodes | None:
+    """None where the plan has settled every value: by listing the levels, or by saying that no code is missing."""
+    if plan.levels or plan.na_values == ():
+        return None
+    return KnownCodes(plan.na_values or (), plan.not_missing or ())
 
 
 def require_declared(declared: Collection[str], names: Collection[str]) -> None:
@@ -161,6 +171,10 @@ def _column(
         name, column_type, levels, plan.min, plan.max, plan.only_if, otherwise, plan.derived,
         value_labels=dict(value_labels),
     )  # fmt: skip
+
+
+def inferred_type(name: str, values: pd.Series, plan: ColumnPlan, value_labels: dict[Any, str]) -> ColumnType:
+    return _infer_type(name, values, values.dropna().drop_duplicates, kind_of(values), plan, value_labels)
 
 
 def _infer_type(

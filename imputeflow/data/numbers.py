@@ -24,9 +24,6 @@ def _grammar(decimal: str, thousands: str) -> str:
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 # A number with something stuck to it: <0.5, 12 mg, 40%, $3, (1.5).
 _DECORATED = r"^[<>≤≥=~≈$€£('*\s]*[-+−]?[0-9.,]*[0-9](\s*[^0-9\s][^0-9]{0,11}[23]?)?$"
-_REPEATED = {int(digit * count) for digit in "6789" for count in range(2, 8)}
-_NEARLY_NINES = {10**count - less for count in range(2, 8) for less in (2, 3)}
-_CODES = {sign * code for sign in (1, -1) for code in (9, *_REPEATED, *_NEARLY_NINES)}
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
@@ -143,41 +140,6 @@ def refuse_numbers_as_text(values: pd.Series, distinct: pd.Series, name: str) ->
             f"Column '{name}' holds numbers as text. Convert it with pandas.to_numeric, or set "
             f"data.columns.{name}.type to nominal or text."
         )
-
-
-def likely_codes(numbers: np.ndarray) -> int:
-    """How many cells hold a value such as -99 or 999 that stands well apart from the rest."""
-    candidates = _codes_at_ends(numbers)
-    if not candidates or _sample_reaches(numbers, candidates):
-        return 0
-    rest = numbers[~np.isnan(numbers)]
-    for _ in range(6):
-        rest = rest[~np.isin(rest, candidates)]
-        if not (candidates := _codes_at_ends(rest)):
-            break
-    if not len(rest) or (low := rest.min()) == (high := rest.max()):
-        return 0
-    for value in sorted(np.unique(numbers[(numbers < low) | (numbers > high)]), key=abs):
-        if _is_within_reach(value, low, high):
-            low, high = min(low, value), max(high, value)
-    return int(np.sum((numbers < low) | (numbers > high)))
-
-
-def _codes_at_ends(numbers: np.ndarray) -> list[float]:
-    extremes = (np.fmin.reduce(numbers, initial=np.inf), np.fmax.reduce(numbers, initial=-np.inf))
-    return [value for value in extremes if value in _CODES]
-
-
-def _is_within_reach(value: float, low: float, high: float) -> bool:
-    reach = high - low
-    return (low - reach if low < 0 else 0) <= value <= high + abs(high) / 4 + reach / 2
-
-
-def _sample_reaches(numbers: np.ndarray, values: list[float]) -> bool:
-    """Reach grows with the range, so a sample spares most long columns from being copied."""
-    sample = numbers[:: len(numbers) // _HEAD + 1]
-    ordinary = set(sample[np.isfinite(sample)].tolist()) - _CODES
-    return bool(ordinary) and all(_is_within_reach(value, min(ordinary), max(ordinary)) for value in values)
 
 
 def are_day_counts(numbers: np.ndarray) -> bool:

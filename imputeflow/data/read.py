@@ -17,8 +17,13 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.data.declared import remember
 from imputeflow.data.derived import with_derived
 from imputeflow.data.formats.detect import read_source
-from imputeflow.data.infer import describe_frame, require_declared, type_columns
+from imputeflow.data.infer import (
+    describe_frame,
+    require_declared,
+    type_columns,
+)
 from imputeflow.data.join import join
+from imputeflow.data.questions import possible_codes
 from imputeflow.data.raw import Source
 from imputeflow.data.trial.subjects import Population
 from imputeflow.errors import DataError, PlanError, require_columns
@@ -43,6 +48,7 @@ class _Table:
     events: list[Event]
     file_sha256: str | None
     distinct_words: dict[str, list[str]]
+    missing_codes: dict[str, tuple[Level, ...]] = field(default_factory=dict)
     left_out: frozenset[str] = frozenset()
     origins: dict[str, Key] = field(default_factory=dict)
 
@@ -50,6 +56,7 @@ class _Table:
         names = set(self.frame.columns)
         self.labels = {name: label for name, label in (other.labels | self.labels).items() if name in names}
         self.value_labels = other.value_labels | self.value_labels
+        self.missing_codes = other.missing_codes | self.missing_codes
         self.events += [event for event in other.events if event.column in (None, *names)]
 
     def labelled_frame(self) -> pd.DataFrame:
@@ -92,6 +99,7 @@ def read_table(
     require_declared(plan.columns, table.frame.columns)
     require_columns([] if plan.id is None else [plan.id], table.frame.columns, ("data", "id"))
     table.labels |= {name: column.label for name, column in plan.columns.items() if column.label}
+    table.events += possible_codes(table.frame, plan, table.value_labels, only_strays=False)
     frame = table.labelled_frame()
     remember(frame, plan.columns, plan.id)
     if table.events:
@@ -106,9 +114,19 @@ def load_dataset(plan: DataPlan, trial: Trial | None = None) -> Dataset:
     table = _read(plan, trial)
     typed = type_columns(table.labelled_frame(), plan.columns, plan.id, table.distinct_words)
     # The frame goes on without attrs, which pandas would copy at every step.
-    events = (*table.events, *typed.events)
+    strays = possible_codes(table.frame, plan, table.value_labels, only_strays=True)
+    events = (*table.events, *typed.events, *strays)
+    known_codes = {
+        name: replace(known, missing=table.missing_codes.get(name, ()))
+        for name, known in typed.known_codes.items()
+    }
     return replace(
-        typed, frame=table.frame, events=events, file_sha256=table.file_sha256, left_out=table.left_out
+        typed,
+        frame=table.frame,
+        events=events,
+        file_sha256=table.file_sha256,
+        left_out=table.left_out,
+        known_codes=known_codes,
     )
 
 
@@ -139,6 +157,7 @@ def _special_columns(plan: DataPlan) -> frozenset[str]:
         or column.levels
         or column.date_format
         or column.na_values is not None
+        or column.not_missing
     }
 
 
@@ -194,11 +213,13 @@ def _read_one(source: Source, plan: DataPlan) -> _Table:
         raw, digest = read_source(source)
         if not raw.columns or not len(raw.columns[0]):
             raise DataError(f"{subject} has no rows. Export it again, with its data.")
-        frame, events, distinct_words = interpret(raw, source, plan.columns, plan.id)
+        read = interpret(raw, source, plan.columns, plan.id)
     except MemoryError:
         raise DataError(f"{subject} does not fit in memory. Export fewer rows or columns.") from None
     pa.default_memory_pool().release_unused()
-    return _Table(frame, raw.labels, raw.value_labels, events, digest, distinct_words)
+    return _Table(
+        read.frame, raw.labels, raw.value_labels, read.events, digest, read.distinct_words, read.missing_codes
+    )
 
 
 def _meets(table: _Table, where: str, key: Key, rows: int | None = None) -> np.ndarray:

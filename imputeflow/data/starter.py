@@ -1,8 +1,6 @@
 """A first plan and suite, fitted to a table, for the user to edit."""
 
-import json
 import math
-import re
 import secrets
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +9,9 @@ import pandas as pd
 
 from imputeflow.data.dataset import Column, Dataset
 from imputeflow.data.names import is_named_as_identifier
+from imputeflow.data.questions import Question, questions_about
 from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.writing import as_yaml
 
 _MOST_CODES = 7
 
@@ -23,6 +23,7 @@ def starter_plan(
     incomplete = (
         dataset.frame[[n for n, each in dataset.columns.items() if each.type != "text"]].isna().any(axis=1)
     )
+    questions = {each.column: each for each in questions_about(dataset, dataset.columns)}
     sets = max(20, 10 * math.ceil(10 * incomplete.mean()))
     lines = [
         "# Paths are relative to this file. Only data.path is required.",
@@ -39,7 +40,12 @@ def starter_plan(
         "  # The types were inferred: check them. A column may be continuous, count, semicontinuous, binary,",
         "  # nominal, ordinal (with its levels in order), date or text. min and max bound its imputations.",
         "  columns:",
-        *(_column_line(column, dataset.frame[n]) for n, column in dataset.columns.items() if n != key),
+        *(
+            line
+            for n, column in dataset.columns.items()
+            if n != key
+            for line in _column_lines(column, dataset.frame[n], questions.get(n))
+        ),
         "",
         noted(f"expectations: {as_yaml(suite)}", "a run stops if the table fails these"),
         "",
@@ -68,9 +74,11 @@ def starter_suite(name: str, dataset: Dataset) -> dict[str, object]:
     key = _key_column(dataset)
     if key is not None:
         rules += [_rule(f"column_values_to_{what}", column=key) for what in ("not_be_null", "be_unique")]
+    # What a column with a possible code should hold depends on the answer.
+    unsettled = {each.column for each in questions_about(dataset, dataset.columns)}
     for column in dataset.columns.values():
         values = dataset.frame[column.name]
-        if column.type == "text" or not values.count():
+        if column.type == "text" or not values.count() or column.name in unsettled:
             continue
         mostly = 1.0 if not values.hasnans else math.floor(20 * values.count() / len(values) - 2) / 20
         if mostly > 0:
@@ -111,6 +119,20 @@ def _plain(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _column_lines(column: Column, values: pd.Series, question: Question | None) -> list[str]:
+    if question is None:
+        return [_column_line(column, values)]
+    # Its levels are left out, since listing a code among them would answer the question.
+    [if_missing], [if_real] = question.if_missing.items(), question.if_real.items()
+    return [
+        noted(f"    {as_yaml(column.name)}:", column.label or ""),
+        f"      type: {column.type}",
+        noted("      # Remove the # from one of the next two lines.", f"it holds {question.finding}"),
+        noted(f"      # {if_missing[0]}: {as_yaml(if_missing[1])}", "if that means missing"),
+        noted(f"      # {if_real[0]}: {as_yaml(if_real[1])}", "if it is a real value"),
+    ]
+
+
 def _column_line(column: Column, values: pd.Series) -> str:
     keys = f"type: {column.type}"
     if column.is_categorical and column.levels:
@@ -124,14 +146,3 @@ def _column_line(column: Column, values: pd.Series) -> str:
 
 def noted(line: str, note: str) -> str:
     return f"{line:<52} # {''.join(each if each.isprintable() else ' ' for each in note)}" if note else line
-
-
-def as_yaml(value: Any) -> str:
-    """Plain where that cannot be misread, and otherwise as JSON, which YAML also reads."""
-    if isinstance(value, list):
-        return f"[{', '.join(map(as_yaml, value))}]"
-    is_plain = isinstance(value, str) and re.fullmatch(r"([^\W\d]|\.\./)[\w./-]*", value)
-    if is_plain and value.lower() not in ("true", "false", "null", "yes", "no", "on", "off", "y", "n"):
-        return str(value)
-    text = json.dumps(value, ensure_ascii=False, default=str)
-    return "".join(each if each.isprintable() and each not in "“”„" else ascii(each)[1:-1] for each in text)

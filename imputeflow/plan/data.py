@@ -37,6 +37,8 @@ class ColumnPlan(Section):
     label: str | None = None
     # Replaces, for this column, both the usual spellings of "missing" and `data.na_values`.
     na_values: Codes | None = None
+    # Real values, although they look like codes for missing or are labelled as such.
+    not_missing: Codes | None = None
     date_format: str | None = None
 
     @model_validator(mode="after")
@@ -52,6 +54,8 @@ class ColumnPlan(Section):
             raise ValueError("min is above max. Swap them.")
         if self.otherwise is not None and self.only_if is None:
             raise ValueError("`otherwise` is the value where `only_if` is false, so add `only_if`.")
+        if set(self.na_values or ()) & set(self.not_missing or ()):
+            raise ValueError("A value is under both na_values and not_missing. Keep it under one.")
         return self
 
 

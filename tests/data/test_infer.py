@@ -166,14 +166,6 @@ def test_blank_text_is_missing_unless_it_is_a_flag_or_a_level(dtype):
     )
 
 
-def test_a_frames_own_labelled_codes_are_pointed_out():
-    frame = pd.DataFrame({"q": [1, 2, 3, 8, 8]})
-    frame.attrs["value_labels"] = {"q": {8: "Refused", 9: "No answer"}}
-    assert [(each.code, each.count) for each in describe_frame(frame).events] == [
-        ("possible_missing_code", 2)
-    ]
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("keys", [{"id": "who"}, {}])
 def test_subject_9_is_a_subject(tmp_path, keys):

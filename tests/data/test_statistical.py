@@ -147,14 +147,32 @@ def test_a_code_labelled_as_no_answer_is_missing(tmp_path, label, code):
     ]
 
 
-def test_other_labelled_codes_are_kept_or_ask_for_a_decision(tmp_path):
-    with pytest.warns(UserWarning, match="not applicable .* data.columns.q.only_if"):
-        assert read_table(survey(tmp_path, "Item not applicable"))["q"].count() == 5
-    for label, code in (("Refused treatment", 6), ("Proxy interview", -7)):
+@pytest.mark.parametrize(
+    "label",
+    ["No response", "Non-response", "Declined", "Missing", "Unknown", "DK", "RF", "NA", "Nap", "Skipped",
+     "Refused treatment", "Refused (side effects)", "Shops may refuse cash", "Not applicable"],
+)  # fmt: skip
+@pytest.mark.parametrize("code", [0, 6])
+def test_any_other_label_is_an_answer(tmp_path, label, code):
+    table = read_table(survey(tmp_path, label, code))
+    assert table["q"].tolist() == [1, 2, 3, 4, 5, code] and codes(table) == set()
+
+
+@pytest.mark.parametrize("answers", [["1", "2"], ["a", "b"], ["1.5", "-2"]])
+def test_a_code_in_a_text_column_is_missing_by_its_label_too(tmp_path, answers):
+    labels = {"q": {answers[0]: "Gate", answers[1]: "No response", "-99": "Don't know"}}
+    table = read_table(written(tmp_path, "sav", {"q": [*answers, "-99"]}, variable_value_labels=labels))
+    assert table["q"].dropna().tolist() == answers
+
+
+def test_the_plan_decides_what_a_label_leaves_open(tmp_path):
+    for label, code in (("Item not applicable", -1), ("Proxy interview", -7), ("Unknown", 9)):
         with pytest.warns(UserWarning, match="code for missing"):
             assert read_table(survey(tmp_path, label, code))["q"].iloc[-1] == code
+    assert read_table(survey(tmp_path, "Inapplicable"), columns={"q": {"only_if": "1 > 0"}})["q"].count() == 5
+    assert read_table(survey(tmp_path, "Missing", -9))["q"].count() == 5
     assert codes(read_table(survey(tmp_path, "Hourly", 6))) == set()
-    for keys in ({"na_values": []}, {"levels": [1, 2, 3, 4, 5, -2]}):
+    for keys in ({"na_values": []}, {"not_missing": [-2]}, {"levels": [1, 2, 3, 4, 5, -2]}):
         table = read_table(survey(tmp_path, "Refused"), columns={"q": keys})
         assert table["q"].iloc[-1] == -2 and codes(table) == set()
 

@@ -203,15 +203,6 @@ def test_likely_codes_are_kept_with_a_warning_until_declared(tmp_path):
     assert declared.isna().sum().tolist() == [2, 0, 0, 0]
 
 
-@pytest.mark.parametrize("row", [0, 1])  # Within the rows that are sampled first, and outside them.
-@pytest.mark.parametrize(("value", "counts"), [(999, []), (9999, [1]), (-9, [1])])
-def test_a_likely_code_is_found_anywhere_in_a_long_column(tmp_path, row, value, counts):
-    column = list(range(950))
-    column[row] = value
-    table = read_table(saved(tmp_path, text([["x"], *([cell] for cell in column)])))
-    assert [event["count"] for event in table.attrs.get("events", [])] == counts
-
-
 @pytest.mark.parametrize(
     ("where", "arm", "site"),
     [(None, ("High", "Low", "Mid"), ("A", "B")), ("id < 4", ("High", "Low"), ("A",))],

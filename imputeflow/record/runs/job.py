@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from imputeflow.data.cuts import with_newest_cut
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.hashing import table_sha256
+from imputeflow.data.questions import require_answers
 from imputeflow.data.read import load_dataset
 from imputeflow.errors import PlanError
 from imputeflow.plan.schema import Plan
@@ -102,7 +103,9 @@ class Job:
 
         if self.parts is None:
             plan = with_seed(self.plan) if self.plan.estimands else self.plan
-            self.parts = plan, prepare_parts(plan, dataset)
+            parts = prepare_parts(plan, dataset)
+            require_answers(*((part.dataset, part.plan) for part in parts))
+            self.parts = plan, parts
         return self.parts
 
     @property
