@@ -16,7 +16,7 @@ import numpy as np
 from imputeflow.record.audit.overview import write_dashboard
 from imputeflow.record.store.files import sha256_of
 from imputeflow.record.store.ledger import Ledger, runs_in
-from imputeflow.record.store.load import Run
+from imputeflow.record.store.load import load_run
 from imputeflow.record.store.workspace import Workspace, run_file
 
 FIXTURE = Path(__file__).parents[1] / "tests/record/workspace-format-1.zip"
@@ -27,7 +27,7 @@ def made_up_workspace(home: Path, plans: int, cuts: int) -> Workspace:
         archive.extractall(home)
     workspace, rng = Workspace.at(home), np.random.default_rng(1)
     ledger = Ledger(workspace)
-    template = Run(workspace, runs_in(ledger.entries())[0])
+    template = load_run(runs_in(ledger.entries())[0]["run_id"], home=home)
     for cut, plan in np.ndindex(cuts, plans):
         run_id, name, results = rng.bytes(16).hex(), f"study {plan + 1:02}", template.results
         for figures in results["analyses"]["primary"]["terms"].values():
@@ -44,8 +44,12 @@ def made_up_workspace(home: Path, plans: int, cuts: int) -> Workspace:
         results_path.write_text(json.dumps(results))
         shutil.copyfile(template.report, report_path)
         manifest = results_path.with_name("manifest.json")
-        manifest.write_text(json.dumps({"files": {file: sha256_of(path) for file, path in files.items()}}))
-        ledger.append("started", name, run_id=run_id, cut=f"week-{cut + 1}.csv", experiment_id="1")
+        started = ledger.append("started", name, run_id=run_id, cut=f"week-{cut + 1}.csv", experiment_id="1")
+        about = {"run_id": run_id, "name": name, "status": "finished", "reason": None, "lock": None}
+        about |= {"user": started["user"], "started": started["time"]}
+        manifest.write_text(
+            json.dumps(about | {"files": {file: sha256_of(path) for file, path in files.items()}})
+        )
         ledger.append(
             "finished", name, run_id=run_id, table_sha256=run_id, manifest_sha256=sha256_of(manifest)
         )

@@ -57,7 +57,7 @@ def run_plan(
             )
         except CutNotReadyError as error:
             return Completed(name="Skipped", message=str(error))
-        last = next(iter(job.earlier_runs()), None)
+        last = next(iter(job.record().runs_of(job.name)), None)
         if last and not force and (last["status"], last.get("fingerprint")) == ("rejected", job.fingerprint):
             # People were told once; a schedule must not tell them again at every tick.
             job.note_unchanged(last["run_id"])

@@ -10,6 +10,7 @@ import shlex
 import shutil
 import signal
 import socket
+import stat
 import struct
 import subprocess
 import sys
@@ -28,8 +29,8 @@ else:
 
 _GRACE_SECONDS = 10
 _SHARING_VIOLATION = 32
-# Full access for the owner, the system and administrators, and nothing inherited.
-_PRIVATE = "D:P(A;OICI;FA;;;OW)(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)"
+# Full access for the owner, the system and administrators.
+_PRIVATE = "(A;OICI;FA;;;OW)(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)"
 # What ends a command as Ctrl-C does: SIGTERM, and Ctrl-Break on Windows.
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 BROKEN_PIPE_STATUS = 141
@@ -80,17 +81,65 @@ def replace(source: Path, target: Path) -> None:
 
 
 def make_private(path: Path) -> None:
-    """Close a file, or an empty folder and all that it will hold, to other accounts."""
-    if sys.platform != "win32":
-        path.chmod(0o700 if path.is_dir() else 0o600)
+    """Close a file, or a folder with all that it holds and will hold, to other accounts."""
+    if sys.platform == "win32":
+        # Handing a list down a large folder takes long.
+        if not re.fullmatch(f"D:P(AI)?{re.escape(_PRIVATE)}", _access_list_of(path)):
+            _set_access_list(path, f"D:P{_PRIVATE}")
         return
-    security, descriptor, protected_list = ctypes.windll.advapi32, ctypes.c_void_p(), 0x80000004
-    if security.ConvertStringSecurityDescriptorToSecurityDescriptorW(
-        _PRIVATE, 1, ctypes.byref(descriptor), None
-    ):
-        # It fails on a drive without access lists, where nothing can be private.
-        security.SetFileSecurityW(str(path), ctypes.c_ulong(protected_list), descriptor)
-        ctypes.windll.kernel32.LocalFree(descriptor)
+    mode = stat.S_IMODE(path.stat().st_mode)
+    if mode & 0o077:
+        with suppress(PermissionError):  # It is another account's, or the drive has no modes.
+            path.chmod(mode & ~0o077)
+
+
+if sys.platform == "win32":
+    _security, _free = ctypes.windll.advapi32, ctypes.windll.kernel32.LocalFree
+    _FILE_OBJECT, _ACCESS_LIST, _NOT_INHERITED = 1, 4, 0x80000000
+
+    def _access_list_of(path: Path) -> str:
+        """In the security descriptor definition language. It is empty on a drive without access lists."""
+        descriptor, text = ctypes.c_void_p(), ctypes.c_wchar_p()
+        if _security.GetNamedSecurityInfoW(
+            str(path), _FILE_OBJECT, _ACCESS_LIST, None, None, None, None, ctypes.byref(descriptor)
+        ):
+            return ""
+        _security.ConvertSecurityDescriptorToStringSecurityDescriptorW(
+            descriptor, 1, _ACCESS_LIST, ctypes.byref(text), None
+        )
+        found = text.value or ""
+        _free(text)
+        _free(descriptor)
+        return found
+
+    def _set_access_list(path: Path, text: str) -> None:
+        """Windows hands it down to what a folder holds. On a drive without access lists nothing can be private."""
+        descriptor, access_list, flag = ctypes.c_void_p(), ctypes.c_void_p(), ctypes.c_int()
+        if not _security.ConvertStringSecurityDescriptorToSecurityDescriptorW(
+            text, 1, ctypes.byref(descriptor), None
+        ):
+            raise ctypes.WinError()
+        _security.GetSecurityDescriptorDacl(
+            descriptor, ctypes.byref(flag), ctypes.byref(access_list), ctypes.byref(flag)
+        )
+        what = ctypes.c_ulong(_ACCESS_LIST | _NOT_INHERITED)
+        _security.SetNamedSecurityInfoW(str(path), _FILE_OBJECT, what, None, None, access_list, None)
+        _free(descriptor)
+
+
+def make_private_folders(folder: Path) -> None:
+    """Create it, and the folders above it that are lacking, closed to other accounts. Others stay as they are."""
+    for each in (*reversed(folder.parents), folder):
+        if not each.is_dir():
+            each.mkdir(mode=0o700, exist_ok=True)
+            make_private(each)
+
+
+def create_private(path: Path) -> None:
+    """An empty file that no other account has been able to open, unless the file is there already."""
+    if not path.exists():
+        path.touch(mode=0o600)
+        make_private(path)
 
 
 def try_writing_in(folder: Path) -> None:

@@ -2,7 +2,6 @@
 
 from imputeflow.data.hashing import table_sha256
 from imputeflow.data.read import load_dataset
-from imputeflow.errors import RecordError
 from imputeflow.record.runs.job import Job
 from imputeflow.record.runs.recorder import Recorder
 from imputeflow.record.store.load import Run
@@ -41,15 +40,18 @@ def prepare_imputation(job: Job, part: Part, recorder: Recorder, title: str) -> 
 
 
 def _reuse(job: Job, part: Part, key: str, staging: Staging) -> bool:
-    for summary in () if job.force else job.earlier_runs():
+    if job.force:
+        return False
+    record = job.record()
+    for summary in record.runs_of(job.name):
         if summary["status"] != "finished" or summary.get("imputation_key") != (None if part.name else key):
             continue
-        try:
-            run = Run(job.workspace, summary)
-            noted = run.manifest.get("estimands", {}).get(part.name, {}) if part.name else summary
-            if noted.get("imputation_key") == key:
-                paths, m = run.set_paths(part.name), part.plan.imputation.m
-                return staging.reuse(run.run_id, noted["seed"], paths if m == "auto" else paths[:m])
-        except RecordError:  # Damaged sets are for `verify` to report; these are drawn anew.
+        estimands = (record.manifest_of(summary) or {}).get("estimands", {})
+        noted = estimands.get(part.name, {}) if part.name else summary
+        if noted.get("imputation_key") != key:
+            continue
+        if record.run_problems(summary):  # Those are for `verify` to report; the sets are drawn anew.
             return False
+        paths, m = Run(record, summary).set_paths(part.name), part.plan.imputation.m
+        return staging.reuse(summary["run_id"], noted["seed"], paths if m == "auto" else paths[:m])
     return False

@@ -1,6 +1,7 @@
 """Commands that read the record."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
@@ -36,17 +37,26 @@ def history(
     json: Json = False,
 ) -> None:
     """List the runs, oldest first."""
-    from imputeflow.record.store.ledger import Ledger, runs_in
     from imputeflow.record.store.mlflow_files import keep_mlflow_apart
+    from imputeflow.record.store.record import Record, describe_problems
     from imputeflow.record.store.workspace import Workspace
 
-    workspace = keep_mlflow_apart(Workspace.at(home))
-    entries = Ledger(workspace).entries()
-    runs = [run for run in runs_in(entries) if plan in (None, run["name"])]
+    record = Record(keep_mlflow_apart(Workspace.at(home)))
+    record.require_intact()
+    runs: list[dict[str, Any]] = []
+    problems: list[str] = []
+    for run in (run for run in record.runs if plan in (None, run["name"])):
+        own = record.run_problems(run)
+        problems += own
+        damaged = {key: run[key] for key in ("run_id", "name", "time")} | {
+            "status": "damaged",
+            "approvals": [],
+        }
+        runs.append(damaged if own else run)
     if json:
         print_json([{key: run.get(key) for key in (*_HISTORY_KEYS, "approvals")} for run in runs])
     elif not runs:
-        say(f"No run{f' of {plan}' if plan else ''} is recorded in {workspace.home}.")
+        say(f"No run{f' of {plan}' if plan else ''} is recorded in {record.workspace.home}.")
     else:
         rows = [
             [
@@ -56,7 +66,9 @@ def history(
             for run in runs
         ]
         print_table(None, ["Run", "Started", "Plan", "Cut", "Status", "User", "Notes"], rows, text_columns=7)
-        say(f"Head: {entries[-1]['hash']}")
+        say(f"Head: {record.entries[-1]['hash']}")
+    if problems:
+        raise RecordError(describe_problems(list(dict.fromkeys(problems))))
 
 
 def _signature(approval: Mapping[str, Any]) -> str:
@@ -65,7 +77,7 @@ def _signature(approval: Mapping[str, Any]) -> str:
 
 def verify(
     run: Annotated[
-        str | None, Parameter(help="An id, a prefix, latest, or an exported zip. Default: all.")
+        str | None, Parameter(help="An id, a prefix, latest, or an exported file. Default: all.")
     ] = None,
     /,
     *,
@@ -83,15 +95,21 @@ def verify(
 ) -> int:
     """Rehash the record, and compare MLflow with it."""
     from imputeflow.record.audit import verify as checks
+    from imputeflow.record.store.archive import is_archive
     from imputeflow.record.store.load import locate_record
+    from imputeflow.record.store.record import describe_problems
     from imputeflow.record.store.signing import read_public_key
 
     keys = [read_public_key(each) for each in key or ()]
-    found = checks.verify(*locate_record(run, home), keys=keys, head=head, offline=offline)
+    if run and run != "latest" and Path(run).is_file() and not is_archive(Path(run)):
+        workspace, _ = locate_record(None, home)
+        found = checks.verify_file(workspace, Path(run), keys=keys, head=head, offline=offline)
+    else:
+        found = checks.verify(*locate_record(run, home), keys=keys, head=head, offline=offline)
     if json:
         print_json(found)
     if not found["ok"]:
-        raise RecordError(checks.describe_problems(found["problems"]))
+        raise RecordError(describe_problems(found["problems"]))
     if not json:
         _print_verified(found, bool(keys))
     return 0
@@ -99,12 +117,20 @@ def verify(
 
 def _print_verified(found: Mapping[str, Any], keys_given: bool) -> None:
     runs = found["runs"]
+    if file := found.get("file"):
+        exported = file["exported"]
+        origin = f"exported {exported['time']} by {exported['user']}" if exported else "copied"
+        say(
+            f"{file['path']} is unchanged since it was {origin} from run {file['run_id']} of {runs[0]['name']}."
+        )
     subject = f"run {runs[0]['run_id']} ({runs[0]['status']})" if len(runs) == 1 else f"{len(runs)} runs"
     mlflow = ", and MLflow agrees" if found["mlflow_checked"] and runs else ""
     say(f"Verified {subject}: {found['files']} file(s) and the ledger are unchanged{mlflow}.")
     for run in runs:
         for approval in run["approvals"]:
             say(f"{run['run_id'][:8]}: {_signature(approval)}, with the key {approval['key']}")
+    if not found["all_approvals_shown"]:
+        say("A zip of an earlier release cannot show that no approval was left out. A new export does.")
     if found["unfinished"]:
         say(f"Not verified, because they never finished: {name_some(found['unfinished'])}")
     if found["unsigned_entries"]:
@@ -118,7 +144,7 @@ def _print_verified(found: Mapping[str, Any], keys_given: bool) -> None:
 
 
 def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, json: Json = False) -> int:
-    """Run again from the record alone, and compare every bit."""
+    """Run again from the record alone, and compare every set and result."""
     from imputeflow.record.audit import reproduce as again
     from imputeflow.record.store.load import load_run
 
@@ -128,6 +154,12 @@ def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, js
         print_json(found)
     elif found["identical"]:
         say(f"Run {found['run_id']} is reproduced: all {found['m']} sets and every result are bit-identical.")
+    elif found["outcome"] == "rounding":
+        say(
+            f"Run {found['run_id']} is reproduced: all {found['m']} sets and every result are the same to "
+            f"rounding. {found['rounded']} value(s) differ in their last digits."
+        )
+        _print_changes("Versions", found["versions"])
     else:
         say("\n- ".join([f"Run {found['run_id']} came out differently:", *found["differences"]]) + "\n")
         _print_shifts(found["estimates"])
@@ -137,7 +169,7 @@ def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, js
             "It began from the record's parsed table: its source is a database, or is now parsed differently.",
             json,
         )
-    return 0 if found["identical"] else RecordError.exit_status
+    return RecordError.exit_status if found["outcome"] == "different" else 0
 
 
 def diff(before: RunName, after: RunName, /, *, home: Home = None, json: Json = False) -> None:

@@ -31,19 +31,23 @@ def export(
     json: Json = False,
 ) -> None:
     """Write a run as one zip; its sets for mice, SAS, Stata or as ADaM; or its results as data or tables."""
-    from imputeflow.record.audit.export import export_zip
+    from imputeflow.record.audit.export import export_zip, record_export
     from imputeflow.record.store.files import UsageError, sha256_of
     from imputeflow.record.store.load import load_run
+    from imputeflow.record.store.signing import KEY_VARIABLE, signing_key
 
     if estimand is not None and format == "zip":
         raise UsageError("The zip holds every estimand. For one estimand's sets, add --format.")
+    key = signing_key()
     found, renamed, notes = load_run(run, home=home), {}, []
     if out is None or out.is_dir() or not out.suffix:
         out = (out or Path()) / _default_name(found, format)
     if out.is_file() and sha256_of(out) in (each["sha256"] for each in found.manifest["inputs"]):
         raise UsageError(f"{out} is the table that this run read. Choose another name for --out.")
     if format == "zip":
-        export_zip(found, out)
+        notes.append(f"Head: {export_zip(found, out)['hash']}")
+        if found.summary.get("key") and not key:
+            notes.append(f"The run is signed and this export is not. For `verify --key`, set {KEY_VARIABLE}.")
     elif format == "mice" or format == "sas" or format == "stata":
         from imputeflow.record.audit.stacked import how_to_read, write_stacked
 
@@ -55,6 +59,11 @@ def export(
         notes += filter(None, [how_to_read(format, out)])
     else:
         notes = _write_for_report(found, format, estimand, out)
+    beside = [out.with_name(f"{out.stem}-variables.csv")] if format == "adam" else []
+    if format != "zip" and not record_export(found, format, [out, *beside]):
+        notes.append(
+            "A zip or a read-only workspace cannot record this export, so `verify` will not know the file."
+        )
     for note in notes:
         say(note, aside=True)
     if json:

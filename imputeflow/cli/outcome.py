@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from imputeflow.cli.terminal import print_events, print_json, print_result_table, say
-from imputeflow.record.store.load import Run, load_run
+from imputeflow.record.store.ledger import Ledger, runs_in
+from imputeflow.record.store.load import Run
 from imputeflow.record.store.plans import lock_statement
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import DEFAULT_UI, run_link
@@ -21,7 +22,7 @@ def print_run(run: Run, out: Path | None, json: bool) -> None:
             f"Nothing has changed since run {run.run_id}, so it is skipped. --force runs it again.",
             aside=json,
         )
-        if load_run(home=run.workspace.home).run_id != run.run_id:
+        if runs_in(Ledger(run.workspace).entries())[-1]["run_id"] != run.run_id:
             say("Other runs came after it, so `latest` does not name it.", aside=json)
     if json:
         print_json(run.results)

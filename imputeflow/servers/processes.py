@@ -50,8 +50,7 @@ class Server:
         listen(port, arguments[0]).close()
         self._program, self.door = arguments[0], Door(workspace.secret(), admits)
         self._hearing, self._heard = threading.Lock(), 0
-        self._log = workspace.home / "logs" / f"{self._program}.log"
-        self._log.parent.mkdir(exist_ok=True)
+        self._log = workspace.folder("logs") / f"{self._program}.log"
         # Settings meant for a team's servers must not steer the workspace's own. They come from the
         # environment, and from .env, prefect.toml and pyproject.toml in the working folder.
         inherited = {
@@ -121,8 +120,7 @@ class PrefectServer(Server):
     def __init__(
         self, workspace: Workspace, port: int = 0, embedded: bool = True, admits: Admits = "secret"
     ) -> None:
-        home = workspace.home / "prefect"
-        home.mkdir(mode=0o700, exist_ok=True)
+        home = workspace.folder("prefect")
         self._migrated = home / "migrated"
         # Two first starts would race in the migrations, and one that was killed leaves half a schema.
         self._first_start = workspace.lock_file("prefect")

@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-from imputeflow.record.audit.verify import require_intact
 from imputeflow.record.store.files import UsageError
-from imputeflow.record.store.ledger import Entry, Ledger, find_run, runs_in
-from imputeflow.record.store.load import Run
+from imputeflow.record.store.ledger import Entry, Ledger, find_run
+from imputeflow.record.store.record import Record
 from imputeflow.record.store.signing import KEY_VARIABLE, signing_key
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.system import current_user
@@ -23,15 +22,15 @@ def approve_run(
     signer = current_user() if signer is None else signer
     if not signer.strip() or not meaning.strip():
         raise UsageError("An approval needs a name and a meaning. Fill in --name and --meaning.")
-    ledger = Ledger(workspace)
-    run = find_run(runs_in(ledger.entries()), reference)
+    record = Record(workspace)
+    run = find_run(record.runs, reference)
     if run["status"] != "finished":
         raise UsageError(f"Run {run['run_id']} is {run['status']}. Only a finished run can be approved.")
-    require_intact(Run(workspace, run))
+    record.require_intact(run)
     signed = {
         "run_id": run["run_id"],
         "manifest_sha256": run["manifest_sha256"],
         "signer": signer,
         "meaning": meaning,
     }
-    return ledger.append("approved", run["name"], key, **signed)
+    return Ledger(workspace).append("approved", run["name"], key, **signed)

@@ -9,38 +9,70 @@ from pathlib import Path
 
 import pandas as pd
 
-from imputeflow.record.audit.verify import require_intact
-from imputeflow.record.store.files import FORMAT, UsageError, canonical, to_json
-from imputeflow.record.store.ledger import Ledger
+from imputeflow.record.store.archive import Unpacked
+from imputeflow.record.store.files import FORMAT, UsageError, canonical, sha256_of, to_json
+from imputeflow.record.store.ledger import Entry, Ledger
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.outputs import write_together
 from imputeflow.record.store.workspace import run_file, slug
-from imputeflow.system import is_reserved
+from imputeflow.system import is_reserved, is_writable
 
 
-def export_zip(run: Run, path: Path) -> None:
-    """The run's files as the workspace lays them out. Other runs' ledger entries are left out."""
+def export_zip(run: Run, path: Path) -> Entry:
+    """The run's files as the workspace lays them out, and its ledger entries. Returns the last of those."""
     if path.suffix.lower() != ".zip":
         raise UsageError("The whole record is written as .zip. For the stacked sets, add --format.")
-    require_intact(run)
-    lock = run.manifest["lock"] or {}
-    entries = [
-        entry
-        for entry in Ledger(run.workspace).entries()
-        if entry.get("run_id") == run.run_id or entry["number"] == lock.get("number")
-    ]
-    head = {key: entries[-1][key] for key in ("number", "hash")}
+    entries: list[Entry] = []
 
     def write(target: Path) -> None:
         with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as bundle:
-            bundle.writestr("workspace.json", to_json({"format": FORMAT}))
-            bundle.writestr("ledger.jsonl", b"".join(canonical(entry) + b"\n" for entry in entries))
-            bundle.writestr("ledger.head", to_json({"format": FORMAT, **head}))
             for file in (run_file(run.run_id, "manifest.json"), *run.manifest["files"]):
                 packed = zipfile.ZIP_STORED if file.endswith(".parquet") else zipfile.ZIP_DEFLATED
                 bundle.write(run.workspace.artifact(file), f"artifacts/{file}", packed)
+            entries.extend(_closed_entries(run))
+            head = {key: entries[-1][key] for key in ("number", "hash")}
+            bundle.writestr("workspace.json", to_json({"format": FORMAT}))
+            bundle.writestr("ledger.jsonl", b"".join(canonical(entry) + b"\n" for entry in entries))
+            bundle.writestr("ledger.head", to_json({"format": FORMAT, **head}))
 
     write_together({path: write})
+    return entries[-1]
+
+
+def _closed_entries(run: Run) -> list[Entry]:
+    """The run's and its lock's, and last the export's own, which shows that none before it is missing."""
+    ledger = Ledger(run.workspace)
+    if isinstance(run.workspace, Unpacked):
+        return ledger.entries()
+    close = ledger.append if is_writable(run.workspace.home) else ledger.next_entry
+    closing = close(
+        "exported",
+        run.summary["name"],
+        run_id=run.run_id,
+        form="zip",
+        manifest_sha256=run.summary["manifest_sha256"],
+    )
+    lock = run.manifest["lock"] or {}
+    earlier = (entry for entry in ledger.entries() if entry["number"] < closing["number"])
+    return [
+        *(
+            entry
+            for entry in earlier
+            if entry.get("run_id") == run.run_id or entry["number"] == lock.get("number")
+        ),
+        closing,
+    ]
+
+
+def record_export(run: Run, form: str, paths: Sequence[Path]) -> bool:
+    """Put these files' hashes into the ledger. That of a zip, or of a read-only workspace, cannot take them."""
+    if isinstance(run.workspace, Unpacked) or not is_writable(run.workspace.home):
+        return False
+    hashes = {path.name: sha256_of(path) for path in paths}
+    Ledger(run.workspace).append(
+        "exported", run.summary["name"], run_id=run.run_id, form=form, exports=hashes
+    )
+    return True
 
 
 def write_folder(run: Run, folder: Path) -> None:
@@ -49,15 +81,18 @@ def write_folder(run: Run, folder: Path) -> None:
     def write_set(sets: Sequence[pd.DataFrame], index: int, path: Path) -> None:
         sets[index].to_parquet(path, index=False)
 
-    writers: dict[Path, Callable[[Path], object]] = {}
+    def copy_of(name: str) -> Callable[[Path], object]:
+        return partial(shutil.copyfile, run.file(run_file(run.run_id, name)))
+
+    writers = {folder / "report.html": copy_of("report.html")}
     for estimand in (each for each in run.parts if run.children(each)):
         sets, place = run.sets_of(estimand), folder / "sets" / _folder_name(estimand, run.parts)
         for index in range(len(sets)):
             writers[place / f"set-{index + 1:0{max(3, len(str(len(sets))))}}.parquet"] = partial(
                 write_set, sets, index
             )
-    for name in ("report.html", "results.json"):
-        writers[folder / name] = partial(shutil.copyfile, run.file(run_file(run.run_id, name)))
+    # It comes last, so that a folder which has it has every set.
+    writers[folder / "results.json"] = copy_of("results.json")
     # Sets left by a run with a larger m would be pooled with these.
     places = {folder / "sets", *(folder / "sets" / _folder_name(each, run.parts) for each in run.parts)}
     earlier = [

@@ -1,7 +1,5 @@
 """Runs a recorded plan again from the record alone, and compares every set and figure."""
 
-import math
-import re
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -15,13 +13,13 @@ from imputeflow.errors import ImputeflowError, name_some
 from imputeflow.imputation.workers import draw_sets
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import parse_section
+from imputeflow.record.audit.agreement import Agreement
 from imputeflow.record.audit.changes import compare_environments, compare_estimates
-from imputeflow.record.audit.verify import require_intact
 from imputeflow.record.store.environment import SOURCE, code_version, describe_environment
 from imputeflow.record.store.files import UsageError, read_json
 from imputeflow.record.store.load import Run, spelled
 from imputeflow.record.store.plans import sources_in, trials_with_files
-from imputeflow.record.store.setfiles import differing_columns, read_set
+from imputeflow.record.store.setfiles import read_set
 from imputeflow.record.store.staging import Staging
 from imputeflow.record.store.workspace import run_file
 from imputeflow.record.upgrade import upgraded_plan
@@ -30,9 +28,6 @@ from imputeflow.study.parts import Part, prepare_parts
 from imputeflow.study.steps import Study
 
 T = TypeVar("T")
-_WORDING = ("text", "reason", "events", "findings", "endpoint", "assuming")
-# EM stops near its maximum, and releases reach that by different paths.
-_ITERATED = re.compile(r"missingness\..*little\.(statistic|p_value)$")
 
 
 def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
@@ -52,32 +47,19 @@ def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
     if run.manifest["environment"]["packages"].get(SOURCE) == code_version()[SOURCE]:
         return plan, load_dataset(plan.data, plan.trial)
     with suppress(ImputeflowError):  # Another release may read the same file otherwise.
-        if not any(
-            _differences(
-                run.results["data"], summarise(dataset := load_dataset(plan.data, plan.trial)), "data"
-            )
-        ):
+        dataset = load_dataset(plan.data, plan.trial)
+        if not Agreement().differences(run.results["data"], summarise(dataset), "data"):
             return plan, dataset
     return plan, None
 
 
-def _differences(recorded: Any, again: Any, path: str) -> Iterator[str]:
-    """Where the two differ. A key that a later release added is no difference, nor is other wording."""
-    if isinstance(recorded, dict) and isinstance(again, dict):
-        for key, value in recorded.items():
-            if not (key in _WORDING and key in again and isinstance(value, str | list)):
-                yield from _differences(value, again.get(key), f"{path}.{key}")
-    elif isinstance(recorded, list) and isinstance(again, list) and len(recorded) == len(again):
-        for position, pair in enumerate(zip(recorded, again, strict=True)):
-            yield from _differences(pair[0], pair[1], f"{path}[{position}]")
-    elif isinstance(recorded, float) and isinstance(again, float) and _ITERATED.search(path):
-        yield from () if math.isclose(recorded, again, rel_tol=1e-4) else (path,)
-    elif recorded != again:
-        yield path
-
-
 def _repeat(
-    run: Run, part: Part, study: Study, workers: int | None, progress: Callable[..., None]
+    run: Run,
+    part: Part,
+    study: Study,
+    agreement: Agreement,
+    workers: int | None,
+    progress: Callable[..., None],
 ) -> Iterator[str]:
     """Runs one part's study, and says which of its sets and fits differ."""
     recorded_sets, other_sets = run.set_paths(part.name), dict[int, list[str]]()
@@ -89,7 +71,7 @@ def _repeat(
             staging = Staging(Path(folder), part.imputer)
             progress("Impute", 0, m)
             for index, draw in enumerate(draw_sets(part.imputer, range(m), workers)):
-                if columns := differing_columns(read_set(recorded_sets[index]), draw):
+                if columns := agreement.differing_columns(read_set(recorded_sets[index]), draw):
                     other_sets[index + 1] = columns
                 staging.add(index, draw)
                 progress("Impute", index + 1, m)
@@ -100,7 +82,7 @@ def _repeat(
         index + 1
         for index, child in enumerate(run.children(part.name))
         for recorded in [read_json(run.file(run_file(child, "fits.json")))["analyses"]]
-        if any(_differences(recorded, {name: each[index] for name, each in fits.items()}, "fits"))
+        if agreement.differences(recorded, {name: each[index] for name, each in fits.items()}, "fits")
     ]
     if other_sets:
         columns = list(dict.fromkeys(name for names in other_sets.values() for name in names))
@@ -112,7 +94,6 @@ def _repeat(
 def reproduce(
     run: Run, workers: int | None = None, progress: Callable[..., None] = lambda *_: None
 ) -> dict[str, Any]:
-    require_intact(run)
     if "m" not in run.manifest:
         raise UsageError(
             f"Run {run.run_id} was {run.status} before it had sets, so there is nothing to reproduce."
@@ -128,9 +109,11 @@ def reproduce(
 
     study = Study(plan, perform)
     study.use_table(dataset)
-    differences = []
+    agreement, differences = Agreement(), []
     for part in parts:
-        found = _repeat(run, part, study.part(part.name, part.plan, part.dataset), workers, progress)
+        found = _repeat(
+            run, part, study.part(part.name, part.plan, part.dataset), agreement, workers, progress
+        )
         differences += [f"in estimand '{part.name}', {each}" if part.name else each for each in found]
         if part.name:  # These say how the run went, and are not among its results.
             recorded = run.parsed_results.estimands[part.name]
@@ -141,11 +124,14 @@ def reproduce(
     if plan.estimands:
         study.run()
     for key, value in study.results.to_json().items():
-        if key in run.results and (paths := list(_differences(run.results[key], value, key))):
+        if key in run.results and (paths := agreement.differences(run.results[key], value, key)):
             differences.append(f"results differ at {name_some(paths, most=4)}")
+    outcome = "different" if differences else "rounding" if agreement.rounded else "identical"
     return {
         "run_id": run.run_id,
-        "identical": not differences,
+        "outcome": outcome,
+        "identical": outcome == "identical",
+        "rounded": agreement.rounded,
         "m": len(run.manifest["sets"]),
         "read_anew": read_anew is not None,
         "differences": differences,

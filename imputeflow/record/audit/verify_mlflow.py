@@ -4,14 +4,12 @@ import os
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
-from imputeflow.errors import RecordError
-from imputeflow.record.store.files import UsageError, sha256_of
+from imputeflow.record.store.files import sha256_of
 from imputeflow.record.store.load import Run, file_name, set_name
 from imputeflow.record.store.mlflow_files import files_below
 from imputeflow.record.store.workspace import Workspace
@@ -39,7 +37,7 @@ class Expected:
     run_id: str
     recorded: Mapping[str, Any]
     files: Mapping[str, str]
-    datasets: Mapping[tuple[str, str], str] | None = field(default_factory=dict)
+    datasets: Mapping[tuple[str, str], str] = field(default_factory=dict)
     experiment_name: str | None = None
     names: Mapping[str, str] = field(default_factory=dict)
     period: tuple[float, float] = (0, float("inf"))
@@ -47,9 +45,6 @@ class Expected:
     @classmethod
     def of_run(cls, run: Run, files: Mapping[str, str]) -> Self:
         manifest = run.manifest
-        datasets: dict[tuple[str, str], str] | None = None
-        with suppress(RecordError, UsageError):  # A changed table.json is named by itself.
-            datasets = _datasets_of(run)
         names = {
             child: set_name(number, estimand)
             for estimand in run.parts
@@ -62,7 +57,7 @@ class Expected:
             run.run_id,
             manifest["mlflow"],
             files,
-            datasets,
+            _datasets_of(run),
             manifest["name"][:400],
             names | {run.run_id: manifest["name"][:200]},
             (began - _SLACK_MILLISECONDS, ended + _SLACK_MILLISECONDS),
@@ -220,8 +215,6 @@ class _Comparison:
 
     def _dataset_problems(self, run: Any) -> Iterator[str]:
         datasets = self._expected.datasets if run.info.run_id == self._run_id else {}
-        if datasets is None:
-            return
         stored = [
             (
                 *(getattr(each.dataset, key) or "" for key in ("name", "digest", "source_type", "source")),

@@ -14,10 +14,11 @@ from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Key
 from imputeflow.record.store.environment import code_version
 from imputeflow.record.store.files import UsageError, digest, sha256_of, utc_now, write_json
-from imputeflow.record.store.ledger import Entry, Ledger, runs_in
-from imputeflow.record.store.load import Run, is_intact
+from imputeflow.record.store.ledger import Entry
+from imputeflow.record.store.load import Run
 from imputeflow.record.store.mlflow_files import keep_mlflow_apart
 from imputeflow.record.store.plans import plan_document, under_its_lock, without_paths
+from imputeflow.record.store.record import Record
 from imputeflow.record.store.signing import signing_key
 from imputeflow.record.store.workspace import Workspace, slug
 from imputeflow.record.tracking.tracker import Tracker
@@ -125,41 +126,44 @@ class Job:
         ]
         return digest([table_hash, document["data"], trial, str(settings), model, code_version()])
 
-    def earlier_runs(self) -> list[Entry]:
-        """This plan's runs, newest first."""
-        return [
-            run for run in reversed(runs_in(Ledger(self.workspace).entries())) if run["name"] == self.name
-        ]
+    def record(self) -> Record:
+        """The workspace's, as it stands now. Nothing is built on a ledger that does not verify."""
+        record = Record(self.workspace)
+        record.require_intact()
+        return record
 
     def unchanged_run(self) -> Run | None:
         """The finished run with this data, plan, suite and code, if its record is still whole.
 
         An older cut that is delivered again must pass the gates against the cut that has been accepted since.
         """
-        finished = [] if self.force else [run for run in self.earlier_runs() if run["status"] == "finished"]
+        record = self.record()
+        finished = [] if self.force else self._finished_in(record)
         for run in finished:
             if run.get("fingerprint") == self.fingerprint:
                 is_superseded = run.get("table_sha256") != finished[0].get("table_sha256")
-                if (self.plan.gates and is_superseded) or not is_intact(self.workspace, run):
+                if (self.plan.gates and is_superseded) or record.run_problems(run):
                     return None
                 self.note_unchanged(run["run_id"])
-                return Run(self.workspace, run, skipped=True)
+                return Run(record, run, skipped=True)
         return None
 
     def last_accepted_cut(self, table_hash: str) -> Run | None:
         """What the gates compare with: the last finished run on other data."""
-        for run in self.earlier_runs():
-            if run["status"] == "finished" and run.get("table_sha256") != table_hash:
-                return Run(self.workspace, run)
-        return None
+        record = self.record()
+        others = (run for run in self._finished_in(record) if run.get("table_sha256") != table_hash)
+        return next((Run(record, run) for run in others), None)
+
+    def _finished_in(self, record: Record) -> list[Entry]:
+        return [run for run in record.runs_of(self.name) if run["status"] == "finished"]
 
     def note_unchanged(self, run_id: str) -> None:
         """For the dashboard. A check is no run, and a schedule makes too many of them for the ledger."""
-        write_json(self.workspace.home / "unchanged" / f"{run_id}.json", {"time": utc_now()})
+        write_json(self.workspace.folder("unchanged") / f"{run_id}.json", {"time": utc_now()})
 
     @property
     def staging_folder(self) -> Path:
-        return self.workspace.home / "staging" / slug(self.name)
+        return self.workspace.folder("staging") / slug(self.name)
 
 
 def _events_file(plan: Plan) -> Path | None:

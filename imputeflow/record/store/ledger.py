@@ -1,12 +1,14 @@
-"""The ledger: an append-only list of runs, locks and approvals, each entry chained to the one before.
+"""The ledger: an append-only list of runs, locks, approvals and exports, each entry chained to the one before.
 
 An entry is one line of canonical JSON. `hash` is the SHA-256 of the entry without `hash` and
 `signature`, and `signature` signs those same bytes. `ledger.head` repeats the last number and hash,
-so that a ledger which lost its end is noticed.
+so that a ledger which lost its end is noticed. An entry about a run also has `earlier`, the digest of the
+hashes of that run's earlier entries: an export holds one run's entries alone, and none can be left out of it.
 """
 
 import json
 import os
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -27,7 +29,7 @@ from imputeflow.record.store.files import (
 )
 from imputeflow.record.store.signing import is_signed_by, public_half, signing_key
 from imputeflow.record.store.workspace import Workspace
-from imputeflow.system import BINARY, current_user
+from imputeflow.system import BINARY, create_private, current_user
 
 Entry = dict[str, Any]
 ENDINGS = ("finished", "rejected", "failed", "interrupted")
@@ -82,34 +84,41 @@ class Ledger:
     def entries(self) -> list[Entry]:
         return [entry for line in self._lines() if (entry := _parse(line))]
 
+    def next_entry(self, kind: str, name: str, key_path: Path | None = None, **fields: Any) -> Entry:
+        """The entry that would follow the last one. Nothing is written."""
+        key, lines = signing_key(key_path), self._lines()
+        # After a cut, chain from the head: the gap then stays visible.
+        last = max([self._head(), *filter(None, map(_parse, lines[-1:]))], key=lambda each: each["number"])
+        if run_id := fields.get("run_id"):
+            candidates = (_parse(line) for line in lines if run_id.encode() in line)
+            fields["earlier"] = digest(
+                [each["hash"] for each in candidates if each and each.get("run_id") == run_id]
+            )
+        entry: Entry = plain(fields) | {
+            "format": FORMAT,
+            "number": last["number"] + 1,
+            "previous": last["hash"],
+            "time": utc_now(),
+            "user": current_user(),
+            "kind": kind,
+            "name": name,
+            "key": public_half(key) if key else None,
+        }
+        return entry | {"hash": digest(entry), "signature": key.sign(canonical(entry)).hex() if key else None}
+
     def append(self, kind: str, name: str, key_path: Path | None = None, **fields: Any) -> Entry:
-        key = signing_key(key_path)
         with self._workspace.lock("ledger"):
-            lines = self._lines()
+            entry, lines = self.next_entry(kind, name, key_path, **fields), self._lines()
             if not lines and not self._head_path.exists():  # So that no sound ledger is ever without it.
                 write_json(self._head_path, _ORIGIN)
-            # After a cut, chain from the head: the gap then stays visible.
-            last = max(
-                [self._head(), *filter(None, map(_parse, lines[-1:]))], key=lambda each: each["number"]
-            )
-            entry = plain(fields) | {
-                "format": FORMAT,
-                "number": last["number"] + 1,
-                "previous": last["hash"],
-                "time": utc_now(),
-                "user": current_user(),
-                "kind": kind,
-                "name": name,
-                "key": public_half(key) if key else None,
-            }
-            entry |= {"hash": digest(entry), "signature": key.sign(canonical(entry)).hex() if key else None}
             self._write(b"\n" * bool(lines) + canonical(entry) + b"\n", len(b"\n".join(lines)))
             with suppress(OSError):  # The entry stands. A head that lags is no fault.
                 write_json(self._head_path, {"number": entry["number"], "hash": entry["hash"]})
         return entry
 
     def _write(self, data: bytes, offset: int) -> None:
-        descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT | BINARY, 0o666)
+        create_private(self.path)
+        descriptor = os.open(self.path, os.O_WRONLY | BINARY)
         try:
             written = 0
             os.lseek(descriptor, offset, os.SEEK_SET)
@@ -126,6 +135,7 @@ class Ledger:
     def problems(self, excerpt: bool = False) -> list[str]:
         """Every edited, removed or reordered entry. An export holds an excerpt, which may have gaps."""
         found, head, previous, hashes = [], self._head(), _ORIGIN, {}
+        of_run: dict[str, list[str]] = defaultdict(list)
         for position, line in enumerate(self._lines(), 1):
             entry = _parse(line)
             if entry is None:
@@ -140,6 +150,10 @@ class Ledger:
                 found.append(f"{label} is out of order: it follows entry {previous['number']}")
             elif entry["number"] == previous["number"] + 1 and entry["previous"] != previous["hash"]:
                 found.append(f"{label} does not chain to the entry before it, which was replaced")
+            earlier = of_run[str(entry.get("run_id"))]
+            if excerpt and "earlier" in entry and entry["earlier"] != digest(earlier):
+                found.append(f"an entry of the run before {label} was removed or replaced")
+            earlier.append(entry["hash"])
             previous, hashes[entry["number"]] = entry, entry["hash"]
         # An edited number may be huge, so look no further than the entries could reach.
         last = min(max([head["number"], *hashes]), len(hashes) + 1000)
@@ -155,11 +169,16 @@ class Ledger:
         return found
 
 
+def closes_a_zip(entry: Entry) -> bool:
+    """An exported zip ends with the entry about its own export."""
+    return (entry["kind"], entry.get("form")) == ("exported", "zip")
+
+
 def runs_in(entries: Sequence[Entry]) -> list[Entry]:
     """One summary for each run, oldest first. A run with no ending has the status "unfinished"."""
     runs: dict[str, Entry] = {}
     for entry in entries:
-        if not isinstance(entry.get("run_id"), str):
+        if not isinstance(entry.get("run_id"), str) or entry["kind"] == "exported":
             continue
         run = runs.setdefault(entry["run_id"], {"status": "unfinished", "approvals": []})
         if entry["kind"] == "approved":
@@ -168,7 +187,7 @@ def runs_in(entries: Sequence[Entry]) -> list[Entry]:
         elif entry["kind"] in ENDINGS:
             run |= {"status": entry["kind"], "ended": entry["time"], "entry_hash": entry["hash"]}
         for key, value in entry.items():
-            if key not in ("format", "kind", "previous", "hash", "signature"):
+            if key not in ("format", "kind", "previous", "earlier", "hash", "signature"):
                 run.setdefault(key, value)
     return list(runs.values())
 

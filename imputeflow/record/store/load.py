@@ -1,20 +1,17 @@
 """A recorded run, read back from the workspace or from an export. MLflow is not needed."""
 
 import os
-import shutil
-import stat
-import tempfile
-import zipfile
-import zlib
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
 from imputeflow.errors import RecordError, name_some, require_type
 from imputeflow.events import Event
+from imputeflow.record.store.archive import Unpacked, is_archive
 from imputeflow.record.store.files import UsageError, read_json, sha256_of
-from imputeflow.record.store.ledger import Entry, Ledger, find_run, runs_in
+from imputeflow.record.store.ledger import Entry, find_run
 from imputeflow.record.store.mlflow_files import keep_mlflow_apart
+from imputeflow.record.store.record import Record
 from imputeflow.record.store.workspace import Workspace, run_file
 from imputeflow.record.upgrade import upgraded_plan
 
@@ -28,11 +25,12 @@ if TYPE_CHECKING:
 class Run:
     """`results` is results.json, `sets[i]` is completed set i, and `report` is the page's path.
 
-    Each file is checked against the manifest, and the manifest against the ledger, before it is read.
+    It opens only if the ledger and all of its files verify, and each file is checked again when it is read.
     """
 
-    def __init__(self, workspace: Workspace, summary: Entry, skipped: bool = False) -> None:
-        self.workspace, self.summary = workspace, summary
+    def __init__(self, record: Record, summary: Entry, skipped: bool = False) -> None:
+        record.require_intact(summary)
+        self.workspace, self.summary = record.workspace, summary
         self.run_id: str = summary["run_id"]
         self.status: str = summary["status"]
         self.skipped = skipped
@@ -184,55 +182,11 @@ def set_name(number: int, estimand: str | None) -> str:
     return f"{estimand}: set {number}" if estimand else f"set {number}"
 
 
-def is_intact(workspace: Workspace, summary: Entry) -> bool:
-    """A quick look before a run is offered again: files of more than 8 MB need only be there."""
-    run = Run(workspace, summary)
-    try:
-        for file in run.manifest["files"]:
-            if workspace.artifact(file).stat().st_size < 8 << 20:
-                run.file(file)
-    except (RecordError, OSError):
-        return False
-    return True
-
-
-class Unpacked(Workspace):
-    """An export in a temporary folder, which lasts as long as this object."""
-
-    _folder: tempfile.TemporaryDirectory[str]
-
-    @classmethod
-    def of(cls, archive: Path) -> "Unpacked":
-        if not archive.is_file():
-            raise UsageError(f"There is no file {archive}.")
-        folder = tempfile.TemporaryDirectory(prefix="imputeflow-")
-        try:
-            with zipfile.ZipFile(archive) as bundle:
-                members = bundle.infolist()
-                if sum(member.file_size for member in members) > shutil.disk_usage(folder.name).free:
-                    raise UsageError(
-                        f"{archive} does not fit into {folder.name}. Set TMPDIR to a larger disk."
-                    )
-                names = [member.filename for member in members]
-                if len(set(names)) < len(names) or any(stat.S_ISLNK(m.external_attr >> 16) for m in members):
-                    raise RecordError(f"{archive} holds a link or a name twice, which no export does.")
-                bundle.extractall(folder.name)
-        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-            raise RecordError(f"{archive} is damaged, or is not an export: {error}") from None
-        unpacked = cls.at(folder.name)
-        object.__setattr__(unpacked, "_folder", folder)
-        if not runs_in(Ledger(unpacked).entries()):
-            raise RecordError(
-                f"{archive} has no ledger.jsonl with a run in it: it is damaged, or is not an export."
-            )
-        return unpacked
-
-
 def locate_record(
     run: str | os.PathLike[str] | None, home: str | os.PathLike[str] | None
 ) -> tuple[Workspace, str | None]:
     """The folder that holds a run, and what to call the run there."""
-    if run is not None and (str(run).lower().endswith(".zip") or (run != "latest" and Path(run).is_file())):
+    if run is not None and run != "latest" and is_archive(Path(run)):
         return Unpacked.of(Path(run)), "latest"
     return keep_mlflow_apart(Workspace.at(home).require()), None if run is None else str(run)
 
@@ -241,4 +195,6 @@ def load_run(run: str | os.PathLike[str] = "latest", *, home: str | os.PathLike[
     """A recorded run, by its id, a unique prefix, "latest", or the path of its exported zip."""
     require_type(str | os.PathLike, "a run's id, or a zip's path", run=run)
     workspace, reference = locate_record(run, home)
-    return Run(workspace, find_run(runs_in(Ledger(workspace).entries()), str(reference)))
+    record = Record(workspace)
+    record.require_intact()
+    return Run(record, find_run(record.runs, str(reference)))

@@ -22,7 +22,7 @@ _PLACE = re.compile(r"(file://.*/(?:artifacts|mlflow))(/\d+)?")
 
 def show_in_mlflow(workspace: Workspace, file: str) -> None:
     source, target = workspace.artifact(file), workspace.mlflow_files / file
-    workspace.mlflow_files.mkdir(mode=0o700, exist_ok=True)
+    workspace.folder(workspace.mlflow_files.name)
     target.parent.mkdir(parents=True, exist_ok=True)
     if not target.exists():
         with suppress(OSError):

@@ -13,10 +13,14 @@ from filelock import FileLock, Timeout
 
 from imputeflow.errors import require_type
 from imputeflow.record.store.files import UsageError, digest, read_json, write_json, write_text, writing
-from imputeflow.system import is_writable, longest_path, make_private
+from imputeflow.system import create_private, is_writable, longest_path, make_private, make_private_folders
 
 # The longest path below a workspace: a staged set on its way to its name.
 _DEEPEST = 130
+_OWN_NAMES = re.compile(
+    r"artifacts|staging|prefect|logs|locks|unchanged|deployed|dashboard|secret|mlflow|mlflow(-\w+)?\.db(-\w+)?"
+    r"|ledger\.(jsonl|head)|(workspace|servers)\.json"
+)
 
 
 def slug(name: str) -> str:
@@ -65,6 +69,11 @@ class Workspace:
     def mlflow_files(self) -> Path:
         return self.home / "mlflow"
 
+    def folder(self, name: str) -> Path:
+        """One of the workspace's own folders, made private: the workspace may lie among other people's files."""
+        make_private_folders(self.home / name)
+        return self.home / name
+
     def create(self) -> Self:
         if (longest := longest_path()) and len(str(self.home)) + _DEEPEST > longest:
             raise UsageError(
@@ -72,13 +81,21 @@ class Workspace:
                 f"files. Name one of at most {longest - _DEEPEST} with --home, or have long paths enabled."
             )
         if not self._marker.exists():
-            self.home.mkdir(mode=0o700, parents=True, exist_ok=True)
+            make_private_folders(self.home)
             if not any(self.home.iterdir()):
-                make_private(self.home)
                 write_text(self.home / ".gitignore", "*\n")
-            self.artifacts.mkdir(mode=0o700, exist_ok=True)
+            self.folder("artifacts")
             write_json(self._marker, {})
+        self._close_to_others()
         return self
+
+    def _close_to_others(self) -> None:
+        """Each time, since a copy may have lost its modes. A folder that holds other files too stays open."""
+        held = [path for path in self.home.iterdir() if not path.name.startswith((".gitignore", ".partial-"))]
+        own = [path for path in held if _OWN_NAMES.fullmatch(path.name)]
+        for path in [self.home] if own == held else own:
+            with suppress(FileNotFoundError):  # Such as SQLite's journal.
+                make_private(path)
 
     def require(self) -> Self:
         if not self._marker.exists() and not (self.home / "ledger.jsonl").exists():
@@ -95,8 +112,7 @@ class Workspace:
 
     def lock_file(self, name: str) -> FileLock:
         """A lock that the system releases when its holder dies."""
-        (self.home / "locks").mkdir(exist_ok=True)
-        return FileLock(self.home / "locks" / f"{name}.lock")
+        return FileLock(self.folder("locks") / f"{name}.lock")
 
     @contextmanager
     def lock(self, name: str, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
@@ -135,15 +151,11 @@ class Workspace:
                 kept = self.secret_file.read_text(errors="replace").strip()
             except FileNotFoundError:
                 kept = ""
-            except PermissionError:  # In a workspace that accounts share, each has its own servers.
-                return secrets.token_hex(24)
             if re.fullmatch(r"[\w-]{16,}", kept, re.ASCII):
-                with suppress(OSError):  # A copy may have lost its mode.
-                    make_private(self.secret_file)
+                make_private(self.secret_file)  # A copy may have lost its mode.
                 return kept
             with writing(self.secret_file) as partial:
-                partial.touch(mode=0o600)
-                make_private(partial)
+                create_private(partial)
                 partial.write_text(made := secrets.token_hex(24))
             return made
 

@@ -14,6 +14,7 @@ from imputeflow.record.store.files import writing
 from imputeflow.record.store.mlflow_files import relocate
 from imputeflow.record.store.schemas import start_from_schema
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.system import create_private
 
 _TABLES = {"alembic_version", "experiments", "runs", "metrics", "latest_metrics", "params", "tags"}
 
@@ -38,6 +39,7 @@ def prepare(workspace: Workspace, database: Path, folder: Path) -> None:
             if not database.exists() and not start_from_schema("mlflow", database):
                 # Built under another name: a store whose migrations were cut short would never open.
                 with writing(database) as partial:
+                    create_private(partial)
                     _open_once(partial, folder)
     if _revision(database) != (newest := _newest_revision()):
         with workspace.lock_to_read("mlflow"):
@@ -94,6 +96,7 @@ def require_sound(database: Path) -> None:
 
 def copy_store(source: Path, target: Path) -> None:
     """In one transaction, and into the same file, which other processes may have open."""
+    create_private(target)
     with (
         closing(sqlite3.connect(f"{source.as_uri()}?mode=ro", uri=True, timeout=60)) as reader,
         closing(sqlite3.connect(target, timeout=60)) as writer,

@@ -56,20 +56,26 @@ def test_export_writes_no_zip_under_another_name_and_never_over_the_data(study):
     assert Path("table.csv").read_bytes() == content
 
 
-def test_one_bit_of_difference_is_reported_with_the_versions_that_changed(study, monkeypatch):
+@pytest.mark.parametrize(
+    ("factor", "outcome", "status"), [(1 + 1e-15, "rounding", 0), (1 + 1e-6, "different", 4)]
+)
+def test_rounding_is_told_from_a_difference_and_each_names_the_versions(
+    study, monkeypatch, factor, outcome, status
+):
     draw, environment = Imputer.draw, reproduce.describe_environment()
 
     def nudged(self, indices):
         return [
-            replace(each, fills=each.fills | {"y": np.nextafter(each.fills["y"], 99)}) if index == 1 else each
+            replace(each, fills=each.fills | {"y": each.fills["y"] * factor}) if index == 1 else each
             for index, each in zip(indices, draw(self, indices), strict=True)
         ]
 
     monkeypatch.setattr(Imputer, "draw", nudged)
     newer = environment | {"packages": environment["packages"] | {"numpy": "99.0"}}
     monkeypatch.setattr(reproduce, "describe_environment", lambda: newer)
-    found = cli_json("reproduce", "latest", status=4)
-    assert found["differences"][0] == "1 of 3 sets differ (2), in y"
+    found = cli_json("reproduce", "latest", status=status)
+    assert (found["outcome"], found["identical"]) == (outcome, False)
+    assert found["differences"][:1] == (["1 of 3 sets differ (2), in y"] if status else [])
     assert found["versions"] == [{"key": "numpy", "before": np.__version__, "after": "99.0"}]
     assert "99.0" in cli("reproduce", "latest").out
 
@@ -179,16 +185,6 @@ def test_a_workspace_written_by_the_first_release_still_opens(tmp_path, monkeypa
     assert cli("export", second["run_id"], "--out", tmp_path / "run.zip").status == 0
     assert cli("dashboard", "--out", tmp_path / "site").status == 0
     assert "imputed_cells" not in run.results
-    # The sets must match bit for bit. The figures came from another processor, whose BLAS rounds otherwise.
-    exact = reproduce._differences
-
-    def beyond_rounding(recorded, again, path):
-        # The first release itself gets this diagnostic's fifth decimal otherwise on another processor.
-        tolerance = {"abs": 1e-4} if ".model_sequence.gap" in path else {"rel": 1e-9}
-        is_close = isinstance(recorded, float) and again == pytest.approx(recorded, **tolerance)
-        return [] if is_close else exact(recorded, again, path)
-
-    monkeypatch.setattr(reproduce, "_differences", beyond_rounding)
     for each in (first, second):
         assert cli_json("reproduce", each["run_id"])["differences"] == []
 

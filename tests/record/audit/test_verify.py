@@ -154,7 +154,7 @@ def test_an_approval_needs_a_key_and_an_intact_run_and_travels_with_the_export(s
             files = {each: source.read(each) for each in source.namelist()}
         entries = [json.loads(line) for line in files["ledger.jsonl"].splitlines()][1:]
         entries[0] |= {"number": 1, "previous": "0" * 64}
-        edit(files, *entries)
+        edit(files, *entries[:2])
         for entry in (each for each in entries if not each["key"]):
             entry["hash"] = digest({k: v for k, v in entry.items() if k not in ("hash", "signature")})
         files["ledger.jsonl"] = b"".join(canonical(entry) + b"\n" for entry in entries)
@@ -177,7 +177,7 @@ def test_an_approval_needs_a_key_and_an_intact_run_and_travels_with_the_export(s
             target.writestr(
                 name, b"".join(content.splitlines(True)[:-1]) if name == "ledger.jsonl" else content
             )
-    assert_named("entry 3 was removed", tmp_path / "cut.zip")
+    assert_named("entry 4 was removed", tmp_path / "cut.zip")
     forged("was given to another record", another_manifest)
     forged("approval in ledger entry 3 is not signed", lambda _, __, approval: approval.update(key=None))
     forged("its manifest does not", lambda _, ending, __: ending.update(kind="rejected"))

@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from imputeflow.record.store.files import writing
+from imputeflow.system import create_private
 
 
 def schema_file(package: str) -> Path:
@@ -19,6 +20,8 @@ def start_from_schema(package: str, database: Path) -> bool:
     """False if there is none for the installed release, which must then build its own."""
     if not (schema := schema_file(package)).exists():
         return False
-    with writing(database) as partial, closing(sqlite3.connect(partial)) as store:
-        store.executescript(schema.read_text(encoding="utf-8"))
+    with writing(database) as partial:
+        create_private(partial)
+        with closing(sqlite3.connect(partial)) as store:
+            store.executescript(schema.read_text(encoding="utf-8"))
     return True
