@@ -3,13 +3,14 @@
 A terminal or a notebook gets one line that is rewritten; a log gets a new line now and then.
 """
 
+import io
 import os
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 # Takes the work's title, how many of its parts are done, and how many there are.
@@ -23,51 +24,45 @@ def is_in_a_notebook() -> bool:
     return type(sys.stderr).__module__.startswith("ipykernel")
 
 
-class Pace:
-    """It is timed from the first part's end, since that part may have waited for workers to start."""
-
-    def __init__(self) -> None:
-        self._first: tuple[float, int] | None = None
-
-    def time_left(self, done: int, total: int | None) -> str:
-        if not total or not 0 < done < total:
-            self._first = None  # The same work may begin again, as for another arm.
-            return ""
-        since, first = self._first = self._first or (time.monotonic(), done)
-        if done <= first or (spent := time.monotonic() - since) < 1:
-            return ""
-        seconds = max(round(spent / (done - first) * (total - done)), 1)
-        return f"about {seconds} s left" if seconds < 100 else f"about {round(seconds / 60)} min left"
-
-
 class _Line:
+    """tqdm's bar, which is made only once the work has proved long."""
+
     def __init__(self) -> None:
         self._is_watched = is_in_a_notebook() or (sys.stderr and sys.stderr.isatty())
         wait, self._interval = _WATCHED if self._is_watched else _LOGGED
-        self._width = 0
         is_off = os.environ.get("IMPUTEFLOW_PROGRESS") == "0" or not sys.stderr
         self._due = float("inf") if is_off else time.monotonic() + wait
-        self._title, self._pace = "", Pace()
+        self._bar: Any = None
 
     def __call__(self, title: str, done: int = 0, total: int | None = None) -> None:
         now = time.monotonic()
-        if title != self._title:
-            self._title, self._pace = title, Pace()
-        left = self._pace.time_left(done, total)
         if now < self._due:
             return
+        from tqdm import tqdm
+
         self._due = now + self._interval
-        if total:
-            title += f": {done} of {total}{left and ', '}{left}"
-        if self._is_watched:
-            print(f"\r{title:{self._width}}", end="", file=sys.stderr, flush=True)
-            self._width = len(title)
+        # The same work may begin again, as for another arm.
+        if self._bar is None or (title, total) != (self._bar.desc, self._bar.total) or done < self._bar.n:
+            self.clear()
+            self._bar = tqdm(
+                desc=title,
+                total=total,
+                initial=done,
+                file=sys.stderr if self._is_watched else io.StringIO(),
+                bar_format="{desc}: {n} of {total}" if total else "{desc}",
+                leave=False,
+                mininterval=0,
+                miniters=1,
+            )
         else:
-            print(title, file=sys.stderr, flush=True)
+            self._bar.bar_format = "{desc}: {n} of {total}, {remaining} left" if total else "{desc}"
+            self._bar.update(done - self._bar.n)
+        if not self._is_watched:
+            print(self._bar, file=sys.stderr, flush=True)
 
     def clear(self) -> None:
-        if self._width:
-            print(f"\r{'':{self._width}}\r", end="", file=sys.stderr, flush=True)
+        if self._bar is not None:
+            self._bar.close()
 
 
 class _Display:

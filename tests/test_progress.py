@@ -10,6 +10,7 @@ from imputeflow import progress
 def clock(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
     return now
 
 
@@ -22,7 +23,7 @@ def test_short_work_prints_nothing_and_long_work_logs_the_time_left(clock, capsy
     work(clock, 10, 0.4)
     assert capsys.readouterr().err == ""
     work(clock, 40, 1.0)
-    assert capsys.readouterr().err == "Impute: 5 of 40, about 35 s left\nImpute: 35 of 40, about 5 s left\n"
+    assert capsys.readouterr().err == "Impute: 5 of 40\nImpute: 35 of 40, 00:05 left\n"
 
 
 def test_a_terminal_gets_one_line_that_is_wiped_at_the_end(clock, monkeypatch):
@@ -30,9 +31,7 @@ def test_a_terminal_gets_one_line_that_is_wiped_at_the_end(clock, monkeypatch):
     monkeypatch.setattr("sys.stderr", terminal)
     work(clock, 4, 60.0)
     *shown, wiped, end = terminal.getvalue().split("\r")
-    assert (
-        shown[1:3] == ["Impute: 1 of 4", "Impute: 2 of 4, about 2 min left"] and wiped.isspace() and end == ""
-    )
+    assert shown[1:3] == ["Impute: 1 of 4", "Impute: 2 of 4, 02:00 left"] and wiped.isspace() and end == ""
 
 
 def test_it_can_be_silenced_and_inner_work_adds_nothing(clock, capsys, monkeypatch):

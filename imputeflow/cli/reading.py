@@ -21,7 +21,9 @@ class Reading:
     encoding: Annotated[str | None, Parameter(help="Such as cp1252.")] = None
     delimiter: Annotated[str | None, Parameter(help="One character, or tab.")] = None
     decimal: Annotated[Literal[".", ","] | None, Parameter(help="The decimal mark.")] = None
-    header_row: Annotated[int | None, Parameter(help="The line with the column names.")] = None
+    header_row: Annotated[
+        list[int] | None, Parameter(help="The line with the column names; repeat it for headings to skip.")
+    ] = None
     date_order: Annotated[Literal["dmy", "mdy"] | None, Parameter(help="Day or month first.")] = None
     na_values: Annotated[
         list[str] | None, Parameter(help="A code for missing; may be repeated.", allow_leading_hyphen=True)
@@ -29,7 +31,12 @@ class Reading:
     query: Annotated[str | None, Parameter(help="The SQL query, for a database.")] = None
 
     def keys(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        keys = {name: value for name, value in vars(self).items() if value is not None}
+        return (
+            keys | {"header_row": self.header_row[0]}
+            if self.header_row and len(self.header_row) == 1
+            else keys
+        )
 
     def plan(self, path: Path) -> "DataPlan":
         from imputeflow.plan.data import DataPlan

@@ -6,13 +6,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import timedelta
 from itertools import takewhile
 from textwrap import fill
 from typing import Any
 
 from imputeflow.errors import name_some
 from imputeflow.events import Event
-from imputeflow.progress import Pace, shown_by
+from imputeflow.progress import shown_by
 from imputeflow.tables import ResultTable
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -142,10 +143,10 @@ def progress_bars() -> Iterator[Callable[..., None]]:
         disable=not sys.stderr.isatty(),
     )
     current: dict[str, TaskID] = {}
-    pace, logged = Pace(), 0.0
+    logged = 0.0
 
     def report(step: str, done: int = 0, total: int | None = None) -> None:
-        nonlocal pace, logged
+        nonlocal logged
         if step.startswith("Warning: "):
             bars.console.print(printable(step), markup=False, highlight=False, soft_wrap=True)
             return
@@ -155,12 +156,14 @@ def progress_bars() -> Iterator[Callable[..., None]]:
                 bars.update(finished, total=1, completed=1, left="")
             current.clear()
             current[step] = bars.add_task(printable(step), total=total, count="", left="")
-            pace, logged = Pace(), now
+            logged = now
             if bars.disable:
                 say(step, aside=True)
         count = f"{done}/{total}" if total else ""
-        left = pace.time_left(done, total)
-        bars.update(current[step], completed=done, total=total, count=count, left=left)
+        bars.update(current[step], completed=done, total=total, count=count)
+        seconds = bars.tasks[-1].time_remaining
+        left = f"{timedelta(seconds=seconds)} left" if seconds else ""
+        bars.update(current[step], left=left)
         if bars.disable and left and now > logged + _SECONDS_BETWEEN_LINES:
             say(f"{step}: {count}, {left}", aside=True)
             logged = now

@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from imputeflow.data import dates, numbers, words
+from imputeflow.data import choices, dates, numbers, words
 from imputeflow.data.column_reading import ColumnReading, Habits
 from imputeflow.data.date_cells import as_spelled_dates
 from imputeflow.data.faults import attempt, for_each_column
@@ -115,11 +115,37 @@ class _ColumnReader(ColumnReading):
             text = pa.array(distinct, pa.string()).take(encoded.indices)
         bare, found = self.missing.without_words(text, list(filter(None, distinct)))
         spaced = len(list(filter(None, distinct))) - len(set(distinct) - {None})
+        if self._are_choices(bare):
+            return self._as_choices(bare, found)
         return (
             self._as_values(bare, found)
             or self._as_spelled_dates(bare, found)
             or self._as_words(text, distinct, encoded.indices, bare, spaced)
         )
+
+    def _are_choices(self, bare: pa.Array) -> bool:
+        is_open = not (self.must_be_number or self.must_be_date or self.plan.levels or self.is_verbatim)
+        return is_open and self.habits.source.plan.decimal != "," and choices.may_be_choices(bare)
+
+    def _as_choices(self, bare: pa.Array, found: Counter[str]) -> _Settle:
+        """1,3 is two choices where the file's decimals are points, and wherever the column can be nothing else."""
+        habits, are_sure = self.habits, choices.must_be_choices(bare)
+        as_decimals = numbers.readings(bare).get(",")
+        habits.may_have_commas |= as_decimals is not None and not are_sure
+
+        def settle() -> pd.Series:
+            has_points = habits.source.plan.decimal == "." or habits.decimals == {"."}
+            self.missing.note_words(found, is_certain=False)
+            if as_decimals is not None and not (are_sure or has_points or self.plan.type == "nominal"):
+                return self._numbers(as_decimals)
+            if as_decimals is None and not (are_sure or self.may_be_words):
+                wrong = np.flatnonzero(~numbers.is_number(bare) & np.asarray(bare.is_valid()))
+                raise numbers.not_numeric_error(self.name, wrong, "Correct those cells.")
+            message = "Lists of choices, such as 1,3, were kept as text. If they are decimals, set "
+            self.note("choices_as_text", f"{message}{self.key}.type to continuous.")
+            return bare.cast(pa.large_string()).to_pandas()
+
+        return settle
 
     def _as_values(self, bare: pa.Array, found: Counter[str]) -> _Settle | None:
         """Numbers, ISO dates, or true and false, if all the cells are."""
@@ -183,15 +209,16 @@ class _ColumnReader(ColumnReading):
 
     def _decimal(self, readings: dict[str, np.ndarray]) -> str:
         habits = self.habits
+        marks = habits.decimals or ({","} if habits.may_have_commas else set())
         has_points = np.nansum(np.abs(readings["."])) < np.nansum(np.abs(readings[","]))
         if (
             has_points
-            and (habits.delimiter == "," or (habits.delimiter != ";" and "," not in habits.decimals))
-            and habits.decimals != {","}
+            and (habits.delimiter == "," or (habits.delimiter != ";" and "," not in marks))
+            and marks != {","}
         ):
             return "."
-        if len(habits.decimals) == 1:
-            return next(iter(habits.decimals))
+        if len(marks) == 1:
+            return next(iter(marks))
         rows = np.flatnonzero(np.abs(readings["."] - readings[","]) > 0)
         raise DataError(
             f"In column '{self.name}', {name_rows(rows)}, the {'point' if has_points else 'comma'} may mark "
@@ -270,8 +297,8 @@ class _ColumnReader(ColumnReading):
             remedy = f"Correct those cells, or list what means missing under {source.key_name('na_values')}"
             if (numbers.is_number(bare, ".") | numbers.is_number(bare, ","))[wrong].all():
                 remedy = f"Write them all with one decimal mark, that of {source.key_name('decimal')}"
-            elif list(wrong) == [0] and not self.habits.has_types:
-                remedy += f"; if row 1 is a heading, delete it or set {source.key_name('header_row')}"
+            elif list(wrong) in ([0], [0, 1]) and not self.habits.has_types:
+                remedy += f"; if row 1 is a heading, skip it, as with {source.key_name('header_row')}: [1, 2]"
             raise numbers.not_numeric_error(self.name, wrong, f"{remedy}.")
         return lambda: self._words(text, distinct, codes, spaced)
 
@@ -298,8 +325,8 @@ class _ColumnReader(ColumnReading):
             if merged := spaced + len(levels) - len(set(levels.values())):
                 self.note(
                     "levels_merged",
-                    "Levels that differ only in case or spaces were merged. To keep them apart, list each "
-                    f"under {self.key}.levels.",
+                    "Levels that differ only in case, spaces or a final stop were merged. To keep them apart, "
+                    f"list each under {self.key}.levels.",
                     merged,
                 )
         if len(levels) <= limits.LEVELS.value:

@@ -16,6 +16,8 @@ class Habits:
     delimiter: str | None
     word_already_read: str
     decimals: set[str] = field(default_factory=set)
+    # A column such as 1,5 and 2,5 shows decimal commas only if no other shows points.
+    may_have_commas: bool = False
     date_orders: set[str] = field(default_factory=set)
     missing_words: set[str] = field(default_factory=set)
 

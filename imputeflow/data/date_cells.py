@@ -32,7 +32,7 @@ def as_spelled_dates(column: ColumnReading, bare: pa.Array) -> Callable[[], pd.S
     parsed = dates.parse_dates(values, column.plan.date_format)
     orders: list[str] = [source.plan.date_order] if source.plan.date_order else parsed.possible_orders()
     codes = np.asarray(pc.fill_null(encoded.indices, -1))
-    wrong = [position for position, moment in enumerate(parsed.by_order[orders[0]]) if moment is None]
+    wrong = np.flatnonzero(parsed.by_order[orders[0]].isna()).tolist()
     is_text = is_named_as_identifier(column.name) or all(_PARTIAL_DATE.fullmatch(values[i]) for i in wrong)
     if wrong and is_text and not column.must_be_date:
         column.is_verbatim = True
@@ -64,8 +64,9 @@ def _settled(column: ColumnReading, parsed: dates.Dates, orders: list[str], code
         span = f"{dates.CENTURY_STARTS} to {dates.CENTURY_STARTS + 99}"
         column.note("century_assumed", f"Years of two digits were read as {span}.")
     moments = parsed.by_order[orders[0]]
-    if len({moment.tzinfo is None for moment in moments if moment}) > 1:
+    if parsed.has_zone.nunique() > 1:
         raise DataError(
             f"Only some times in column '{column.name}' have a time zone. Give it for all or none."
         )
-    return pd.Series(pd.DatetimeIndex([*moments, None]).as_unit("us")[codes])
+    cells = pd.Series(moments.array.take(codes, allow_fill=True))
+    return cells.dt.tz_localize("UTC") if parsed.has_zone.any() else cells

@@ -1,9 +1,8 @@
-"""Dates in the usual spellings. Which of day and month comes first is never guessed."""
+"""Dates in the usual spellings. pandas parses them by format, so the order of day and month is never guessed."""
 
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
 import pandas as pd
 import pyarrow as pa
@@ -11,60 +10,51 @@ import pyarrow as pa
 from imputeflow.data.numbers import all_match
 
 CENTURY_STARTS = 1940
-_MONTHS = (
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
-)
-_MONTH_OF = {name[:length]: number for number, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)}
 # Beside the usual years, those of the placeholders for "never" and "not known".
-_LONG_YEAR = r"(?:18|19|20|21)\d\d|9999|2999|1753"
-_YEAR = rf"(?P<year>{_LONG_YEAR}|\d\d)"
-_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
-_NAMED = r"(?P<month>[a-z]{3,9})\.?"
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-_TIME = (
-    r"(?:(?:,? +|[T:])(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?"
+_LONG_YEAR = r"(?:(?:18|19|20|21)\d\d|9999|2999|1753)"
+_YEAR = rf"(?:{_LONG_YEAR}|\d\d)"
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+# What tells a date from a version's number or a code. The formats below say what it means.
+_SHAPES = (
+    rf"{_LONG_YEAR}[-/.](?:\d\d?|{_MONTH})[-/.]\d\d?",
+    rf"\d\d?-\d\d?-{_YEAR}|\d\d?/\d\d?/{_YEAR}",
+    rf"\d\d?\. ?\d\d?\. ?{_LONG_YEAR}|\d\d\.\d\d\.\d\d",
+    rf"{_DAY}\.?[-/ ]?{_MONTH},?[-/ ]?{_YEAR}",
+    rf"{_MONTH}[-/ ]{_DAY},?[-/ ]{_YEAR}",
 )
-_SPELLINGS = [
-    re.compile(spelling + _TIME, re.IGNORECASE | re.ASCII)
-    for spelling in (
-        rf"(?P<year>{_LONG_YEAR})(?P<mark>[-/.])(?P<month>\d\d?|[a-z]{3})(?P=mark)(?P<day>\d\d?)",
-        rf"(?P<first>\d\d?)(?P<mark>[-/])(?P<next>\d\d?)(?P=mark){_YEAR}",
-        rf"(?P<first>\d\d?)\. ?(?P<next>\d\d?)\. ?(?P<year>{_LONG_YEAR})",
-        r"(?P<first>\d\d)\.(?P<next>\d\d)\.(?P<year>\d\d)",
-        rf"{_WEEKDAY}{_DAY}\.?[-/ ]?{_NAMED},?[-/ ]?{_YEAR}",
-        rf"{_WEEKDAY}{_NAMED}[-/ ]{_DAY},?[-/ ]{_YEAR}",
-    )
-]
+_DATE = re.compile(
+    rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?P<day>{'|'.join(_SHAPES)})"
+    r"(?:(?:,? +|[T:])(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)?)"
+    r" ?(?P<zone>z|utc|gmt|[-+]\d\d(?::?\d\d)?)?)?",
+    re.IGNORECASE | re.ASCII,
+)
+_DAY_PARTS = re.compile(r"\d+|sep(?=t\b)|[a-z]{3,}", re.IGNORECASE)
+_ORDERED = {"dmy": "%d %m", "mdy": "%m %d"}
+_NAMED = ("%d %b", "%d %B", "%b %d", "%B %d")
+_CLOCKS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M%p", "%I:%M:%S%p", "%I:%M:%S.%f%p")
 _ISO = r"^(18|19|20|21)\d\d-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?$"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dates:
-    """Some distinct values as dates, under each order of day and month. None marks what is not a date."""
+    """Some distinct values as dates, under each order of day and month. NaT marks what is not a date.
 
-    by_order: dict[str, list[datetime | None]]
+    A time that has a zone is in UTC.
+    """
+
+    by_order: dict[str, pd.Series]
+    has_zone: pd.Series
     has_short_years: bool
 
     def possible_orders(self) -> list[str]:
         """The orders under which the most values are dates."""
-        failures = {order: moments.count(None) for order, moments in self.by_order.items()}
-        return [order for order, count in failures.items() if count == min(failures.values())]
+        counts = {order: moments.count() for order, moments in self.by_order.items()}
+        return [order for order, count in counts.items() if count == max(counts.values())]
 
     @property
     def order_matters(self) -> bool:
-        return self.by_order["dmy"] != self.by_order["mdy"]
+        return not self.by_order["dmy"].equals(self.by_order["mdy"])
 
 
 def iso_dates(text: pa.Array) -> pd.Series | None:
@@ -81,9 +71,10 @@ def days_of(moments: pd.Series) -> pd.Series:
     return moments.dt.tz_localize(None).dt.normalize()
 
 
-def days_among(texts: Iterable[str]) -> list[datetime]:
+def days_among(texts: Iterable[str]) -> list[pd.Timestamp]:
     """Those of the texts that are dates, with the day before the month."""
-    return [each.replace(tzinfo=None) for each in parse_dates(list(texts)).by_order["dmy"] if each]
+    dates = list(filter(looks_like_date, texts))
+    return parse_dates(dates).by_order["dmy"].dropna().tolist() if dates else []
 
 
 def placeholders(values: pd.Series) -> pd.Series:
@@ -93,52 +84,45 @@ def placeholders(values: pd.Series) -> pd.Series:
 
 
 def looks_like_date(value: str) -> bool:
-    return _match(value) is not None
+    return _DATE.fullmatch(value) is not None
 
 
 def parse_dates(values: Sequence[str], date_format: str | None = None) -> Dates:
+    texts = pd.Series(values, dtype=object)
     if date_format is not None:
-        moments = [_by_format(value, date_format) for value in values]
-        return Dates({"dmy": moments, "mdy": moments}, has_short_years=False)
-    found = [_match(value) for value in values]
+        moments = _by_formats(texts, [date_format])
+        has_zone = pd.Series("%z" in date_format, texts.index)
+        return Dates(dict.fromkeys(_ORDERED, moments), has_zone, has_short_years=False)
+    parts = texts.str.extract(rf"\A{_DATE.pattern}\Z", _DATE.flags).astype(object)
+    days = parts["day"].map(lambda day: " ".join(_DAY_PARTS.findall(day)), na_action="ignore").astype(object)
+    is_short = ~parts["day"].str.contains(r"\d{4}", na=True)
+    times = _time_of_day(parts["clock"], parts["zone"])
+
+    def moments_under(order: str) -> pd.Series:
+        starts = (_ORDERED[order], *_NAMED)
+        dates = _by_formats(days, ["%Y %m %d", "%Y %b %d", "%Y %B %d", *(f"{each} %Y" for each in starts)])
+        recent = _by_formats(days.where(is_short), [f"{each} %y" for each in starts])
+        recent = recent.mask(recent.dt.year >= CENTURY_STARTS + 100, recent - pd.DateOffset(years=100))
+        return dates.mask(is_short, recent) + times
+
     return Dates(
-        {order: [_moment(parts, order) if parts else None for parts in found] for order in ("dmy", "mdy")},
-        any(parts and len(parts["year"]) == 2 for parts in found),
+        {order: moments_under(order) for order in _ORDERED}, parts["zone"].notna(), bool(is_short.any())
     )
 
 
-def _by_format(value: str, date_format: str) -> datetime | None:
-    try:
-        moment = datetime.strptime(value, date_format)
-        return moment.astimezone(UTC) if moment.tzinfo else moment
-    except (ValueError, OverflowError, re.error):
-        return None
+def _time_of_day(clocks: pd.Series, zones: pd.Series) -> pd.Series:
+    """Since midnight in UTC, or 0 where there is no clock."""
+    offsets = zones.fillna("Z").str.replace(r"(?i)^[a-z]+$", "+00", regex=True).str.replace(":", "")
+    texts = clocks.fillna("0:00").str.replace(" ", "").str.replace(",", ".") + offsets.str.ljust(5, "0")
+    return _by_formats(texts, [f"{clock}%z" for clock in _CLOCKS]) - pd.Timestamp("1900-01-01").as_unit("us")
 
 
-def _match(value: str) -> dict[str, str] | None:
-    for spelling in _SPELLINGS:
-        if found := spelling.fullmatch(value):
-            parts = {name: part.lower() for name, part in found.groupdict().items() if part}
-            return parts if parts.get("month", "0").isdigit() or parts["month"] in _MONTH_OF else None
-    return None
-
-
-def _moment(parts: dict[str, str], order: str) -> datetime | None:
-    if "first" in parts:
-        day, month = (parts["first"], parts["next"])[:: 1 if order == "dmy" else -1]
-    else:
-        day, month = parts["day"], parts["month"]
-    year, hour = int(parts["year"]), int(parts.get("hour", 0))
-    if year < 100:
-        year = CENTURY_STARTS + (year - CENTURY_STARTS) % 100
-    if "half" in parts:
-        hour = hour % 12 + 12 * (parts["half"] == "pm")
-    zone = parts.get("zone", "")
-    try:
-        moment = datetime.fromisoformat(
-            f"{year}-{_MONTH_OF.get(month) or int(month):02}-{int(day):02}T{hour:02}:"
-            f"{parts.get('minute', '00')}:{parts.get('second', '00')}{'Z' if zone.isalpha() else zone}"
-        )
-        return moment.astimezone(UTC) if zone else moment
-    except (ValueError, OverflowError):
-        return None
+def _by_formats(texts: pd.Series, formats: Sequence[str]) -> pd.Series:
+    """Each text by the first format that fits it."""
+    moments = pd.Series(pd.NaT, texts.index, "datetime64[us]")
+    for each in formats:
+        if (unread := texts[moments.isna() & texts.notna()]).empty:
+            break
+        parsed = pd.to_datetime(unread, format=each, errors="coerce", utc=True)
+        moments = moments.fillna(parsed.dt.tz_localize(None).dt.as_unit("us"))
+    return moments

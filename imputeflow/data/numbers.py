@@ -1,5 +1,8 @@
 """Numbers as they are typed: decimal marks, thousands, near misses and codes for "missing"."""
 
+import re
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -7,6 +10,7 @@ import pyarrow.compute as pc
 
 from imputeflow.data.kinds import as_arrow_text
 from imputeflow.data.names import is_named_as_code
+from imputeflow.data.words import UNIT
 from imputeflow.errors import DataError, name_rows
 
 _HEAD = 200
@@ -22,8 +26,14 @@ def _grammar(decimal: str, thousands: str) -> str:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
-# A number with something stuck to it: <0.5, 12 mg, 40%, $3, (1.5).
-_DECORATED = r"^[<>≤≥=~≈$€£('*\s]*[-+−]?[0-9.,]*[0-9](\s*[^0-9\s][^0-9]{0,11}[23]?)?$"
+# A number with something stuck to it: <0.5, 12 mg, 40%, $3, (1.5). Its group is any words that follow.
+_DECORATED = re.compile(
+    r"[<>≤≥=~≈$€£('*\s]*[-+−]?(?:[0-9]+(?:[,.][0-9]{3})*)?[.,]?[0-9]+\s*((?:[^0-9\s][^0-9]{0,11}[23]?)?)"
+)
+_UNIT = re.compile(rf"(?i)({UNIT})?\W*")
+# The ends of a rating scale, as in "1 - Not at all".
+_ANCHOR = r"^[0-9]{1,2} ?[-–=:.(] ?\pL"
+_MOST_RATINGS = 11
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
@@ -110,12 +120,30 @@ def near_misses(text: pa.Array) -> np.ndarray | None:
     tally = text.drop_null().value_counts()
     distinct, counts = tally.field("values"), np.asarray(tally.field("counts"))
     plain = is_number(distinct)
-    numeric = plain | matches(distinct, _DECORATED)
+    if len(distinct) <= _MOST_RATINGS and (plain | matches(distinct, _ANCHOR)).all() and (~plain).sum() > 1:
+        return None
+    numeric = plain | _are_measured(distinct, counts[plain].sum() > counts.sum() / 5)
     is_most = counts[numeric].sum() > counts.sum() / 2 or numeric.sum() > max(2, len(distinct) / 2)
     is_varied = numeric.sum() > min(10, max(3, counts.sum() / 2))
     if plain.all() or not is_most or not (plain.any() or is_varied):
         return None
     return np.flatnonzero(pc.is_in(text, distinct.filter(~plain)))
+
+
+def _are_measured(distinct: pa.Array, has_plain_numbers: bool) -> np.ndarray:
+    """Which values are a number with something stuck to it.
+
+    Away from plain numbers, that must be a sign, a unit, or the words that nearly all have, and no street's name.
+    """
+    found = [_DECORATED.fullmatch(value) for value in distinct.to_pylist()]
+    units = {
+        ending
+        for ending, count in Counter(each[1] for each in found if each).items()
+        if has_plain_numbers
+        or _UNIT.fullmatch(ending)
+        or (count > len(found) * 0.9 and not (ending.istitle() and " " in ending))
+    }
+    return np.array([each is not None and each[1] in units for each in found], dtype=bool)
 
 
 def not_numeric_error(name: str, rows: np.ndarray, remedy: str) -> DataError:

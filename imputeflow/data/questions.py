@@ -23,6 +23,7 @@ from imputeflow.plan.schema import Plan
 from imputeflow.plan.values import ValueLabels
 from imputeflow.plan.writing import as_yaml
 
+_SAMPLE = 1000
 _REDCAP_FORM = ("redcap_repeat_instrument", "Repeat Instrument")
 
 
@@ -77,11 +78,15 @@ def possible_codes(
 
 
 def _may_have_stray(values: pd.Series) -> bool:
-    """The two ends spare most long columns from being sorted."""
+    """Whether an end is all nines and well outside the quartiles. This spares most long columns from being sorted."""
     if kind_of(values) == "date":
         return not placeholders(pd.Series([values.min(), values.max()])).empty
     numbers = values.to_numpy()
-    return is_all_nines(np.fmin.reduce(numbers)) or is_all_nines(np.fmax.reduce(numbers))
+    ends = list(filter(is_all_nines, (np.fmin.reduce(numbers), np.fmax.reduce(numbers))))
+    if not ends or len(values) < _SAMPLE:
+        return bool(ends)
+    low, high = values.iloc[:: len(values) // _SAMPLE].quantile([0.25, 0.75])
+    return not all(low - 2 * (high - low) <= end <= high + 2 * (high - low) for end in ends)
 
 
 def _question_about(column: Column, values: pd.Series, known: KnownCodes) -> Question | None:

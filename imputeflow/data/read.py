@@ -36,7 +36,7 @@ from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Key, parse_section
 
 # Events after which the table may be wrong, so that a caller who reads no attrs must still hear of them.
-_WARNED_OF = ("possible_dates", "encoding_assumed", "merged_cells", "levels_merged", "formulas_all_zero")
+_WARNED_OF = ("possible_dates", "encoding_assumed", "levels_merged", "formulas_all_zero")
 _ROW = "\0row"
 
 
@@ -79,7 +79,7 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
-    header_row: int | None = None,
+    header_row: int | Sequence[int] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     **unknown: Never,
 ) -> pd.DataFrame:

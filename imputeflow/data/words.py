@@ -39,9 +39,19 @@ NOT_APPLICABLE = frozenset(["na", "n/a", "n.a.", "n.a"])
 MISSING_AMONG_NUMBERS = frozenset(
     [
         *("none", "missing", "unknown", "unk", "-", "--", "---", "–", "—", "..", "...", "(blank)"),
+        # REDCap's codes and their labels, and the time of a survey that was never finished.
+        *("nask", "asku", "navu", "nav", "msk", "ni", "unknown (unk)", "not asked (nask)", "[not completed]"),
+        *("asked but unknown (asku)", "not available (navu)", "masked (msk)", "no information (ni)"),
         *(f".{letter}" for letter in "_abcdefghijklmnopqrstuvwxyz"),
     ]
 )
+_SIMPLE_UNIT = (
+    r"([kdcmµμunp]?(g|m|l|mol|eq|i?u|s|pa|hz|w|j|cal)|fl|mmhg|bpm|°?[cf]|lbs?|oz|in|ft|min|hr?s?|d|wks?|mos?|yr?s?"
+    r"|(second|minute|hour|day|week|month|year|point|unit|cell|beat|count)s?|sec|score|n"
+    r"|x?10[\^*e]?[0-9⁰-⁹³]+|1\.73 ?m)"
+    r"(\^?[23²³])?"
+)
+UNIT = rf"{_SIMPLE_UNIT}( ?/ ?{_SIMPLE_UNIT})*|/{_SIMPLE_UNIT}|[%‰$€£#]"
 _REGIONS = frozenset(
     ["eu", "eur", "europe", "emea", "apac", "asia", "asia pacific", "latam", "latin america", "africa", "row"]
 )
@@ -67,8 +77,9 @@ def tidy(text: str) -> str:
 
 
 def folded(value: object) -> str:
-    """One spelling for values that differ only in case and spaces."""
-    return "".join(str(value).translate(_NARROW).casefold().split())
+    """One spelling for values that differ only in case, in spaces, or in a stop after a word. 1 2 is not 12."""
+    text = " ".join(str(value).translate(_NARROW).casefold().split())
+    return re.sub(r"(?<!\d) | (?!\d)|(?<=[^\W\d]{2})[.,;]$", "", text)
 
 
 def na_is_a_place(name: str, others: Collection[str]) -> bool:

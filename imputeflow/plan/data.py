@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -41,6 +42,17 @@ class ColumnPlan(Section):
     not_missing: Codes | None = None
     date_format: str | None = None
 
+    @field_validator("date_format")
+    @classmethod
+    def _known_directives(cls, given: str | None) -> str | None:
+        directives = re.findall(r"%(.?)", (given or "").replace("%%", ""))
+        is_known = set(directives) <= set("aAbBcdfGHIjmMpSuUVwWxXyYzZ") and len(set(directives)) == len(
+            directives
+        )
+        if given is not None and not (directives and is_known):
+            raise ValueError('Give a format of strptime, such as "%d/%m/%Y".')
+        return given
+
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         if self.levels is not None:
@@ -68,13 +80,30 @@ class SourcePlan(Section):
     encoding: str | None = None
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
-    header_row: int | None = Field(default=None, ge=1)
+    # The row of names; or that and the further heading rows below it, which are skipped.
+    header_row: int | tuple[int, ...] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     na_values: Codes = ()
 
     @property
     def is_database_address(self) -> bool:
         return "://" in self.path or self.path.startswith("env:")
+
+    @property
+    def heading_rows(self) -> range:
+        """From the row of names to the last heading. It is empty where the reader is to find them."""
+        rows = (self.header_row,) if isinstance(self.header_row, int) else self.header_row
+        return range(rows[0], rows[-1] + 1) if rows else range(0)
+
+    @field_validator("header_row")
+    @classmethod
+    def _rows_in_order(cls, given: int | tuple[int, ...] | None) -> int | tuple[int, ...] | None:
+        rows = [given] if isinstance(given, int) else given
+        if rows is not None and (not rows or rows[0] < 1 or list(rows) != sorted(set(rows))):
+            raise ValueError(
+                "Give the row of names, counted from 1; or a list of it and the headings below it."
+            )
+        return rows[0] if rows and len(rows) == 1 else given
 
     @field_validator("path", mode="before")
     @classmethod

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from imputeflow.data.hashing import table_sha256
 from imputeflow.data.read import load_dataset, read_table
+from imputeflow.data.words import tidy
 from imputeflow.errors import DataError, PlanError
 from imputeflow.plan.data import DataPlan
 from tests.data.forms import CLEAN, cells, codes, saved, text
@@ -90,6 +91,7 @@ FORMS = {
         for spelling in (
             *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%y", "%Y/%m/%d", "%d%b%Y", "%d-%b-%y", "%d %B %Y"),
             *("%B %d, %Y", "%Y-%m-%dT00:00:00", "%m/%d/%Y 12:00 AM", "%d%b%Y:00:00:00", "%A, %B %d, %Y"),
+            *("%Y-%b-%d", "%b. %d, %y 00:00:00.000"),
         )
     },
 }
@@ -157,8 +159,9 @@ def test_a_nearly_numeric_column_is_refused_by_row_and_without_the_value(tmp_pat
 def test_a_late_typo_and_a_unit_in_every_cell_are_found(tmp_path):
     with pytest.raises(DataError, match="row 1001"):
         read_table(saved(tmp_path, "a,b\n" + "1,2.5\n" * 1000 + "1,2..5\n"))
-    with pytest.raises(DataError, match="'dose' holds numbers"):
-        read_table(saved(tmp_path, "a,dose\n" + "".join(f"1,{i} mg\n" for i in range(30))))
+    for unit in ("mg", "Tabletten", "a day"):
+        with pytest.raises(DataError, match="'dose' holds numbers"):
+            read_table(saved(tmp_path, "a,dose\n" + "".join(f"1,{i} {unit}\n" for i in range(30))))
 
 
 def test_a_later_spelling_of_missing_is_still_read(tmp_path):
@@ -333,3 +336,66 @@ def test_a_file_of_many_blocks_keeps_every_cell_in_place(tmp_path):
     dataset = load_dataset(DataPlan(path=str(tmp_path / "table.csv")))
     pd.testing.assert_frame_equal(dataset.frame, frame, check_exact=True)
     assert [column.type for column in dataset.columns.values()] == ["continuous", "binary", "continuous"]
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+def test_a_cell_longer_than_a_block_keeps_every_other_in_place(tmp_path, line_end):
+    table = pd.DataFrame({"x": np.arange(500) / 7, "note": [f"n{row}" for row in range(500)]})
+    table.loc[300, "note"] = "n" * 2_000_000
+    table.to_csv(tmp_path / "table.csv", index=False, lineterminator=line_end)
+    pd.testing.assert_frame_equal(read_table(tmp_path / "table.csv"), table, check_exact=True)
+
+
+LINES = [
+    "1.5,a",
+    "2.25,",
+    ",b",
+    "",
+    '3.5,"c,d"',
+    '4.5,"e\nf"',
+    '5.5,g"h',
+    '6.5,"i',
+    '"8.5",j',
+    "9.5",
+    '1.5, "k,l"',
+]
+
+
+@settings(max_examples=150)
+@given(st.lists(st.sampled_from(LINES), max_size=6), st.sampled_from(["\n", "\r\n", "\r"]), st.booleans())
+def test_rows_agree_with_the_csv_module_or_the_file_is_refused(tmp_path, lines, end, has_last_end):
+    content = end.join(["x,y", "0.5,z", "0.5,z", *lines]) + end * has_last_end
+    try:
+        rows = list(
+            filter(None, csv.reader(io.StringIO(content, newline=""), strict=True, skipinitialspace=True))
+        )
+    except csv.Error:
+        rows = [[]]
+    if any(len(row) != 2 for row in rows):
+        with pytest.raises(DataError, match="opens a quote|more or fewer"):
+            read_table(saved(tmp_path, content))
+        return
+    table = read_table(saved(tmp_path, content), columns={"y": {"type": "text"}})
+    np.testing.assert_array_equal(table["x"], [float(x or "nan") for x, _ in rows[1:]])
+    assert table["y"].fillna("").tolist() == [tidy(y) for _, y in rows[1:]]
+
+
+@pytest.mark.parametrize("words", ["Hélène;élevé\nÉric;été\n", "Não;São João\nsim;Ó\n", "Å;Ö\nÄ;é\n"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16"])
+def test_western_text_is_read_however_many_accents_it_has(tmp_path, words, encoding):
+    table = read_table(saved(tmp_path, f"a;b\n{words * 20}".encode(encoding)))
+    assert table.iloc[:2].to_numpy().tolist() == [line.split(";") for line in words.splitlines()]
+
+
+@pytest.mark.parametrize(
+    ("cell", "moment"),
+    [
+        ("3rd Sept 2024", "2024-09-03"),
+        ("31.12.39 1:05:09,5 pm", "2039-12-31 13:05:09.5"),
+        ("29FEB40:23:59:00", "1940-02-29 23:59"),
+        ("2024/1/31 0:30 -0530", "2024-01-31 06:00Z"),
+        ("Wed, 31 Jan 2024 10:00:00 GMT", "2024-01-31 10:00Z"),
+    ],
+)
+def test_a_spelled_date_is_its_moment(tmp_path, cell, moment):
+    assert read_table(saved(tmp_path, text([["a", "d"], [1, cell]])))["d"][0] == pd.Timestamp(moment)

@@ -27,12 +27,8 @@ FORMS = {
     "mark": PLAN.encode("utf-8-sig"),
     "utf-16": PLAN.encode("utf-16"),
     "windows-1252": PLAN.replace("\n", "\r\n").encode("cp1252"),
-    "tabs": PLAN.replace("  ", "\t").replace("m: ", "m:\t"),
-    "some tabs": PLAN.replace("  where", "\twhere").replace("    site", "\t\tsite"),
     "non-breaking spaces": PLAN.replace("  ", "\xa0 "),
-    "curly quotes": PLAN.replace('"age > 18"', "“age > 18”").replace('"no"', "“no”"),
     "windows path": PLAN.replace("trial/new", "trial\\new"),
-    "quoted windows path": PLAN.replace("trial/new.csv", '".\\trial\\new.csv"'),
     "escaped windows path": PLAN.replace("trial/new.csv", '"trial\\\\new.csv"'),
     "bare levels": PLAN.replace('"no", "yes"', "no, yes").replace('"01", "02"', "01, 02"),
     "exponent": PLAN.replace("1000", "1e3"),
@@ -67,6 +63,10 @@ def test_every_path_is_relative_to_the_plan(tmp_path):
         ("data: !!python/object/apply:os.getcwd []", "line 1: data: A plan holds no YAML tags"),
         ("data: {path: 'postgresql://ann:secret@localhost/db'}", "line 1: .* may not hold a password"),
         ("name: Москва".encode("cp1251"), "Save the plan as UTF-8"),
+        (PLAN.replace("  where", "\twhere"), "line 4: .* use spaces and not tabs"),
+        (PLAN.replace('"no"', "“no”"), "line 6: .* Curly quotes"),
+        (PLAN.replace("trial/new.csv", '".\\trial\\new.csv"'), "line 3: .* single quotes"),
+        (PLAN.replace("trial/new.csv", '"C:\\Users\\new.csv"'), "line 3: .* single quotes"),
         ("", "at least `data"),
         ("a,b\n1,2\n", "at least `data"),
         (b"PAR1\0\1\2", "not a plan"),
@@ -111,3 +111,11 @@ def test_deep_nesting_names_the_limit(tmp_path, monkeypatch, deep, limit):
     (tmp_path / "p.yaml").write_text(f"data: {deep}")
     with pytest.raises(PlanError, match="IMPUTEFLOW_MAX_NESTING"):
         load_plan(tmp_path / "p.yaml")
+
+
+def test_what_only_looks_like_a_number_or_a_date_stays_text(tmp_path):
+    codes = "007, 0x1F, 1_2, 2024-01-31, 22:30, on, NULL, .nan, 12345678901234567890"
+    plan = load_plan(
+        written(tmp_path, f"name: 1.10\ndata: {{path: x, na_values: [{codes}, 1_000, -9, 1e3, 0.5]}}")
+    )
+    assert (plan.name, plan.data.na_values) == ("1.10", (*codes.split(", "), 1000, -9, 1000.0, 0.5))

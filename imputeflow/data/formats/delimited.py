@@ -1,22 +1,20 @@
-"""CSV and its kin. Arrow splits a regular file; the csv module takes any other, and names its faults."""
+"""CSV and its kin. The first lines show the delimiter and the header, and Arrow splits the rest."""
 
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-import pyarrow as pa
 
 from imputeflow.data.formats.decoding import as_utf8
-from imputeflow.data.formats.layout import SAMPLE_ROWS, count_subheadings, find_header, framed
-from imputeflow.data.formats.regular import split_regular
+from imputeflow.data.formats.layout import SAMPLE_ROWS, below_header, find_header, framed
+from imputeflow.data.formats.splitting import Body, split
 from imputeflow.data.names import is_named_as_code
 from imputeflow.data.raw import RawTable, Source
 from imputeflow.data.words import BLANKS, tidy
-from imputeflow.errors import DataError, name_some
+from imputeflow.errors import DataError
 from imputeflow.plan import limits
 
 # In order of preference: a comma is the likeliest to stand inside a value.
@@ -27,7 +25,7 @@ _ONE_NUMBER = re.compile(r"\s*(-?[0-9]+,[0-9]+|[^,;|\t]*)\s*")
 _PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _SURE_DECIMAL = re.compile(r"(?!-?[1-9][0-9]{0,2}\.[0-9]{3}$)-?[0-9]+\.[0-9]+([eE][-+]?[0-9]+)?")
 _SAMPLE_BYTES = 4_000_000
-_BATCH_ROWS = 20_000
+_SAMPLE_LINES = 20 * SAMPLE_ROWS  # A heading may hold line breaks.
 
 
 def read_delimited(saved: bytes | memoryview, name: str, source: Source) -> RawTable:
@@ -38,33 +36,40 @@ def read_delimited(saved: bytes | memoryview, name: str, source: Source) -> RawT
         raise DataError(f"{name} is not a table in a format that can be read. Export it as CSV or Parquet.")
     csv.field_size_limit(2**31 - 1)
     declared = _SEP_LINE.match(content)
-    header_row = source.plan.header_row
-    lines = _first_lines(content, SAMPLE_ROWS + (header_row or 0))
-    skipped = header_row - 1 if header_row else 1 if declared else 0
-    delimiter = source.plan.delimiter or (declared[1].decode() if declared else _sniff(lines[skipped:]))
+    headings = source.plan.heading_rows
+    skipped = headings[0] - 1 if headings else 1 if declared else 0
+    lines = _first_lines(content, skipped + _SAMPLE_LINES)
+    delimiter = source.plan.delimiter or (
+        declared[1].decode() if declared else _find_delimiter(lines[skipped : skipped + SAMPLE_ROWS])
+    )
     reader = csv.reader(lines[skipped:], delimiter=delimiter, skipinitialspace=True)
-    sample = [(row, reader.line_num) for row in reader]
-    if header_row and not (sample and "".join(sample[0][0]).strip(BLANKS)):
-        raise source.error(f"Line {header_row} of {name} holds no column names.", "header_row")
-    position = 0 if header_row else find_header([row for row, _ in sample], name, source)
-    subheadings = count_subheadings([row for row, _ in sample[position + 1 :]])
-    names, header_lines = sample[position][0], skipped + sample[position + subheadings][1]
-    first_rows = [row for row, _ in sample[position + subheadings + 1 :]]
-    while not names[-1].strip(BLANKS) and len(names) > limits.COLUMNS.value:
-        names.pop()
-    limits.COLUMNS.check_data(len(names), name)
-    body = content[len("".join(lines[:header_lines]).encode()) :]
-    table = RawTable(names, [], has_types=False, delimiter=delimiter, events=events)
-    decimals, table.missing_word = _decimal_columns(names, first_rows, source)
-    if decimals and (columns := split_regular(body, delimiter, len(names), decimals, table.missing_word)):
-        table.columns, table.decimal = columns, "."
-    else:
-        table.missing_word = ""
-        table.columns = split_regular(body, delimiter, len(names), set(), "") or _split_any(
-            bytes(body), delimiter, names, name, header_lines, source
-        )
-    titles = sum(bool("".join(row).strip(BLANKS)) for row, _ in sample[:position])
-    return framed(table, name, source, titles, subheadings)
+    sample = [(row, skipped + reader.line_num) for row in islice(reader, SAMPLE_ROWS)]
+    rows = [row for row, _ in sample]
+    if headings and not (len(rows) >= len(headings) and _is_filled(rows[0])):
+        raise source.error(f"Line {headings[0]} of {name} holds no column names above data.", "header_row")
+    position = 0 if headings else find_header(rows, name, source)
+    names = rows[position]
+    subheadings, labels = below_header(names, rows[position + 1 :], len(headings[1:]))
+    lines_above, first_rows = sample[position + subheadings][1], rows[position + subheadings + 1 :]
+    named = max(place for place, given in enumerate(names, 1) if given.strip(BLANKS))
+    # Rows, or the header, may end in spare delimiters.
+    widths = Counter(len(row) for row in first_rows if _is_filled(row) and not _is_filled(row[len(names) :]))
+    width = max(named, max(sorted(widths), key=widths.__getitem__, default=0))
+    limits.COLUMNS.check_data(width, name)
+    start = len("".join(lines[:lines_above]).encode())
+    body = Body(content[start:], delimiter, width, named, lines_above, name, source)
+    decimals, missing_word = _decimal_columns(names[:width], first_rows, source)
+    columns, has_decimals = split(body, decimals, missing_word if decimals else "")
+    if any(any(map(tidy, spare.drop_null().unique().to_pylist())) for spare in columns[len(names) :]):
+        raise body.ragged_error("some lines have")
+    table = RawTable(names[:width], columns[: len(names)], False, delimiter, labels=labels, events=events)
+    if has_decimals:
+        table.decimal, table.missing_word = ".", missing_word
+    return framed(table, name, source, sum(map(_is_filled, rows[:position])), subheadings)
+
+
+def _is_filled(cells: list[str]) -> bool:
+    return bool("".join(cells).strip(BLANKS))
 
 
 def _decimal_columns(names: list[str], rows: list[list[str]], source: Source) -> tuple[set[int], str]:
@@ -90,8 +95,11 @@ def _first_lines(content: memoryview, count: int) -> list[str]:
     return list(islice(io.TextIOWrapper(io.BytesIO(content[:_SAMPLE_BYTES]), "utf-8", "ignore", ""), count))
 
 
-def _sniff(lines: list[str]) -> str:
-    """The delimiter that gives the most lines one and the same number of cells."""
+def _find_delimiter(lines: list[str]) -> str:
+    """The delimiter that gives the most lines one and the same number of cells.
+
+    csv.Sniffer misses it in ordinary files, and DuckDB's sniffer drops the rows above a ragged one in silence.
+    """
 
     def agreeing(delimiter: str) -> float:
         rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
@@ -111,65 +119,3 @@ def _sniff(lines: list[str]) -> str:
     scores = {delimiter: agreeing(delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     return best if scores[best] else _ONE_COLUMN
-
-
-def _split_any(
-    body: bytes, delimiter: str, names: list[str], name: str, lines_above: int, source: Source
-) -> list[pa.Array]:
-    named = max(position for position, given in enumerate(names, 1) if given.strip(BLANKS))
-    ragged: list[int] = []
-    rows = _regular_rows(_records(body, delimiter, name, lines_above), named, len(names), ragged)
-    parts: list[list[pa.Array]] = [[pa.array([], pa.string())] for _ in names]
-    while batch := list(islice(rows, _BATCH_ROWS)):
-        for part, cells in zip(parts, zip(*batch, strict=True), strict=True):
-            part.append(pa.array([cell or None for cell in cells], pa.string()))
-    if ragged:
-        lines = f"lines {name_some(ragged)} have" if len(ragged) > 1 else f"line {ragged[0]} has"
-        raise DataError(
-            f"The header of {name} (line {lines_above}) has {named} columns, but {lines} more or fewer. "
-            "Give each row a cell "
-            "for every column, and put quotes around a value that holds the delimiter; or set "
-            f"{source.key_name('delimiter')} or {source.key_name('header_row')}."
-        )
-    return [pa.concat_arrays(part) for part in parts]
-
-
-def _records(body: bytes, delimiter: str, name: str, lines_above: int) -> Iterator[tuple[int, list[str]]]:
-    """Each row, with the line on which it starts."""
-    if delimiter != " ":  # Spaces after a closing quote; a doubled quote is inside a value.
-        ends = rb"\r\n" + re.escape(delimiter).encode()
-        body = re.sub(rb'((?<!")"(?:"")*|(?<![^ %b])"") +(?=[%b]|\Z)' % (ends, ends), rb"\1", body)
-    text = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="")
-    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line = lines_above + 1
-    try:
-        for row in reader:
-            yield line, row
-            line = lines_above + reader.line_num + 1
-    except csv.Error:
-        raise DataError(
-            f"Line {line} of {name} opens a quote that is not closed at the end of its cell. Close it, and "
-            "double any quote inside a quoted value."
-        ) from None
-
-
-def _regular_rows(
-    records: Iterator[tuple[int, list[str]]], named: int, width: int, ragged: list[int]
-) -> Iterator[list[str]]:
-    """Rows cut or padded to `width`. The lines of those that would lose or lack a cell go in `ragged`."""
-    lengths: Counter[int] = Counter()
-    overlong: list[tuple[int, int]] = []
-    for line, row in records:
-        if not "".join(row).strip(BLANKS):
-            continue
-        if len(row) < named or "".join(row[width:]).strip(BLANKS):
-            ragged.append(line)
-            continue
-        lengths[len(row)] += 1
-        if len(row) > width:
-            overlong.append((line, len(row)))
-        yield (row + [""] * (width - len(row)))[:width]
-    # Where only some rows end in a spare delimiter, an unquoted one may have shifted their cells.
-    usual = max(lengths, key=lambda length: (lengths[length], -length), default=width)
-    ragged += [line for line, length in overlong if length > usual]
-    ragged.sort()

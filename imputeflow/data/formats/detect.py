@@ -1,7 +1,6 @@
 """Opens a source, and picks its reader by the file's first bytes, since names are often wrong."""
 
 import hashlib
-import os
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,11 +12,9 @@ import numpy as np
 from imputeflow.data.formats.database import read_query
 from imputeflow.data.formats.unpack import unpack
 from imputeflow.data.raw import RawTable, Source
-from imputeflow.data.threads import in_threads
 from imputeflow.errors import DataError, ImputeflowError, suggest
 from imputeflow.plan import limits
 
-_STRETCH_BYTES = 1 << 24
 _SQLITE = b"SQLite format 3\0"
 _SAS7BDAT = bytes(12) + bytes.fromhex("c2ea8160b31411cf")
 # First bytes, usual suffixes, and the reader as module.function.
@@ -103,8 +100,9 @@ def _read_bytes(path: Path, source: Source) -> bytes | memoryview:
     try:
         if path.is_file():
             limits.FILE_BYTES.check_data(path.stat().st_size, path.name)
+            # NumPy's memory comes in huge pages, which fill faster. Only text is read without a copy of it.
             is_text = path.suffix.lower() in (".csv", ".tsv", ".txt")
-            return _read_in_threads(path) if is_text else path.read_bytes()
+            return np.fromfile(path, np.uint8).data if is_text else path.read_bytes()
         if path.exists():
             raise source.error(f"{path} is not a file. Give the path of one table.")
         near = (
@@ -113,22 +111,6 @@ def _read_bytes(path: Path, source: Source) -> bytes | memoryview:
     except (OSError, ValueError) as error:
         raise source.error(f"{path} cannot be opened ({getattr(error, 'strerror', error)}).") from None
     raise source.error(f"There is no file {path}. {near if near.startswith('Did') else 'Check the path.'}")
-
-
-def _read_in_threads(path: Path) -> memoryview:
-    """Into NumPy's memory, which comes in huge pages and so fills faster than a bytes object."""
-    before = path.stat()
-    content = np.empty(before.st_size, np.uint8).data
-
-    def read(start: int) -> int:
-        with path.open("rb", buffering=0) as file:
-            file.seek(start)
-            is_same_file = os.path.samestat(os.fstat(file.fileno()), before)
-            return (file.readinto(content[start : start + _STRETCH_BYTES]) or 0) * is_same_file
-
-    # A file that is being written or replaced, or a network share, may give fewer bytes than were asked for.
-    is_whole = sum(in_threads(read, range(0, len(content), _STRETCH_BYTES))) == len(content)
-    return content if is_whole else memoryview(path.read_bytes())
 
 
 def _format_of(head: bytes, name: str) -> str:

@@ -9,8 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from imputeflow.data.dates import looks_like_date
 from imputeflow.data.raw import RawTable, Source
-from imputeflow.data.words import BLANKS, MISSING_ANYWHERE, tidy
+from imputeflow.data.words import BLANKS, MISSING_ANYWHERE, UNIT, folded, tidy
 from imputeflow.errors import DataError
 from imputeflow.events import Event
 from imputeflow.plan import limits
@@ -19,16 +20,12 @@ SAMPLE_ROWS = 200
 _NUMBER = re.compile(r"[-+]?[0-9.,]*[0-9]([eE][-+]?[0-9]+)?")
 _RULE = re.compile(r"[-=_–—─~:+| ]*[-=_–—─~][-=_–—─~:+| ]*")
 _BRACKETED = re.compile(r"[(\[{][^0-9].*[)\]}]|[(\[]\d+ ?[-–/=].*[)\]]|[(\[]10.*[)\]]")
-_SIMPLE_UNIT = (
-    r"([kdcmµμunp]?(g|m|l|mol|eq|i?u|s|pa|hz|w|j|cal)|fl|mmhg|bpm|°?[cf]|lbs?|oz|in|ft|min|hr?s?|d|wks?|mos?|yr?s?"
-    r"|(second|minute|hour|day|week|month|year|point|unit|cell|beat|count)s?|sec|score|n"
-    r"|x?10[\^*e]?[0-9⁰-⁹³]+|1\.73 ?m)"
-    r"(\^?[23²³])?"
-)
 _UNIT = re.compile(
-    rf"(?i)(in )?{_SIMPLE_UNIT}( ?/ ?{_SIMPLE_UNIT})*|/{_SIMPLE_UNIT}|[%‰$€£#]|percent|usd|eur|gbp|ratio"
+    rf"(?i)(in )?({UNIT})|percent|usd|eur|gbp|ratio"
     r"|text|id|code|date|[dmy]{2,4}([-/.][dmy]{2,4}){2}|hh:mm(:ss)?|[a-z]{1,6}/[a-z]{1,6}"
 )
+# A REDCap export with labels heads each column with its question, and ends each form with this one.
+_REDCAP_STATUS = "Complete?"
 _FOOTER = re.compile(r"(?i)(grand )?totals?:?|sum|mean|average|(notes?|source)\b.*:.*|[*#].*|\(?\d+ rows.*")
 
 
@@ -66,13 +63,48 @@ def find_header(rows: Sequence[Sequence[str]], name: str, source: Source) -> int
     return header
 
 
+def below_header(
+    names: Sequence[str], rows: Sequence[Sequence[str]], declared: int
+) -> tuple[int, dict[str, str]]:
+    """How many of the rows below the header are no data, and the columns' labels if one of those holds them.
+
+    The plan has `declared` so many. Qualtrics writes each question's text, and in a CSV a row of import keys.
+    """
+    count, labels = declared, dict[str, str]()
+    if not declared and rows:
+        has_keys = [
+            any(row) and all(cell.startswith('{"ImportId"') for cell in row if cell) for row in rows[:2]
+        ]
+        if has_keys[1:] == [True] or _restates(names, rows[0], rows[1:]):
+            pairs = zip(map(tidy, names), map(tidy, rows[0]), strict=False)
+            count, labels = 1, {name: text for name, text in pairs if text and text != name}
+        count += any(has_keys)
+    return count + _count_subheadings(rows[count:]), labels
+
+
+def _restates(names: Sequence[str], row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    """Whether the row has no number, and gives a column of numbers or dates its own name again."""
+
+    def is_value(cell: str) -> bool:
+        return _NUMBER.fullmatch(cell) is not None or looks_like_date(cell)
+
+    if any(is_value(cell.strip(BLANKS)) for cell in row):
+        return False
+    for j, (name, cell) in enumerate(zip(names, row, strict=False)):
+        if folded(name) and folded(name) == folded(cell):
+            others = [each[j].strip(BLANKS) for each in below if j < len(each) and each[j].strip(BLANKS)]
+            if others and all(map(is_value, others)):
+                return True
+    return False
+
+
 def is_rule(row: Sequence[str]) -> bool:
     """Whether the row is a line of dashes. A dash or two alone is a missing value."""
     cells = [cell for cell in (each.strip(BLANKS) for each in row) if cell]
     return all(map(_RULE.fullmatch, cells)) and (len(cells) > 1 or len("".join(cells)) > 2)
 
 
-def count_subheadings(rows: Sequence[Sequence[str]]) -> int:
+def _count_subheadings(rows: Sequence[Sequence[str]]) -> int:
     """How many of the first rows below the header are dashes or units, with any empty rows among them."""
     count = 0
     for position, row in enumerate(rows[:4]):
@@ -120,7 +152,8 @@ def framed(table: RawTable, name: str, source: Source, titles: int, subheadings:
         events.append(Event("title_rows_skipped", None, message, titles))
     if subheadings:
         message = (
-            f"Units or dashes under the header of {name} were left out. To keep a row, give it an identifier."
+            f"Further headings, units or dashes under the header of {name} were left out. To keep a row, give it "
+            "an identifier."
         )
         events.append(Event("unit_rows_skipped", None, message, subheadings))
     # A row that spells out its gaps is a row, not an empty line.
@@ -142,11 +175,20 @@ def framed(table: RawTable, name: str, source: Source, titles: int, subheadings:
             events.append(Event("column_named", given, f"Column {position + 1} of {name} had no name."))
         names.append(given)
         columns.append(column)
-    table.names, table.columns = names, columns
+    table.names, table.columns = _numbered(names) if _REDCAP_STATUS in names else names, columns
     is_free_form = source.plan.header_row is None and len(columns) > 1 and len(columns[0]) > 1
     if is_free_form and isinstance(columns[0], pa.Array):
         _refuse_footer(columns[0], name, source)
     return table
+
+
+def _numbered(names: list[str]) -> list[str]:
+    seen: Counter[str] = Counter()
+    numbered = []
+    for name in names:
+        seen[name] += 1
+        numbered.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return numbered
 
 
 def _refuse_footer(first_column: pa.Array, name: str, source: Source) -> None:

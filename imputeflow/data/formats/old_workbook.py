@@ -1,4 +1,4 @@
-"""Workbooks of Excel 97 to 2003 (.xls)."""
+"""Workbooks of Excel 97 to 2003 (.xls). Unlike calamine, xlrd gives the format that shows 7 as 007."""
 
 import io
 from datetime import timedelta
@@ -6,7 +6,7 @@ from typing import Any
 
 import xlrd
 
-from imputeflow.data.formats.sheets import choose_sheet, table_on, with_shown_zeros
+from imputeflow.data.formats.sheets import Area, choose_sheet, table_on, with_shown_zeros
 from imputeflow.data.raw import RawTable, Source
 from imputeflow.errors import DataError
 
@@ -29,7 +29,8 @@ def read_xls(content: bytes, name: str, source: Source) -> RawTable:
 
     sheet = sheets[choose_sheet(book.sheet_names(), is_in_use, name, source)]
     rows = ([_value(cell, book) for cell in row] for row in sheet.get_rows())
-    return table_on(rows, (first + 1 for first, *_ in sheet.merged_cells), name, source)
+    merged = [Area(left + 1, top + 1, right, bottom) for top, bottom, left, right in sheet.merged_cells]
+    return table_on(rows, merged, name, source)
 
 
 def _value(cell: Any, book: Any) -> Any:

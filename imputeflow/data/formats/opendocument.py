@@ -10,7 +10,7 @@ import pandas as pd
 from openpyxl.utils import get_column_letter
 from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-from imputeflow.data.formats.sheets import BYTES_PER_CELL, choose_sheet, table_on, uncomputed_error
+from imputeflow.data.formats.sheets import BYTES_PER_CELL, Area, choose_sheet, table_on, uncomputed_error
 from imputeflow.data.formats.unpack import open_archive
 from imputeflow.data.raw import RawTable, Source
 from imputeflow.errors import DataError
@@ -25,7 +25,7 @@ class _Sheet:
     width: int = 0
     text_bytes: int = 0
     uncomputed: list[str] = field(default_factory=list)
-    merged_rows: list[int] = field(default_factory=list)
+    merged: list[Area] = field(default_factory=list)
     exact: dict[tuple[int, int], str | timedelta] = field(default_factory=dict)
 
 
@@ -50,7 +50,7 @@ def read_ods(content: bytes, name: str, source: Source) -> RawTable:
     cells = (
         [sheet.exact.get((i, j), _value(cell)) for j, cell in enumerate(row)] for i, row in enumerate(rows)
     )
-    return table_on(cells, sheet.merged_rows, name, source)
+    return table_on(cells, sheet.merged, name, source)
 
 
 def _value(cell: Any) -> Any:
@@ -93,8 +93,15 @@ class _Survey:
 
     def cell(self, sheet: _Sheet, attributes: dict[str, str]) -> None:
         self.is_number = "office:value" in attributes
-        if any(attributes.get(f"table:number-{side}-spanned", "1") != "1" for side in ("rows", "columns")):
-            sheet.merged_rows.append(self.row + 1)
+        down, across = (
+            int(attributes.get(f"table:number-{side}-spanned", 1)) for side in ("rows", "columns")
+        )
+        if down * across > 1:
+            # Neighbours that are alike are written once.
+            sheet.merged += [
+                Area(left + 1, self.row + 1, left + across, self.row + down)
+                for left in range(self.column, self.column + min(self.columns, limits.COLUMNS.value))
+            ]
         if self.is_number or "office:value-type" in attributes:
             sheet.height, sheet.width = self.row + self.rows, max(sheet.width, self.column + self.columns)
             self.check_size()

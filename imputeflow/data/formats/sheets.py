@@ -1,15 +1,32 @@
 """What all workbooks share: the choice of a sheet, and the table on it."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
-from imputeflow.data.formats.layout import SAMPLE_ROWS, count_subheadings, find_header, framed
+from imputeflow.data.formats.layout import SAMPLE_ROWS, below_header, find_header, framed
 from imputeflow.data.raw import RawTable, Source, cell_text, from_cells
 from imputeflow.errors import DataError, name_some, suggest
 from imputeflow.events import Event
 from imputeflow.plan import limits
 
 BYTES_PER_CELL = 32
+
+
+class Area(NamedTuple):
+    """Merged cells. Rows and columns count from 1, and both ends are included."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+    def rows_in(self, numbers: list[int]) -> range:
+        return range(bisect_left(numbers, self.top), bisect_right(numbers, self.bottom))
+
+    def columns_in(self, width: int) -> range:
+        return range(self.left - 1, min(self.right, width))
 
 
 def choose_sheet(titles: Sequence[str], is_in_use: Callable[[int], bool], name: str, source: Source) -> int:
@@ -32,30 +49,46 @@ def choose_sheet(titles: Sequence[str], is_in_use: Callable[[int], bool], name: 
     )
 
 
-def table_on(cells: Iterable[list[Any]], merged_rows: Iterable[int], name: str, source: Source) -> RawTable:
-    """`cells` has every row from the sheet's first, with None for an empty cell. Rows count from 1."""
+def table_on(cells: Iterable[list[Any]], merged: Iterable[Area], name: str, source: Source) -> RawTable:
+    """`cells` has every row from the sheet's first, with None for an empty cell."""
     rows = _filled_rows(cells, name)
     width = max(map(len, rows.values()), default=0)
     limits.COLUMNS.check_data(width, name)
     limits.UNPACKED_BYTES.check_data(len(rows) * width * BYTES_PER_CELL, name)
-    grid = [row + [None] * (width - len(row)) for row in rows.values()]
-    header_row = source.plan.header_row
-    if header_row is None:
+    numbers, grid = list(rows), [row + [None] * (width - len(row)) for row in rows.values()]
+    areas = [area for area in merged if area.top in rows and area.left <= width]
+    limits.UNPACKED_BYTES.check_data(
+        sum(len(area.rows_in(numbers)) * len(area.columns_in(width)) for area in areas) * BYTES_PER_CELL, name
+    )
+    # A name may be merged down the rows of a header. A title is merged across, and must stay one cell.
+    _spread([area for area in areas if area.left == area.right], numbers, grid)
+    headings = source.plan.heading_rows
+    if not headings:
         position = find_header([_texts(row) for row in grid[:SAMPLE_ROWS]], name, source)
-    elif header_row in rows:
-        position = list(rows).index(header_row)
+    elif headings[0] in rows:
+        position = numbers.index(headings[0])
     else:
-        raise source.error(f"Row {header_row} of {name} holds no column names.", "header_row")
-    body = grid[position + 1 :]
-    subheadings = count_subheadings([_texts(row) for row in body[:SAMPLE_ROWS]])
-    body = body[subheadings:]
-    columns = [from_cells([row[j] for row in body], source.plan.decimal) for j in range(width)]
-    table = RawTable(_texts(grid[position]), columns, has_types=False)
-    header_number = list(rows)[position]
-    if count := sum(row > header_number for row in merged_rows):
-        message = f"{name} has merged cells. Only the first of each holds its value; the rest are missing."
-        table.events.append(Event("merged_cells", None, message, count))
+        raise source.error(f"Row {headings[0]} of {name} holds no column names.", "header_row")
+    names, body = _texts(grid[position]), grid[position + 1 :]
+    declared = sum(number in headings[1:] for number in numbers[position:])
+    subheadings, labels = below_header(names, [_texts(row) for row in body[:SAMPLE_ROWS]], declared)
+    in_body = [area for area in areas if area.top > numbers[position + subheadings]]
+    _spread(in_body, numbers, grid)
+    columns = [from_cells([row[j] for row in body[subheadings:]], source.plan.decimal) for j in range(width)]
+    table = RawTable(names, columns, has_types=False, labels=labels)
+    if in_body:
+        message = f"Merged cells of {name} were given their value in each row and column that they cover."
+        table.events.append(Event("merged_cells", None, message, len(in_body)))
     return framed(table, name, source, position, subheadings)
+
+
+def _spread(areas: list[Area], numbers: list[int], grid: list[list[Any]]) -> None:
+    """A row that has nothing but the lower part of merged cells is no record, and is not in the grid."""
+    for area in areas:
+        positions = area.rows_in(numbers)
+        value = grid[positions[0]][area.left - 1]
+        for i, j in product(positions, area.columns_in(len(grid[0]))):
+            grid[i][j] = value
 
 
 def with_shown_zeros(value: Any, number_format: str | None) -> Any:

@@ -7,10 +7,11 @@ import zipfile
 from typing import Any
 
 import openpyxl
-from openpyxl.utils import column_index_from_string
+from openpyxl.utils import column_index_from_string, range_boundaries
 
 from imputeflow.data.formats.sheets import (
     BYTES_PER_CELL,
+    Area,
     choose_sheet,
     table_on,
     uncomputed_error,
@@ -25,6 +26,7 @@ from imputeflow.plan import limits
 _FORMULA = re.compile(
     rb"<(?:\w+:)?c\b([^>/]*)>\s*<(?:\w+:)?f\b[^>]*?(?:/>|>[^<]*</(?:\w+:)?f>)\s*(?:<(?:\w+:)?(v|is)\b[^>]*>([^<]*))?"
 )
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)""")
 _PLACE = re.compile(rb"""\br=["']([A-Z]+)([0-9]+)""")
 _ASKS_FOR_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 
@@ -46,7 +48,8 @@ def read_workbook(content: bytes, name: str, source: Source) -> RawTable:
         limits.UNPACKED_BYTES.check_data(cells * BYTES_PER_CELL, name)
         events = _check_formulas(markup, archive, name)
         rows = ([_value(cell) for cell in row] for row in sheet.iter_rows())
-        table = table_on(rows, map(int, re.findall(rb'mergeCell ref="[A-Z]+([0-9]+):', markup)), name, source)
+        merged = [Area(*range_boundaries(each.decode())) for each in _MERGED.findall(markup)]
+        table = table_on(rows, merged, name, source)
     table.events += events
     return table
 
