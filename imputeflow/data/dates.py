@@ -94,8 +94,10 @@ def parse_dates(values: Sequence[str], date_format: str | None = None) -> Dates:
         has_zone = pd.Series("%z" in date_format, texts.index)
         return Dates(dict.fromkeys(_ORDERED, moments), has_zone, has_short_years=False)
     parts = texts.str.extract(rf"\A{_DATE.pattern}\Z", _DATE.flags).astype(object)
-    days = parts["day"].map(lambda day: " ".join(_DAY_PARTS.findall(day)), na_action="ignore").astype(object)
-    is_short = ~parts["day"].str.contains(r"\d{4}", na=True)
+    # Many moments share a day, which is parsed once.
+    day_of_value, distinct = pd.factorize(parts["day"])
+    days = pd.Series([" ".join(_DAY_PARTS.findall(day)) for day in distinct], dtype=object)
+    is_short = pd.Series([re.search(r"\d{4}", day) is None for day in distinct], dtype=bool)
     times = _time_of_day(parts["clock"], parts["zone"])
 
     def moments_under(order: str) -> pd.Series:
@@ -103,7 +105,7 @@ def parse_dates(values: Sequence[str], date_format: str | None = None) -> Dates:
         dates = _by_formats(days, ["%Y %m %d", "%Y %b %d", "%Y %B %d", *(f"{each} %Y" for each in starts)])
         recent = _by_formats(days.where(is_short), [f"{each} %y" for each in starts])
         recent = recent.mask(recent.dt.year >= CENTURY_STARTS + 100, recent - pd.DateOffset(years=100))
-        return dates.mask(is_short, recent) + times
+        return times + dates.mask(is_short, recent).array.take(day_of_value, allow_fill=True)
 
     return Dates(
         {order: moments_under(order) for order in _ORDERED}, parts["zone"].notna(), bool(is_short.any())

@@ -17,6 +17,7 @@ from imputeflow.errors import name_some
 from imputeflow.plan.data import Level, label
 
 _REFUSAL = "refused, don't know or the like"
+_MOST_PHRASES = 50
 _NULL = pa.scalar(None, pa.string())
 
 
@@ -69,7 +70,11 @@ class MissingValues:
         missing = self.anywhere | self.among_numbers | self.codes
         if text.null_count:  # Where missing cells are empty, "None" is something else, such as zero.
             missing -= {"none"} - self.codes
-        spellings = [value for value in set(values) if value.lower() in missing or self._is_refusal(value)]
+        distinct = set(values)
+        spellings = [value for value in distinct if value.lower() in missing]
+        # Numbers and dates have few phrases among them, and free text is not worth searching.
+        if len(phrases := [value for value in distinct if value[:1].isalpha()]) <= _MOST_PHRASES:
+            spellings += filter(self._is_refusal, phrases)
         if not spellings:
             return text, Counter()
         is_missing = pc.is_in(text, pa.array(spellings, pa.string()))
@@ -81,7 +86,7 @@ class MissingValues:
 
     def _is_refusal(self, value: str) -> bool:
         is_open = self.has_usual_words and not self.column.may_be_words and value.lower() not in self.answers
-        return is_open and value[:1].isalpha() and means_no_answer(value)
+        return is_open and means_no_answer(value)
 
     def may_be_answers(self, found: Counter[str]) -> bool:
         """Whether a column of nothing but these words may be one of answers."""

@@ -27,8 +27,9 @@ def _grammar(decimal: str, thousands: str) -> str:
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 # A number with something stuck to it: <0.5, 12 mg, 40%, $3, (1.5). Its group is any words that follow.
-_DECORATED = re.compile(
-    r"[<>≤≥=~≈$€£('*\s]*[-+−]?(?:[0-9]+(?:[,.][0-9]{3})*)?[.,]?[0-9]+\s*((?:[^0-9\s][^0-9]{0,11}[23]?)?)"
+_DECORATED = (
+    r"^[<>≤≥=~≈$€£('*\s]*[-+−]?(?:[0-9]+(?:[,.][0-9]{3})*)?[.,]?[0-9]+\s*"
+    r"(?P<ending>(?:[^0-9\s][^0-9]{0,11}[23]?)?)$"
 )
 _UNIT = re.compile(rf"(?i)({UNIT})?\W*")
 # The ends of a rating scale, as in "1 - Not at all".
@@ -135,15 +136,15 @@ def _are_measured(distinct: pa.Array, has_plain_numbers: bool) -> np.ndarray:
 
     Away from plain numbers, that must be a sign, a unit, or the words that nearly all have, and no street's name.
     """
-    found = [_DECORATED.fullmatch(value) for value in distinct.to_pylist()]
-    units = {
+    endings = pc.struct_field(pc.extract_regex(distinct, _DECORATED), "ending")
+    units = [
         ending
-        for ending, count in Counter(each[1] for each in found if each).items()
+        for ending, count in Counter(endings.drop_null().to_pylist()).items()
         if has_plain_numbers
         or _UNIT.fullmatch(ending)
-        or (count > len(found) * 0.9 and not (ending.istitle() and " " in ending))
-    }
-    return np.array([each is not None and each[1] in units for each in found], dtype=bool)
+        or (count > len(distinct) * 0.9 and not (ending.istitle() and " " in ending))
+    ]
+    return np.asarray(pc.is_in(endings, pa.array(units, endings.type)))
 
 
 def not_numeric_error(name: str, rows: np.ndarray, remedy: str) -> DataError:

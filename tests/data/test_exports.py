@@ -139,6 +139,9 @@ def test_merged_cells_hold_their_value_in_every_row(tmp_path):
 
 
 def test_merged_cells_of_the_other_workbooks_do_too(tmp_path):
-    spanned = (rb'(<table:table-cell) ([^>]*office:value="1234.5")', rb'\1 table:number-rows-spanned="2" \2')
+    spanned = (
+        rb'(<table:table-cell) ([^>]*office:value="1234.5")',
+        rb'\1 table:number-rows-spanned="2" table:number-columns-spanned="0" \2',
+    )
     path = rewritten(FILES / "clean.ods", tmp_path / "t.ods", spanned)
     assert read_table(path)["cost"][:3].tolist() == [1234.5, 1234.5, 15400]

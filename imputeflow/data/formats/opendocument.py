@@ -94,7 +94,7 @@ class _Survey:
     def cell(self, sheet: _Sheet, attributes: dict[str, str]) -> None:
         self.is_number = "office:value" in attributes
         down, across = (
-            int(attributes.get(f"table:number-{side}-spanned", 1)) for side in ("rows", "columns")
+            int(attributes.get(f"table:number-{side}-spanned", 1)) or 1 for side in ("rows", "columns")
         )
         if down * across > 1:
             # Neighbours that are alike are written once.

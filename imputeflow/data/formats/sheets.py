@@ -84,10 +84,10 @@ def table_on(cells: Iterable[list[Any]], merged: Iterable[Area], name: str, sour
 
 def _spread(areas: list[Area], numbers: list[int], grid: list[list[Any]]) -> None:
     """A row that has nothing but the lower part of merged cells is no record, and is not in the grid."""
-    for area in areas:
-        positions = area.rows_in(numbers)
-        value = grid[positions[0]][area.left - 1]
-        for i, j in product(positions, area.columns_in(len(grid[0]))):
+    # pandas writes an .ods whose areas run on into the next, so the values are taken first.
+    values = [grid[area.rows_in(numbers)[0]][area.left - 1] for area in areas]
+    for area, value in zip(areas, values, strict=True):
+        for i, j in product(area.rows_in(numbers), area.columns_in(len(grid[0]))):
             grid[i][j] = value
 
 
