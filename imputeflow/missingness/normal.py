@@ -36,6 +36,7 @@ class NormalFit:
 class _Block:
     """Rows that each miss the same number of cells, so that their small matrices stack."""
 
+    rows: np.ndarray
     values: np.ndarray
     gaps_of_pattern: np.ndarray
     pattern_of_row: np.ndarray
@@ -67,7 +68,9 @@ class IncompleteNormal:
                 )
                 gaps = np.nonzero(patterns.missing[used])[1].reshape(len(used), count)
                 cells = gaps[local] + size * np.arange(len(part))[:, None]
-                self._blocks.append(_Block(np.ascontiguousarray(matrix[part]), gaps, local, counts, cells))
+                self._blocks.append(
+                    _Block(part, np.ascontiguousarray(matrix[part]), gaps, local, counts, cells)
+                )
 
     def em_step(self, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """The next estimates, and the log-likelihood of the given ones."""
@@ -88,6 +91,13 @@ class IncompleteNormal:
         shift = total / rows
         updated = (products + lost.reshape(size, size)) / rows - np.outer(shift, shift)
         return mean + shift, (updated + updated.T) / 2, float(log_likelihood)
+
+    def completed(self, mean: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """The matrix with each missing cell at its conditional mean."""
+        matrix = np.empty(self.shape)
+        for block in self._blocks:
+            matrix[block.rows] = mean + _fill(block, mean, precision)[0]
+        return matrix
 
     def pattern_distance(self, mean: np.ndarray, covariance: np.ndarray) -> float:
         """The sum over patterns of n_g e' (S_oo)^-1 e, where e is the pattern's mean less mu_o."""

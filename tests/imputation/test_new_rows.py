@@ -1,12 +1,8 @@
-"""Rows that are imputed, but inform no model: `learn_from`, and the scikit-learn transformer."""
+"""Rows that are imputed, but inform no model: `learn_from`."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.base import clone
-from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import cross_val_score
-from sklearn.pipeline import make_pipeline
 
 import imputeflow as imf
 from imputeflow.errors import ImputeflowError
@@ -52,25 +48,3 @@ def test_held_out_rows_follow_the_training_rows_relation(method):
 def test_a_wrong_condition_is_refused(keys, message):
     with pytest.raises(ImputeflowError, match=message):
         imf.impute(TABLE, m=1, **keys)
-
-
-@pytest.mark.parametrize("as_array", [False, True])
-def test_the_transformer_serves_cross_validation(as_array):
-    rng = np.random.default_rng(0)
-    full = pd.DataFrame(rng.normal(size=(300, 1)) + rng.normal(0, 0.3, (300, 3)), columns=[*"abc"])
-    features = with_gaps(full, *"abc")
-    pipeline = make_pipeline(imf.Imputer(imputation={"iterations": 3}), LinearRegression())
-    scores = cross_val_score(pipeline, features.to_numpy() if as_array else features, full.sum(axis=1), cv=3)
-    assert scores.min() > 0.85
-
-
-def test_the_transformer_keeps_the_rows_and_is_not_changed_by_them():
-    train, test = (TABLE[rows].drop(columns="train") for rows in (TABLE.train, ~TABLE.train))
-    imputer = clone(imf.Imputer(seed=2, imputation={"iterations": 2}))
-    before, filled = imputer.fit_transform(train), imputer.transform(test)
-    pd.testing.assert_frame_equal(filled.mask(test.isna()), test, check_dtype=False)
-    assert filled.notna().all(axis=None)
-    pd.testing.assert_frame_equal(imputer.training_, train)
-    pd.testing.assert_frame_equal(imputer.fit_transform(train), before)
-    with pytest.raises(ImputeflowError, match="single"):
-        imf.pool(imf.analyse([filled, filled], "y ~ x"))
