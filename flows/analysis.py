@@ -4,10 +4,10 @@ from prefect import flow
 
 from imputeflow.flows.cancellation import ending_as_cancelled
 from imputeflow.flows.tracked_run import TrackedRun
+from imputeflow.record.runs.disclosure import without_cell_values
 from imputeflow.record.runs.job import Job
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.workspace import slug
-from imputeflow.tasks.step import without_cell_values
 
 
 def pipeline(run: TrackedRun) -> None:
@@ -45,5 +45,8 @@ def run_job(job: Job) -> Run:
 def conduct(job: Job) -> Run:
     """The body of the flow. Runs of one plan wait for each other, and the later may find its work done."""
     waiting = "Wait for another run of this plan"
-    with without_cell_values(), job.workspace.lock(f"plan-{slug(job.name)}", lambda: job.progress(waiting)):
+    with (
+        without_cell_values(job.plan),
+        job.workspace.lock(f"plan-{slug(job.name)}", lambda: job.progress(waiting)),
+    ):
         return job.unchanged_run() or TrackedRun(job).record(pipeline)

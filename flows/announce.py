@@ -1,8 +1,9 @@
 """What a run tells Prefect and people: artifacts, events and notifications. None of it can fail a run."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 from prefect.artifacts import (
@@ -12,14 +13,14 @@ from prefect.artifacts import (
     update_progress_artifact,
 )
 from prefect.blocks.core import Block
+from prefect.context import FlowRunContext
 from prefect.events import emit_event
-from prefect.logging import get_run_logger
+from prefect.logging import get_logger, get_run_logger
 
 from imputeflow.data.dataset import Dataset
-from imputeflow.record.runs.job import Job
+from imputeflow.plan.gates import NotifyPlan
 from imputeflow.record.store.workspace import slug
 from imputeflow.record.tracking.summaries import mask_levels
-from imputeflow.record.tracking.tracker import run_link
 from imputeflow.study.results import GateResult, Results
 from imputeflow.tables import ResultColumn, ResultTable
 
@@ -32,15 +33,25 @@ def _inert(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&!])", r"\\\1", text)
 
 
+@dataclass
 class Announcer:
-    def __init__(self, job: Job, run_id: str, experiment_id: str) -> None:
-        self._job, self._run_id = job, run_id
-        self._link = run_link(
-            job.workspace.servers().get("mlflow"), job.tracker.address, experiment_id, run_id
-        )
-        self._mlflow_run = f"[MLflow run {run_id}]({self._link})" if self._link else f"MLflow run {run_id}"
-        self._key = slug(job.name)
-        self._progress: Any = None
+    """A run that never began has no cut and no MLflow run. `warn` shows a warning to whoever started it."""
+
+    name: str
+    notify: NotifyPlan | None
+    run_id: str | None
+    cut: str | None
+    link: str | None = None
+    warn: Callable[[str], None] = lambda warning: None
+    _progress: Any = field(default=None, init=False)
+
+    @property
+    def _key(self) -> str:
+        return slug(self.name)
+
+    @property
+    def _mlflow_run(self) -> str:
+        return f"[MLflow run {self.run_id}]({self.link})" if self.link else f"MLflow run {self.run_id}"
 
     @contextmanager
     def _trying(self, what: str) -> Iterator[None]:
@@ -48,19 +59,19 @@ class Announcer:
             yield
         except Exception as error:  # Its text may hold a webhook's secret address.
             warning = f"Could not {what} ({type(error).__name__})."
-            get_run_logger().warning(warning)
-            self._job.progress(f"Warning: {warning}")
+            (get_run_logger() if FlowRunContext.get() else get_logger("imputeflow")).warning(warning)
+            self.warn(f"Warning: {warning}")
 
     def _emit(self, event: str, payload: Mapping[str, object], **labels: str) -> None:
         resource = {
             "prefect.resource.id": f"imputeflow.plan.{self._key}",
-            "prefect.resource.name": self._job.name,
+            "prefect.resource.name": self.name,
         }
         with self._trying("send an event to Prefect"):
             emit_event(
                 f"imputeflow.{event}",
                 resource | {f"imputeflow.{key}": value for key, value in labels.items()},
-                payload={"run_id": self._run_id, "cut": self._job.cut, **payload},
+                payload={"run_id": self.run_id, "cut": self.cut, **payload},
             )
 
     def progress(self, done: int, m: int) -> None:
@@ -107,15 +118,18 @@ class Announcer:
             create_table_artifact(rows, f"{self._key}-{name}", table.title, **_SYNC)
 
     def ending(self, status: str, text: str, warned: bool = False) -> None:
-        subject = f"{self._job.name}: {self._job.cut} {'finished with warnings' if warned else status}"
+        """`text` must be public."""
+        subject = f"{self.name}: {self.cut or 'the run'} {'finished with warnings' if warned else status}"
         self._emit(f"run.{status}", {"text": text})
-        with self._trying("show the outcome in Prefect"):
-            page = f"### {_inert(subject)}\n\n{_inert(text)}\n\n{self._mlflow_run}"
-            create_markdown_artifact(page, f"{self._key}-outcome", **_SYNC)
-        notify = self._job.plan.notify
-        if notify and (status in notify.when or (warned and "warned" in notify.when)):
-            body = f"{subject}\n{text}\nRun {self._run_id}" + (f"\n{self._link}" if self._link else "")
-            for name in notify.blocks:
+        if FlowRunContext.get():
+            with self._trying("show the outcome in Prefect"):
+                run = self._mlflow_run if self.cut else f"Run {self.run_id}"
+                page = f"### {_inert(subject)}\n\n{_inert(text)}\n\n{run}"
+                create_markdown_artifact(page, f"{self._key}-outcome", **_SYNC)
+        if self.notify and (status in self.notify.when or (warned and "warned" in self.notify.when)):
+            run = f"Run {self.run_id}" if self.run_id else "It could not be recorded."
+            body = "\n".join(filter(None, [subject, text, run, self.link]))
+            for name in self.notify.blocks:
                 with self._trying(f"notify through the block {name}"):
                     block: Any = Block.load(name, **_SYNC)
                     with block.raise_on_failure():

@@ -13,8 +13,9 @@ from imputeflow.comparison.simulation import Repeat, Simulation
 from imputeflow.flows.cancellation import ending_as_cancelled, heeding_cancellation
 from imputeflow.imputation.engine import Draw
 from imputeflow.record.runs.comparison import ComparisonRecord
+from imputeflow.record.runs.disclosure import without_cell_values
 from imputeflow.servers.runners import open_drawer
-from imputeflow.tasks.step import as_task, batches, without_cell_values
+from imputeflow.tasks.step import as_task, batches
 
 _REPEATING = "Delete, impute and analyse"
 

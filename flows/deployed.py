@@ -1,6 +1,8 @@
 """The flow that deployments run. Its parameters are paths and names, which Prefect may store."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +10,22 @@ from prefect import flow
 from prefect.runtime import flow_run
 from prefect.states import Cancelled, Completed
 
-from imputeflow.data.cuts import CutNotReadyError
-from imputeflow.errors import CancelledError
+from imputeflow.data.cuts import CutInDoubtError, CutNotReadyError
+from imputeflow.errors import CancelledError, ImputeflowError, PlanError
+from imputeflow.flows.alarms import Alarm, deployed_name
 from imputeflow.flows.analysis import conduct
 from imputeflow.flows.blocks import Tracking
 from imputeflow.plan.load import load_plan
+from imputeflow.plan.schema import Plan
+from imputeflow.record.runs.disclosure import details_of, public_text, without_cell_values
+from imputeflow.record.runs.failures import never_began
 from imputeflow.record.runs.gates import check_gates
 from imputeflow.record.runs.job import Job
 from imputeflow.record.store.files import UsageError
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.servers.session import recorded_tasks
 from imputeflow.study.steps import check_m
-from imputeflow.tasks.step import without_cell_values
+from imputeflow.tasks.step import as_task
 
 
 def _run_name() -> str:
@@ -47,27 +53,72 @@ def run_plan(
         runner: local, dask, or a Dask scheduler's address.
         tracking: The name of a saved imputeflow-tracking block.
     """
-    with without_cell_values(), tracking_block(tracking), recorded_tasks():
-        loaded, workspace = load_plan(plan), Workspace.at(home).create()
-        check_m(loaded)
-        check_gates(loaded)
+    path = Path(plan)
+    with without_cell_values(), recorded_tasks():
+        workspace = Workspace.at(home).create()
+        alarm = Alarm.remembered(workspace, path)
         try:
-            job = Job(
-                loaded, Path(plan), workspace, force=force, reason=reason, workers=workers, runner=runner
-            )
-        except CutNotReadyError as error:
-            return Completed(name="Skipped", message=str(error))
-        last = next(iter(job.record().runs_of(job.name)), None)
-        if last and not force and (last["status"], last.get("fingerprint")) == ("rejected", job.fingerprint):
-            # People were told once; a schedule must not tell them again at every tick.
-            job.note_unchanged(last["run_id"])
-            return Completed(
-                name="Skipped", message=f"The cut is still the one rejected in run {last['run_id']}."
-            )
-        try:
-            run = conduct(job)
+            with workspace.lock(deployed_name(path)), without_cell_values():
+                loaded = _checked_plan(path)
+                alarm = Alarm.remembering(workspace, path, loaded)
+                alarm.report_dead_runs()
+                with without_cell_values(loaded), tracking_block(tracking):
+                    new_job = partial(
+                        Job,
+                        loaded,
+                        path,
+                        workspace,
+                        force=force,
+                        reason=reason,
+                        workers=workers,
+                        runner=runner,
+                    )
+                    return _run_if_new(new_job, loaded, alarm)
         except CancelledError as stop:
             return Cancelled(message=str(stop), data=stop)
+        except ImputeflowError as error:
+            if error.run_id is None:
+                alarm.report_failure(public_text(error, None), details_of(error))
+            raise
+
+
+def _checked_plan(path: Path) -> Plan:
+    try:
+        plan = load_plan(path)
+        check_m(plan)
+        check_gates(plan)
+    except PlanError as error:
+        error.is_public = True  # No table has been read yet.
+        raise
+    return plan
+
+
+def _run_if_new(new_job: Callable[[], Job], plan: Plan, alarm: Alarm) -> Any:
+    def open_sources() -> Job | str:
+        """The job, or why there is none yet."""
+        try:
+            return new_job()
+        except ImputeflowError as error:
+            if isinstance(error, CutNotReadyError) and not error.is_stalled:
+                return str(error)
+            # A server or a share may be back soon, unless it was already away at the last tick.
+            is_question = isinstance(error, CutNotReadyError | CutInDoubtError)
+            is_known = alarm.known_failure(public_text(error, plan))
+            error.transient = error.at_source and not (is_question or is_known)
+            raise
+
+    job = as_task("Open the sources", open_sources, io=True)
+    if isinstance(job, str):
+        return Completed(name="Skipped", message=job)
+    job.is_deployed = True
+    last = next((run for run in job.record().runs_of(job.name) if not never_began(run)), None)
+    if last and not job.force and (last["status"], last["fingerprint"]) == ("rejected", job.fingerprint):
+        # People were told once; a schedule must not tell them again at every tick.
+        job.note_unchanged(last["run_id"])
+        return Completed(
+            name="Skipped", message=f"The cut is still the one rejected in run {last['run_id']}."
+        )
+    run = conduct(job)
     if run.skipped:
         return Completed(
             name="Skipped", message=f"Nothing has changed since run {run.run_id}.", data=run.run_id

@@ -2,14 +2,19 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from imputeflow.errors import PlanError, require_type
+from imputeflow.data.cuts import CutNotReadyError
+from imputeflow.errors import ImputeflowError, PlanError, require_type
+from imputeflow.flows.alarms import Alarm
 from imputeflow.plan.load import load_plan, locate
 from imputeflow.plan.schema import Plan
 from imputeflow.progress import shown_by
+from imputeflow.record.runs.disclosure import details_of, in_full, public_text, without_cell_values
+from imputeflow.record.runs.failures import record_failure, runs_of_plan
 from imputeflow.record.runs.job import Job
 from imputeflow.record.store.files import UsageError
 from imputeflow.record.store.load import Run
@@ -37,18 +42,44 @@ def run(
     require_type(str | None, "text", reason=reason)
     require_type(str, "text", runner=runner)
     path = Path(plan)
-    with errors_located(path), shown_by() as progress:
-        job = Job(
-            load_plan(path),
-            path,
-            Workspace.at(home),
-            force=force,
-            reason=reason,
-            workers=workers,
-            runner=runner,
-            progress=progress,
-        )
-        return launch(job, out)
+    with errors_located(path):
+        loaded, workspace = load_plan(path), Workspace.at(home)
+    with _guarded_in_a_flow(loaded), errors_located(path), shown_by() as progress:
+        options = {"force": force, "reason": reason, "workers": workers, "runner": runner}
+        return launch(open_job(loaded, path, workspace, progress=progress, **options), out)
+
+
+def _guarded_in_a_flow(plan: Plan) -> AbstractContextManager[None]:
+    """In the caller's own flow, Prefect stores what we raise."""
+    from imputeflow.servers.session import is_inside_a_flow
+
+    return without_cell_values(plan) if is_inside_a_flow() else nullcontext()
+
+
+def open_job(plan: Plan, source: Path, workspace: Workspace, **options: Any) -> Job:
+    """Where the sources of a plan that has finished before cannot be opened, that is recorded and announced."""
+    try:
+        return Job(plan, source, workspace, **options)
+    except ImputeflowError as error:
+        alarm = Alarm(workspace, plan.name or source.stem, plan.notify)
+        is_early = isinstance(error, CutNotReadyError) and not error.is_stalled
+        has_finished = any(run["status"] == "finished" for run in runs_of_plan(workspace, alarm.name))
+        if error.at_source and has_finished and not is_early:
+            problem, details = public_text(error, plan), details_of(error)
+            if run_id := alarm.known_failure(problem) or _report(alarm, problem, details):
+                error.add_note(f"Recorded as the failed run {run_id}.")
+        raise
+
+
+def _report(alarm: Alarm, problem: str, details: str | None) -> str | None:
+    from imputeflow.servers.processes import ServerError
+    from imputeflow.servers.session import prefect_session
+
+    try:
+        with prefect_session(alarm.workspace):
+            return alarm.report_failure(problem, details)
+    except ServerError:  # It holds the notification blocks.
+        return record_failure(alarm.workspace, alarm.name, problem, details)
 
 
 @contextmanager
@@ -57,7 +88,10 @@ def errors_located(path: Path | None) -> Iterator[None]:
     try:
         yield
     except PlanError as error:
-        raise (locate(error, path) if path else error) from None
+        located = locate(error, path) if path else error
+        located.is_public = error.is_public
+        located.__notes__ = getattr(error, "__notes__", [])
+        raise located from None
 
 
 def checked_plan(path: Path) -> tuple[Plan, Suite | None]:
@@ -105,7 +139,7 @@ def _run_flow(job: Job, on_loaded: Callable[[], None]) -> Run:
 
     check_with_data(job)
     job.workspace.create()
-    with frameworks(job, on_loaded):
+    with frameworks(job, on_loaded), in_full():
         from imputeflow.flows.analysis import run_job
 
         return run_job(job)

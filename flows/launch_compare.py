@@ -17,6 +17,7 @@ from imputeflow.imputation.imputer import prepare
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.section import parse_section
 from imputeflow.record.runs.comparison import ComparisonRecord
+from imputeflow.record.runs.disclosure import in_full
 from imputeflow.record.store.outputs import write_together
 from imputeflow.record.store.signing import signing_key
 from imputeflow.record.store.workspace import Workspace
@@ -57,7 +58,8 @@ def compare_plan(
     with prefect_session(workspace, meanwhile=lambda: import_module("imputeflow.flows.compare")):
         from imputeflow.flows.compare import compare_methods
 
-        results = compare_methods(simulation, record, runner, workers, progress)
+        with in_full():
+            results = compare_methods(simulation, record, runner, workers, progress)
     if not folder:
         return results, record.file("comparison.html")
     names = ("comparison.html", "comparison.json")

@@ -40,13 +40,19 @@ def check_with_data(job: Job) -> None:
     check_runner(job.runner)
     check_m(plan)
     check_gates(plan)
-    job.dataset = dataset = job.dataset or load_dataset(plan.data, plan.trial)
     try:
-        job.prepared(dataset)
+        job.dataset = job.dataset or load_dataset(plan.data, plan.trial)
+        job.prepared(job.dataset)
     except (PlanError, DataError, AnalysisError):
-        # The fault may be a table that fails its expectations. That is rejected, and recorded, by the flow.
-        has_rules = job.suite or plan.data.columns or plan.data.id
-        if not has_rules or validate_input(dataset, list(plan.data.columns), job.suite).success:
+        # A bad cut is left to the flow, which meets the same fault, and records and announces it.
+        if not job.is_a_new_cut() and not _fails_its_expectations(job):
             raise
     if job.suite:
         build_expectations(rules_of(job.suite))
+
+
+def _fails_its_expectations(job: Job) -> bool:
+    data = job.plan.data
+    if job.dataset is None or not (job.suite or data.columns or data.id):
+        return False
+    return not validate_input(job.dataset, list(data.columns), job.suite).success

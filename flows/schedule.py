@@ -1,23 +1,27 @@
 """Serves a Prefect deployment for each plan."""
 
 import asyncio
-import os
+import logging
 import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+from imputeflow.flows.alarms import Alarm
 from imputeflow.flows.launch import checked_plan
+from imputeflow.plan.load import load_plan
 from imputeflow.record.store.files import UsageError
+from imputeflow.record.store.standing import serving
 from imputeflow.record.store.workspace import Workspace
-from imputeflow.servers.access import Door, admission
+from imputeflow.servers.access import Door
 from imputeflow.servers.processes import PrefectServer
-from imputeflow.servers.session import connected
-from imputeflow.servers.up import door_of_up
+from imputeflow.servers.session import connected, running_server
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_SECONDS_BETWEEN_LOOKS = 5
+_LOG = logging.getLogger(__name__)
 
 
 def find_plans(path: Path) -> dict[str, Path]:
@@ -61,23 +65,17 @@ def parse_schedule(cron: str | None, every: str | None, timezone: str) -> Any:
 
 
 @contextmanager
-def _scheduler(workspace: Workspace, require_secret: bool) -> Iterator[tuple[str, Door | None]]:
-    """A real server's address, and its door if it is ours. The embedded one has no scheduler."""
-    if api := os.environ.get("PREFECT_API_URL"):
-        if require_secret:
-            raise UsageError("--require-secret is for the workspace's own server. Unset PREFECT_API_URL.")
-        yield api, None
-    elif address := workspace.servers().get("prefect"):
-        if (door := door_of_up(workspace)).admits != "secret" and require_secret:
-            raise UsageError("This workspace's servers are up already. Start `up` with --require-secret too.")
-        yield f"{address}/api", door
-    else:
-        server = PrefectServer(workspace, embedded=False, admits=admission(require_secret))
-        try:
-            server.wait()
-            yield f"{server.address}/api", server.door
-        finally:
-            server.stop()
+def _scheduler(workspace: Workspace) -> Iterator[tuple[str, Door | None, Callable[[], None]]]:
+    """A real server's address; its door if it is ours; and a check that raises if we started it and it died."""
+    if found := running_server(workspace):
+        yield *found, lambda: None
+        return
+    server = PrefectServer(workspace, embedded=False)  # The embedded one has no scheduler.
+    try:
+        server.wait()
+        yield f"{server.address}/api", server.door, server.require_alive
+    finally:
+        server.stop()
 
 
 def deploy(
@@ -119,17 +117,51 @@ def serve_plans(
     schedule: Any,
     workspace: Workspace,
     parameters: Mapping[str, Any],
-    require_secret: bool,
     on_ready: Callable[[str, Door | None, Mapping[str, str]], None],
 ) -> None:
     """Runs until it is stopped, and pauses the schedules then."""
-    with _scheduler(workspace, require_secret) as (api, door), connected(api, door):
+    with ExitStack() as stack:
+        api, door, require_alive = stack.enter_context(_scheduler(workspace))
+        stack.enter_context(connected(api, door))
+        from prefect import get_client
         from prefect.exceptions import TerminationSignal
 
         from imputeflow.flows.deployed import tracking_block
+        from imputeflow.flows.supervisor import Supervisor
 
         tracking_block(parameters["tracking"])
+        for name, path in plans.items():
+            stack.enter_context(serving(workspace, name))
+            Alarm.remembering(workspace, path, load_plan(path))
         runner, names = deploy(plans, schedule, workspace, parameters, own=door is not None)
+        client = stack.enter_context(get_client(sync_client=True))
+        supervisors = [
+            Supervisor(workspace, path, client.read_deployment_by_name(f"imputeflow/{names[name]}").id)
+            for name, path in plans.items()
+        ]
+
+        def look() -> None:
+            require_alive()
+            for supervisor in supervisors:
+                try:
+                    supervisor.look(client)
+                except Exception as error:  # The server may be back by the next look.
+                    _LOG.warning(
+                        "Could not check on the runs of %s (%s).", supervisor.plan.name, type(error).__name__
+                    )
+
+        look()
         on_ready(api, door, names)
         with suppress(KeyboardInterrupt, TerminationSignal):
-            asyncio.run(runner.start())
+            asyncio.run(_serve(runner, look))
+
+
+async def _serve(runner: Any, look: Callable[[], None]) -> None:
+    running = asyncio.create_task(runner.start())
+    try:
+        while not (await asyncio.wait([running], timeout=_SECONDS_BETWEEN_LOOKS))[0]:
+            await asyncio.to_thread(look)
+        running.result()
+    finally:
+        running.cancel()
+        await asyncio.wait([running])

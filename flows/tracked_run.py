@@ -14,12 +14,14 @@ from imputeflow.events import Event, merge_events
 from imputeflow.flows.announce import Announcer
 from imputeflow.flows.cancellation import heeding_cancellation
 from imputeflow.plan.schema import in_estimand
+from imputeflow.record.runs.disclosure import details_of, in_full, public_text, without_cell_values
 from imputeflow.record.runs.gates import data_gates, raise_on_failure, result_gates
 from imputeflow.record.runs.job import Job
 from imputeflow.record.runs.recorder import Recorder, StagedSet
 from imputeflow.record.store.files import FORMAT
 from imputeflow.record.store.load import Run, load_run
 from imputeflow.record.store.staging import Staging
+from imputeflow.record.tracking.tracker import run_link
 from imputeflow.report.run_report import render_report
 from imputeflow.servers.runners import Drawer, open_drawer
 from imputeflow.study.parts import Part
@@ -27,11 +29,12 @@ from imputeflow.study.results import GateResult
 from imputeflow.study.steps import Study
 from imputeflow.study.verdict import verdict
 from imputeflow.tasks import recording, statistics
-from imputeflow.tasks.step import as_task, batches, without_cell_values
+from imputeflow.tasks.step import as_task, batches
 from imputeflow.validation.check import RejectedError
 
 T = TypeVar("T")
 _SUBFLOWS = {"Vary the assumptions": "sensitivity"}
+_STOPPED = "The run was stopped."
 
 
 class TrackedRun:
@@ -39,7 +42,9 @@ class TrackedRun:
         self.job, self.plan = job, job.plan
         self._progress = heeding_cancellation(job.progress)
         self.recorder = self._perform("Open the record", partial(Recorder, job, flow_run.id), io=True)
-        self.announcer = Announcer(job, self.recorder.run_id, self.recorder.experiment_id)
+        run_id, ui = self.recorder.run_id, job.workspace.servers().get("mlflow")
+        link = run_link(ui, job.tracker.address, self.recorder.experiment_id, run_id)
+        self.announcer = Announcer(job.name, job.plan.notify, run_id, job.cut, link, job.progress)
         self.study = Study(job.plan, self._perform)
         self.study.note(format=FORMAT, run_id=self.recorder.run_id, name=job.name)
         self._drawn: list[tuple[Part, Study, Staging | None]] = []
@@ -53,41 +58,52 @@ class TrackedRun:
 
     def record(self, pipeline: Callable[["TrackedRun"], None]) -> Run:
         try:
-            with without_cell_values():
+            with in_full(), without_cell_values():
                 error = self._rejection(pipeline)
-                status, problem = ("rejected", str(error)) if error else ("finished", None)
-                self._perform(
-                    "Seal the record",
-                    partial(self.recorder.seal, status, self.study.results, problem),
-                    io=True,
-                )
+                problem, details = self._told(error) if error else (None, None)
+                status = "rejected" if error else "finished"
+                seal = partial(self.recorder.seal, status, self.study.results, problem, details)
+                self._perform("Seal the record", seal, io=True)
         except CancelledError as stop:
             self.recorder.abandon("interrupted", str(stop), None)
-            stop.add_note(f"Recorded as the interrupted run {self.recorder.run_id}. Its sets are kept.")
+            self._note_the_run(stop, "interrupted")
+            stop.add_note("Its sets are kept.")
             raise
         except ImputeflowError as failure:
-            self.recorder.abandon("failed", str(failure), getattr(failure, "details", None))
-            failure.add_note(f"Recorded as the failed run {self.recorder.run_id}.")
-            if self.recorder.path("error.txt").exists():
+            problem, details = self._told(failure)
+            self.recorder.abandon("failed", problem, details)
+            self._note_the_run(failure, "failed")
+            if failure.details and self.recorder.path("error.txt").exists():
                 failure.add_note(f"The details are in {self.recorder.path('error.txt')}")
-            self.announcer.ending("failed", str(failure))
+            self.announcer.ending("failed", problem)
             raise
         except BaseException:
-            self.recorder.abandon("interrupted", "The run was stopped.", None)
+            self.recorder.abandon("interrupted", _STOPPED, None)
+            if self.job.is_deployed:  # Nobody is watching it.
+                self.announcer.ending("failed", _STOPPED)
             raise
         if self.recorder.manifest["sets"]:
             shutil.rmtree(self.job.staging_folder, ignore_errors=True)
         if error:
-            error.add_note(f"Recorded as the rejected run {self.recorder.run_id}.")
-            self.announcer.ending("rejected", str(error))
+            self._note_the_run(error, "rejected")
+            self.announcer.ending("rejected", str(problem))
             raise error
         self.announcer.finished(self.study.results, self.study.dataset)
         return load_run(self.recorder.run_id, home=self.job.workspace.home)
 
+    def _told(self, error: ImputeflowError) -> tuple[str, str | None]:
+        """What everyone is told of it, and what goes into the run's folder alone."""
+        return public_text(error, self.plan), details_of(error)
+
+    def _note_the_run(self, error: ImputeflowError, status: str) -> None:
+        error.run_id = self.recorder.run_id
+        error.add_note(f"Recorded as the {status} run {error.run_id}.")
+
     def _rejection(self, pipeline: Callable[["TrackedRun"], None]) -> ImputeflowError | None:
         """A fault of the cut is a rejection, whose record is sealed like any other."""
         try:
-            pipeline(self)
+            with in_full():
+                pipeline(self)
             raise_on_failure(self.study.results)
         except ImputeflowError as error:
             if error.exit_status not in (2, 3):
@@ -134,7 +150,7 @@ class TrackedRun:
             self.study.part(part.name, part.plan, part.dataset),
             f": {part.name}" if part.name else "",
         )
-        with in_estimand(self.plan, part.name):
+        with in_estimand(self.plan, part.name), in_full():
             if part.dataset is not self.study.dataset:
                 # The suite describes the plan's own rows. These are held to what the plan declares.
                 statistics.validate_data(part.dataset, part.plan.model_copy(update={"expectations": None}))

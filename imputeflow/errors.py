@@ -1,4 +1,4 @@
-"""Errors that the user can mend. Their texts name keys, columns and row numbers, never cell values."""
+"""Errors that the user can mend. Their texts are for the terminal; record/runs/disclosure.py says what others get."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -10,6 +10,18 @@ class ImputeflowError(Exception):
     """The base of every error that names its cause and its remedy."""
 
     exit_status = 1
+    # Whether logs may hold the message: it is built from our words, the plan's, files' names and counts alone.
+    is_public = False
+    # What they are told in place of one that is not.
+    summary = "A step failed."
+    # Of an error that stands in for another: that error, and its text.
+    original: "ImputeflowError | None" = None
+    details: str | None = None
+    # Whether it arose in opening the plan's sources, and whether trying again may help.
+    at_source = False
+    transient = False
+    # The run under which it is recorded.
+    run_id: str | None = None
     # Subjects' names are cell values. Where the message has some, a log gets this in its place.
     for_log: str | None = None
 
@@ -18,6 +30,7 @@ class PlanError(ImputeflowError):
     """A plan key, or the argument that stands for it, is wrong. `key` is its path in the plan."""
 
     exit_status = 2
+    summary = "The plan does not fit the table."
 
     def __init__(self, message: str, key: Sequence[str | int] = ()) -> None:
         super().__init__(message, tuple(key))
@@ -28,8 +41,16 @@ class PlanError(ImputeflowError):
         return f"{'.'.join(map(str, self.key))}: {self.message}" if self.key else self.message
 
 
+class MissingColumnsError(PlanError):
+    """The plan names columns that the table lacks."""
+
+    summary = "The table lacks a column that the plan names, or has no header."
+
+
 class SubjectsError(PlanError):
     """The plan does not fit some subjects, whom the message names. `detail` may hold other cell values."""
+
+    summary = "The plan does not fit some of the subjects."
 
     def __init__(
         self, message: str, key: Sequence[str | int] = (), subjects: Iterable[object] = (), detail: str = ""
@@ -44,10 +65,13 @@ class DataError(ImputeflowError):
     """A table cannot be read, or cannot support what the plan asks of it."""
 
     exit_status = 2
+    summary = "The table cannot be read, or cannot support what the plan asks of it."
 
 
 class CellsError(DataError):
     """Some of a trial's rows are at fault. `places` names them by subject and visit."""
+
+    summary = "Some of the trial's rows cannot be used."
 
     def __init__(self, message: str, places: Iterable[str] = ()) -> None:
         listed = list(dict.fromkeys(places))
@@ -59,25 +83,33 @@ class CellsError(DataError):
 class ImputationError(ImputeflowError):
     """A chain failed or diverged."""
 
+    summary = "The imputation failed."
+
 
 class AnalysisError(ImputeflowError):
     """A model cannot be fitted, or its fits cannot be pooled."""
+
+    summary = "A model cannot be fitted, or its fits cannot be pooled."
 
 
 class ExpectationsError(ImputeflowError):
     """The data failed its expectations."""
 
     exit_status = 3
+    is_public = True
 
 
 class RecordError(ImputeflowError):
     """A record failed `verify` or `reproduce`."""
 
     exit_status = 4
+    is_public = True
 
 
 class CancelledError(ImputeflowError):
     """Someone cancelled the run in Prefect."""
+
+    is_public = True
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
@@ -113,7 +145,7 @@ def require_columns(names: Iterable[str], known: Iterable[str], key: Sequence[st
     if absent:
         hints = " ".join(dict.fromkeys(suggest(name, available) for name in absent[:8]))
         listed = name_some(f"'{name}'" for name in absent)
-        raise PlanError(f"The table has no column{'s' * (len(absent) > 1)} {listed}. {hints}", key)
+        raise MissingColumnsError(f"The table has no column{'s' * (len(absent) > 1)} {listed}. {hints}", key)
 
 
 def require_type(kinds: type | UnionType, wanted: str, **arguments: object) -> None:

@@ -11,7 +11,6 @@ import shutil
 import signal
 import socket
 import stat
-import struct
 import subprocess
 import sys
 import time
@@ -36,7 +35,6 @@ STOP_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if has
 BROKEN_PIPE_STATUS = 141
 BINARY = getattr(os, "O_BINARY", 0)
 describe_platform = platform.platform
-Address = tuple[str, int]
 
 
 def current_user() -> str:
@@ -142,6 +140,21 @@ def create_private(path: Path) -> None:
         make_private(path)
 
 
+def make_output_private() -> None:
+    """Before a secret is printed: where standard output goes to a file, close that to other accounts."""
+    with suppress(OSError, ValueError):  # It may be no file of the system's at all.
+        descriptor = sys.stdout.fileno()
+        if not stat.S_ISREG(mode := os.fstat(descriptor).st_mode):
+            return
+        if sys.platform == "win32":
+            name = ctypes.create_unicode_buffer(32768)
+            handle = ctypes.c_void_p(msvcrt.get_osfhandle(descriptor))
+            if ctypes.windll.kernel32.GetFinalPathNameByHandleW(handle, name, len(name), 0):
+                make_private(Path(name.value))
+        else:
+            os.fchmod(descriptor, stat.S_IMODE(mode) & ~0o077)
+
+
 def try_writing_in(folder: Path) -> None:
     """Raises what a write would. On Windows `tempfile` would try one name after another, almost for ever."""
     probe = folder / f".partial-{secrets.token_hex(4)}"
@@ -211,40 +224,6 @@ def is_open_for_writing(path: Path) -> bool:
     except OSError:  # Another user's file, or a file system without leases.
         return False
     return False
-
-
-def is_own_connection(client: Address, server: Address) -> bool:
-    """Whether the client's end of a local TCP connection belongs to this process's account.
-
-    Linux tells that through sock_diag(7). Wherever it cannot be told, the answer is no.
-    """
-    if sys.platform != "linux":
-        return False
-    netlink_sock_diag, by_family, listening = 4, 20, 10
-    try:
-        hosts = (socket.inet_aton(host) for host, _ in (client, server))
-        ends = struct.pack("!HH16s16s", client[1], server[1], *hosts)
-        query = struct.pack("=BBxxi36sIii", socket.AF_INET, socket.IPPROTO_TCP, -1, ends, 0, -1, -1)
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_DGRAM, netlink_sock_diag) as kernel:
-            kernel.settimeout(1)
-            kernel.send(struct.pack("=IHHII", 16 + len(query), by_family, 1, 0, 0) + query)
-            answer, (sender, _) = kernel.recvfrom(1024)
-        kind, state, account, inode = struct.unpack_from("=4xH10xxB62xII", answer)
-        # An account that this user namespace does not know is shown under one number for them all.
-        unknown = int(Path("/proc/sys/kernel/overflowuid").read_text())
-    except (OSError, struct.error):
-        return False
-    # A connection that was closed has no inode, and is shown as root's.
-    is_open = (sender, kind) == (0, by_family) and state != listening and inode != 0
-    return is_open and account == os.geteuid() != unknown
-
-
-def can_tell_accounts() -> bool:
-    with (
-        socket.create_server(("127.0.0.1", 0)) as server,
-        socket.create_connection(server.getsockname()) as client,
-    ):
-        return is_own_connection(client.getsockname(), server.getsockname())
 
 
 def wait_until_orphaned(parent: int) -> None:

@@ -1,21 +1,18 @@
 """Our kind of Prefect task: no cache, no stored result, and no cell value in what it raises."""
 
-import errno
-import os
-import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import nullcontext
 from functools import wraps
 from math import ceil
-from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 from prefect.context import TaskRunContext
 
-from imputeflow.errors import ImputeflowError, PlanError
-from imputeflow.servers.session import TASK_RUNS
+from imputeflow.plan.schema import Plan
+from imputeflow.record.runs.disclosure import in_full, without_cell_values
+from imputeflow.servers.session import TASK_RUNS, is_inside_a_flow
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -23,45 +20,6 @@ R = TypeVar("R")
 _MOST_BATCHES = 10
 _SMALLEST_BATCH = 10
 _RETRY_DELAYS = [2.0, 8.0, 20.0, 60.0]
-_PASSING_FAULTS = (errno.EIO, errno.EAGAIN, errno.EBUSY, errno.ESTALE, errno.ETIMEDOUT, errno.ECONNRESET)
-
-
-class StepError(ImputeflowError):
-    """A fault that nobody foresaw. Its own text may quote a cell, so that is kept apart, in `details`."""
-
-    details: str | None = None
-    transient = False
-
-
-@contextmanager
-def without_cell_values() -> Iterator[None]:
-    """Prefect stores the text and the causes of an exception. Let through only those that we worded."""
-    try:
-        yield
-    except PlanError as error:
-        raise (error if error.for_log is None else PlanError(error.for_log, error.key)) from None
-    except ImputeflowError as error:
-        raise (error if error.for_log is None else type(error)(error.for_log)) from None
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno:
-            where = f" ({error.filename})" if error.filename else ""
-            failure = StepError(
-                f"A file could not be read or written: {errno.errorcode.get(error.errno, '')}, "
-                f"{os.strerror(error.errno)}{where}. Fix that and run again: finished sets are kept."
-            )
-            failure.transient = error.errno in _PASSING_FAULTS
-        elif isinstance(error, ImportError):
-            failure = StepError(f"A package is missing or broken: {error}")
-        elif isinstance(error, MemoryError):
-            failure = StepError("The memory ran out. Use fewer workers, or exclude columns.")
-        else:
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            failure = StepError(
-                f"{type(error).__name__} in {Path(place.filename).name}, line {place.lineno}. "
-                "Its text may hold cell values, so it is withheld here; Python has it as `error.details`."
-            )
-        failure.details = "".join(traceback.format_exception(error))
-        raise failure from None
 
 
 def _is_transient(task: Any, task_run: Any, state: Any) -> bool:
@@ -79,7 +37,8 @@ def step(
             context, seen = TaskRunContext.get(), TASK_RUNS.get()
             if context and seen is not None:
                 seen.add(context.task_run.id)
-            with without_cell_values():
+            plan = next((each for each in (*args, *kwargs.values()) if isinstance(each, Plan)), None)
+            with nullcontext() if is_inside_a_flow() else in_full(), without_cell_values(plan):
                 return function(*args, **kwargs)
 
         made: Task[P, R] = task(

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from imputeflow.analysis.model import Request
 from imputeflow.analysis.regression import FormulaModel
+from imputeflow.autologging import without_autologging
 from imputeflow.errors import AnalysisError, DataError, name_rows
 from imputeflow.events import Event
 from imputeflow.numerics.design import Design, Matrix
@@ -30,7 +31,7 @@ def strictly() -> Iterator[None]:
     from statsmodels.tools import sm_exceptions as raised
 
     fatal = (raised.ConvergenceWarning, raised.PerfectSeparationWarning, raised.HessianInversionWarning)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"), without_autologging():
         warnings.simplefilter("ignore")
         for kind in (*fatal, raised.IterationLimitWarning):
             warnings.simplefilter("error", kind)

@@ -8,6 +8,7 @@ import numpy as np
 from imputeflow.analysis.glm import Logistic, LogisticLikelihood, Poisson, PoissonLikelihood
 from imputeflow.analysis.model import Request, Twin
 from imputeflow.analysis.regression import FormulaModel
+from imputeflow.autologging import without_autologging
 from imputeflow.errors import AnalysisError, DataError, PlanError, name_rows
 from imputeflow.numerics.design import Design, Matrix
 from imputeflow.numerics.solve import Basis
@@ -92,7 +93,7 @@ class Gee(FormulaModel):
             "ar1": lambda: cov_struct.Autoregressive(grid=True),
         }[self.options.correlation]()
         order = self._time_order(design)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with warnings.catch_warnings(), np.errstate(all="ignore"), without_autologging():
             warnings.simplefilter("ignore")
             solved = GEE(
                 y[order],

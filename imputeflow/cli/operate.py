@@ -11,11 +11,16 @@ from cyclopts import Parameter
 from imputeflow.cli.options import Home, Reason, Runner, Workers
 from imputeflow.cli.process import own_prefect_settings
 from imputeflow.cli.terminal import say
+from imputeflow.system import make_output_private
 
 Port = Annotated[int, Parameter(help="0 takes any free port.")]
-RequireSecret = Annotated[
-    bool, Parameter(help="Demand the workspace's secret even of your own account.", show_default=False)
-]
+RequireSecret = Annotated[bool, Parameter(help="The secret is always demanded.", show=False)]
+
+
+def _say_who_gets_in(secret_file: Path) -> None:
+    say(
+        f"Only a request with the secret in {secret_file} gets in. The links hold it, so keep them to yourself."
+    )
 
 
 def up(
@@ -28,18 +33,17 @@ def up(
 ) -> None:
     """Serve Prefect, MLflow and the dashboard on loopback."""
     from imputeflow.record.store.workspace import Workspace
-    from imputeflow.servers.access import admission, who_gets_in
     from imputeflow.servers.up import servers_up
 
     workspace = Workspace.at(home).create()
     say(f"Starting the servers of {workspace.home}", aside=True)
-    admits = admission(require_secret)
-    servers = servers_up(workspace, prefect_port, mlflow_port, dashboard_port, admits)
+    servers = servers_up(workspace, prefect_port, mlflow_port, dashboard_port)
     with servers as (links, require_alive), suppress(KeyboardInterrupt):
+        make_output_private()
         for label in ("Prefect", "MLflow", "Dashboard"):
             say(f"{label + ':':11}{links[label.lower()]}")
         say("Runs in this workspace use them. Ctrl-C stops them.")
-        say(who_gets_in(admits, workspace.secret_file))
+        _say_who_gets_in(workspace.secret_file)
         while True:
             require_alive()
             time.sleep(0.5)
@@ -64,7 +68,7 @@ def schedule(
     from imputeflow.record.store.credentials import public_address
     from imputeflow.record.store.signing import signing_key
     from imputeflow.record.store.workspace import Workspace
-    from imputeflow.servers.access import Door, who_gets_in
+    from imputeflow.servers.access import Door
     from imputeflow.servers.runners import check_runner
 
     workspace, plans = Workspace.at(home), find_plans(plan)
@@ -77,13 +81,15 @@ def schedule(
         rhythm = f"at {cron} ({timezone})" if cron else f"every {every}"
         say(f"Serving {', '.join(plans)} {rhythm} on {public_address(api)}. Ctrl-C stops.")
         if door:
-            say(who_gets_in(door.admits, workspace.secret_file))
+            make_output_private()
+            say(f"Prefect: {door.link(api)}")
+            _say_who_gets_in(workspace.secret_file)
         for name, deployment in deployments.items():
             if deployment != name:
                 say(f"The deployment of {name} is imputeflow/{deployment}.")
 
     parameters = {"workers": workers, "runner": runner, "reason": reason, "tracking": tracking}
-    serve_plans(plans, when, workspace.create(), parameters, require_secret, announce)
+    serve_plans(plans, when, workspace.create(), parameters, announce)
 
 
 def dashboard(

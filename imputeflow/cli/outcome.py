@@ -8,11 +8,12 @@ from imputeflow.record.store.load import Run
 from imputeflow.record.store.plans import lock_statement
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import DEFAULT_UI, run_link
+from imputeflow.servers.access import Door
 from imputeflow.study.pooled import FMI_NOTE, shows_fmi
 from imputeflow.study.primary import leads_with_primary, primary_table
 from imputeflow.study.results import Results
 from imputeflow.study.steps import results_by_step
-from imputeflow.system import quoted
+from imputeflow.system import make_output_private, quoted
 from imputeflow.tables import ResultTable
 
 
@@ -81,8 +82,12 @@ def _print_tables(results: Results) -> list[ResultTable]:
 
 
 def _link(run: Run, run_id: str | None) -> str | None:
-    tracked, ui = run.manifest["mlflow"], run.workspace.servers().get("mlflow") or DEFAULT_UI
-    return run_link(ui, tracked["address"], tracked["experiment_id"], run_id)
+    """With the secret only while the port is known to be `up`'s."""
+    tracked, ui = run.manifest["mlflow"], run.workspace.servers().get("mlflow")
+    if ui and not tracked["address"]:
+        make_output_private()
+        ui = Door(run.workspace.secret()).link(ui)
+    return run_link(ui or DEFAULT_UI, tracked["address"], tracked["experiment_id"], run_id)
 
 
 def _how_to_open(run: Run) -> str:
@@ -91,4 +96,4 @@ def _how_to_open(run: Run) -> str:
     if tracked["address"] or running:
         return link or f"run {run.run_id} in {tracked['address']}"
     home = "" if workspace == Workspace.at() else f" --home {quoted(workspace.home)}"
-    return f"start `imputeflow up{home}`, then open {link}"
+    return f"start `imputeflow up{home}` and open its MLflow link, then {link}"

@@ -44,15 +44,14 @@ def run(
 
     def once() -> None:
         with progress_bars() as progress:
-            from imputeflow.flows.launch import errors_located, frameworks, launch
-            from imputeflow.record.runs.job import Job
+            from imputeflow.flows.launch import errors_located, frameworks, launch, open_job
             from imputeflow.record.store.workspace import Workspace
 
             workspace = Workspace.at(home)
             own_prefect_settings(workspace.home)
             plan = planned()
             with errors_located(file if is_plan(file) else None):
-                job = Job(
+                job = open_job(
                     plan,
                     file,
                     workspace,

@@ -11,11 +11,27 @@ from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Key
 
 _QUIET_SECONDS = 2.0
+_STALLED_SECONDS = 3600
 _TRANSFER_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", ".filepart")
 
 
 class CutNotReadyError(DataError):
-    """No cut has arrived whole yet."""
+    """No cut has arrived whole yet. It `is_stalled` if its writer has long done nothing."""
+
+    is_public = True
+    is_stalled = False
+
+
+class NoCutError(PlanError):
+    """The plan's path leads to no file that can be read."""
+
+    is_public = True
+
+
+class CutInDoubtError(PlanError):
+    """Only the user can say which of the files that match is the current cut."""
+
+    is_public = True
 
 
 def with_newest_cut(plan: Plan) -> Plan:
@@ -29,7 +45,13 @@ def _settled(source: SourcePlan, key: Key) -> str:
         return source.path
     candidates = [path] if path.is_file() else matches(path)
     if not candidates:
-        raise PlanError(f"No file matches {path}. Check the pattern.", (*key, "path"))
+        raise NoCutError(f"No file matches {path}. Check the pattern.", (*key, "path"))
+    if _is_open_for_writing(candidates[0]) and time.time() - candidates[0].stat().st_mtime > _STALLED_SECONDS:
+        stalled = CutNotReadyError(
+            f"{candidates[0]} has been open for writing, unchanged, for over an hour. Close it."
+        )
+        stalled.is_stalled = True
+        raise stalled
     for candidate in candidates:
         if not _is_open_for_writing(candidate) and not _is_growing(candidate):
             return str(candidate)

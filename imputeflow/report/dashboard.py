@@ -33,6 +33,11 @@ class RunState:
     mlflow_cuts: str | None = None
 
     @property
+    def is_over(self) -> bool:
+        """Whether it failed before it had a cut, and a later look found the sources in order."""
+        return self.status == "failed" and self.unchanged_at is not None
+
+    @property
     def needs_checking(self) -> bool:
         return bool(self.results.verdict and self.results.verdict.findings)
 
@@ -68,6 +73,12 @@ class PlanState:
     anchor: str
     runs: list[RunState]
     problems: list[str] | None
+    schedule: str | None = None
+
+    @property
+    def latest(self) -> RunState:
+        """The last run, but for a failure to open the sources that is over."""
+        return next((run for run in reversed(self.runs) if not run.is_over), self.runs[-1])
 
     @cached_property
     def cuts(self) -> list[RunState]:
@@ -77,8 +88,8 @@ class PlanState:
 
     @property
     def needs_attention(self) -> bool:
-        last = self.runs[-1]
-        has_stopped = last.status not in ("finished", "running")
+        last = self.latest
+        has_stopped = last.status not in ("finished", "running") or self.schedule == "died"
         return bool(has_stopped or last.results.gates_that("warned") or last.needs_checking or self.problems)
 
 

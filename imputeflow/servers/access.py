@@ -1,4 +1,4 @@
-"""Who may use the servers that we start. Loopback is open to every account on the machine."""
+"""Our servers admit only requests with the workspace's secret: loopback is open to every account on the machine."""
 
 import base64
 import hmac
@@ -6,29 +6,11 @@ import ipaddress
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from typing import Any, Literal
+from typing import Any
 from urllib.parse import urlsplit
 
-from imputeflow.system import Address, can_tell_accounts, is_own_connection
-
-# Besides a request with the secret: none, those of the account that runs the server, or all.
-Admits = Literal["secret", "owner", "anyone"]
 USER = "imputeflow"
 _ENTRANCE = "/imputeflow-enter"
-_WHO = {
-    "secret": "Only a request with the secret in {secret} gets in.",
-    "owner": "Only your account gets in, or a request with the secret in {secret}.",
-    "anyone": "Every account on this machine can get in, read imputed values and start flows. "
-    "--require-secret shuts them out.",
-}
-
-
-def admission(require_secret: bool) -> Admits:
-    return "secret" if require_secret else "owner" if can_tell_accounts() else "anyone"
-
-
-def who_gets_in(admits: Admits, secret_file: object) -> str:
-    return _WHO[admits].format(secret=secret_file)
 
 
 @dataclass(frozen=True)
@@ -40,21 +22,20 @@ class Answer:
 @dataclass(frozen=True)
 class Door:
     secret: str = field(repr=False)
-    admits: Admits
 
     @property
     def authorization(self) -> str:
         return "Basic " + base64.b64encode(f"{USER}:{self.secret}".encode()).decode()
 
-    def link(self, address: str) -> str:
-        """What the owner opens. A browser keeps a password for one port, but would send a cookie to all."""
-        if self.admits != "secret":
-            return address
-        return address.replace("://", f"://{USER}:{self.secret}@") + _ENTRANCE
+    def link(self, url: str) -> str:
+        """What the owner opens in place of a server's first page, or of a route after its `#`.
 
-    def answer(
-        self, path: str, headers: Mapping[str, str], client: Address, server: Address
-    ) -> Answer | None:
+        A browser keeps a password for one port, but would send a cookie to all.
+        """
+        parts = urlsplit(url)
+        return parts._replace(netloc=f"{USER}:{self.secret}@{parts.netloc}", path=_ENTRANCE).geturl()
+
+    def answer(self, path: str, headers: Mapping[str, str]) -> Answer | None:
         """What a request gets in place of the server's answer, if anything. Header names are lower case."""
         host = headers.get("host", "")
         if _comes_from_another_page(headers):
@@ -62,11 +43,8 @@ class Door:
         if not self._is_secret(headers.get("authorization", "")):
             if not _is_local_name(host):  # Another site's name that was pointed at loopback.
                 return Answer(HTTPStatus.FORBIDDEN)
-            if not (
-                self.admits == "anyone" or (self.admits == "owner" and is_own_connection(client, server))
-            ):
-                return Answer(HTTPStatus.UNAUTHORIZED, {"WWW-Authenticate": f'Basic realm="{USER}"'})
-        if path == _ENTRANCE:  # A page whose own address holds a password may not fetch anything.
+            return Answer(HTTPStatus.UNAUTHORIZED, {"WWW-Authenticate": f'Basic realm="{USER}"'})
+        if path.rstrip("/") == _ENTRANCE:  # A page whose own address holds a password may not fetch anything.
             return Answer(HTTPStatus.SEE_OTHER, {"Location": f"http://{host}/"})
         return None
 
@@ -104,7 +82,7 @@ def behind(door: Door, app: Any) -> Any:
         answer = None
         if scope["type"] != "lifespan":
             headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in scope["headers"]}
-            answer = door.answer(scope["path"], headers, scope["client"] or ("0.0.0.0", 0), scope["server"])
+            answer = door.answer(scope["path"], headers)
         if answer is None:
             await app(scope, receive, send)
         elif scope["type"] == "websocket":

@@ -4,9 +4,9 @@ import gc
 import os
 import sys
 import threading
-from typing import Any, cast
+from typing import Any
 
-from imputeflow.servers.access import Admits, Door, behind
+from imputeflow.servers.access import Door, behind
 from imputeflow.system import end_own_group_with, listening_socket
 
 # Every account can read a process's arguments, but not its environment.
@@ -35,13 +35,13 @@ def _mlflow(store: str, artifacts: str) -> Any:
     return app
 
 
-def main(parent: str, port: str, admits: str, program: str, *arguments: str) -> None:
+def main(parent: str, port: str, program: str, *arguments: str) -> None:
     threading.Thread(target=end_own_group_with, args=[int(parent)], daemon=True).start()
     # The parent learns the port only once it is ours, so it never sends the secret to another program.
     listener = listening_socket(LOOPBACK, int(port))
     print(listener.getsockname()[1], flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    door = Door(os.environ.pop(SECRET_VARIABLE), cast(Admits, admits))
+    door = Door(os.environ.pop(SECRET_VARIABLE))
     # Start-up makes millions of lasting objects; collecting among them is a good part of its time.
     gc.disable()
     import uvicorn
@@ -50,7 +50,6 @@ def main(parent: str, port: str, admits: str, program: str, *arguments: str) -> 
     gc.freeze()
     gc.set_threshold(50_000)
     gc.enable()
-    # With proxy headers, a client could name another client's connection as its own.
     config = uvicorn.Config(
         app, log_level="error", lifespan="on", timeout_graceful_shutdown=2, proxy_headers=False
     )

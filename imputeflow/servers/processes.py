@@ -17,7 +17,7 @@ from imputeflow.record.store.files import UsageError, write_text
 from imputeflow.record.store.schemas import start_from_schema
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import NO_TELEMETRY, Tracker
-from imputeflow.servers.access import Admits, Door
+from imputeflow.servers.access import Door
 from imputeflow.servers.child import LOOPBACK, SECRET_VARIABLE
 from imputeflow.system import end_group, listening_socket, start_group
 
@@ -26,6 +26,8 @@ _START_SECONDS = 300
 
 class ServerError(ImputeflowError):
     """A server did not start, or does not answer."""
+
+    is_public = True
 
 
 def listen(port: int, what: str) -> socket.socket:
@@ -45,10 +47,9 @@ class Server:
         arguments: Sequence[str],
         environment: Mapping[str, str],
         port: int,
-        admits: Admits,
     ) -> None:
         listen(port, arguments[0]).close()
-        self._program, self.door = arguments[0], Door(workspace.secret(), admits)
+        self._program, self.door = arguments[0], Door(workspace.secret())
         self._hearing, self._heard = threading.Lock(), 0
         self._log = workspace.folder("logs") / f"{self._program}.log"
         # Settings meant for a team's servers must not steer the workspace's own. They come from the
@@ -65,7 +66,7 @@ class Server:
         with self._log.open("ab") as log:
             # Ctrl-C must not reach the server before the run has told it how it ended.
             self._process = start_group(
-                [*child, str(os.getpid()), str(port), admits, *arguments],
+                [*child, str(os.getpid()), str(port), *arguments],
                 cwd=self._log.parent,
                 env={**inherited, **NO_TELEMETRY, **environment, SECRET_VARIABLE: self.door.secret},
                 stdout=subprocess.PIPE,
@@ -117,9 +118,7 @@ class Server:
 class PrefectServer(Server):
     """An embedded server has no scheduler and no UI."""
 
-    def __init__(
-        self, workspace: Workspace, port: int = 0, embedded: bool = True, admits: Admits = "secret"
-    ) -> None:
+    def __init__(self, workspace: Workspace, port: int = 0, embedded: bool = True) -> None:
         home = workspace.folder("prefect")
         self._migrated = home / "migrated"
         # Two first starts would race in the migrations, and one that was killed leaves half a schema.
@@ -128,6 +127,9 @@ class PrefectServer(Server):
         is_current = self._migrated.exists() and self._migrated.read_text() == version("prefect")
         if is_current and (home / "prefect.db").exists():
             self._first_start.release()
+        elif self._migrated.exists() and (home / "prefect.db").exists():
+            releases = f"from Prefect {self._migrated.read_text()} to {version('prefect')}"
+            print(f"Migrating {home / 'prefect.db'} {releases}.", file=sys.stderr)
         elif not self._migrated.exists():
             for leftover in (*home.glob("prefect.db*"), *home.glob("memo_store.toml")):
                 leftover.unlink()
@@ -150,7 +152,7 @@ class PrefectServer(Server):
         }
         if embedded:
             environment |= {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_SERVER_UI_ENABLED": "false"}
-        super().__init__(workspace, ["prefect"], environment, port, admits)
+        super().__init__(workspace, ["prefect"], environment, port)
 
     def warm_up(self) -> None:
         """Its first answers take half a second longer, which can pass while the caller is still importing."""
@@ -174,8 +176,8 @@ class PrefectServer(Server):
         self._first_start.release(force=True)
 
 
-def start_mlflow(workspace: Workspace, port: int, admits: Admits) -> Server:
+def start_mlflow(workspace: Workspace, port: int) -> Server:
     tracker = Tracker(workspace, Tracker(workspace).local_uri)
     tracker.connect()
     arguments = ["mlflow", tracker.local_uri, tracker.folder.as_uri()]
-    return Server(workspace, arguments, {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}, port, admits)
+    return Server(workspace, arguments, {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}, port)

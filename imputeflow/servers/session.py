@@ -4,8 +4,10 @@ import atexit
 import logging
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -19,14 +21,18 @@ from imputeflow.record.store.credentials import public_address
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import switch_off_telemetry
 from imputeflow.servers.access import USER, Door
+from imputeflow.servers.child import LOOPBACK
 from imputeflow.servers.processes import PrefectServer, ServerError
 
 _RECORDING_SECONDS = 60
+_SENDING_SECONDS = 10
 _PORTS = {"http": 80, "https": 443}
 # Where a session collects the ids of task runs, to wait until Prefect has recorded them.
 TASK_RUNS: ContextVar[set[UUID] | None] = ContextVar("task_runs", default=None)
 # A start costs seconds, so a process keeps the embedded server of the workspace that it used last.
 _embedded: dict[Path, PrefectServer] = {}
+# That server, and Prefect's connection for events, are the process's. Threads therefore take turns.
+_one_session = threading.RLock()
 
 
 @atexit.register
@@ -46,16 +52,25 @@ def _embedded_server(workspace: Workspace) -> PrefectServer:
     return server
 
 
-def _is_inside_a_flow() -> bool:
+def is_inside_a_flow() -> bool:
     context = sys.modules.get("prefect.context")
     return bool(context and (context.FlowRunContext.get() or context.TaskRunContext.get()))
 
 
+def running_server(workspace: Workspace) -> tuple[str, Door | None] | None:
+    """The API that PREFECT_API_URL names, or else that of `imputeflow up`; with its door, if it is `up`'s."""
+    named, up = os.environ.get("PREFECT_API_URL"), workspace.servers().get("prefect")
+    if up and (not named or named.rstrip("/").replace("//localhost:", f"//{LOOPBACK}:") == f"{up}/api"):
+        return f"{up}/api", Door(workspace.secret())
+    return (named, None) if named else None
+
+
 def start_early(workspace: Workspace) -> None:
     """Start the embedded server that a session would need, where the workspace has had one before."""
-    is_needed = not (os.environ.get("PREFECT_API_URL") or _is_inside_a_flow() or workspace.servers())
+    is_needed = not (is_inside_a_flow() or running_server(workspace))
     if is_needed and (workspace.home / "prefect" / "migrated").exists():
-        _embedded_server(workspace)
+        with _one_session:
+            _embedded_server(workspace)
 
 
 @contextmanager
@@ -65,25 +80,43 @@ def prefect_session(workspace: Workspace, meanwhile: Callable[[], object] = lamb
     `meanwhile` runs while an embedded server starts. The caller's settings come back afterwards.
     """
     switch_off_telemetry()
-    if _is_inside_a_flow():
+    if is_inside_a_flow():
         meanwhile()
         yield
         return
-    api, server, door = os.environ.get("PREFECT_API_URL"), None, None
-    if not api and (address := workspace.servers().get("prefect")):
-        api, door = f"{address}/api", Door(workspace.secret(), "secret")
-    elif not api:
-        server = _embedded_server(workspace)
-        api, door = f"{server.address}/api", server.door
+    with _one_session:
+        server = None
+        if not (found := running_server(workspace)):
+            server = _embedded_server(workspace)
+            found = f"{server.address}/api", server.door
+        try:
+            meanwhile()
+            if server:
+                server.wait()
+        except BaseException:
+            stop_embedded_server()
+            raise
+        with connected(*found), _own_connections(), _quiet_in_a_notebook(), recorded_tasks():
+            yield
+
+
+@contextmanager
+def _own_connections() -> Iterator[None]:
+    """Prefect sends events through one connection for the process, to whichever server it met first."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    def send_all_and_close() -> None:
+        # In a notebook's thread, which has an event loop, these would not wait.
+        with ThreadPoolExecutor(1) as thread:
+            for worker in (EventsWorker, APILogWorker):
+                thread.submit(worker.drain_all, _SENDING_SECONDS).result()
+
+    send_all_and_close()
     try:
-        meanwhile()
-        if server:
-            server.wait()
-    except BaseException:
-        stop_embedded_server()
-        raise
-    with connected(api, door), _quiet_in_a_notebook(), recorded_tasks():
         yield
+    finally:
+        send_all_and_close()
 
 
 @contextmanager

@@ -1,27 +1,29 @@
 """The workspace's own Prefect server, MLflow UI and dashboard, on loopback."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from http import HTTPStatus
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
-from typing import Any, BinaryIO
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+from urllib.parse import urlsplit
 
 from filelock import Timeout
 
 from imputeflow.errors import ImputeflowError
-from imputeflow.record.audit.overview import write_dashboard
-from imputeflow.record.store.files import UsageError, read_json, write_json
+from imputeflow.record.audit.overview import dashboard_of, report_at
+from imputeflow.record.store.files import UsageError, write_json
 from imputeflow.record.store.workspace import Workspace
-from imputeflow.servers.access import Admits, Door
+from imputeflow.servers.access import Door
 from imputeflow.servers.child import LOOPBACK
 from imputeflow.servers.processes import PrefectServer, listen, start_mlflow
+
+_PAGE_HEADERS = {"Content-Type": "text/html; charset=utf-8", "Cache-Control": "no-store"}
 
 
 @contextmanager
 def servers_up(
-    workspace: Workspace, prefect_port: int, mlflow_port: int, dashboard_port: int, admits: Admits
+    workspace: Workspace, prefect_port: int, mlflow_port: int, dashboard_port: int
 ) -> Iterator[tuple[dict[str, str], Callable[[], None]]]:
     """Yields the owner's links, and a check that raises when a server has died."""
     registry = workspace.home / "servers.json"
@@ -34,56 +36,58 @@ def servers_up(
         registry.unlink(missing_ok=True)
         for what, port in (("prefect", prefect_port), ("mlflow", mlflow_port)):
             listen(port, what).close()
-        door = Door(workspace.secret(), admits)
+        door = Door(workspace.secret())
         dashboard = stack.enter_context(_serve_dashboard(workspace, dashboard_port, door))
-        prefect = PrefectServer(workspace, prefect_port, embedded=False, admits=admits)
+        prefect = PrefectServer(workspace, prefect_port, embedded=False)
         stack.callback(prefect.stop)
-        mlflow = start_mlflow(workspace, mlflow_port, admits)
+        mlflow = start_mlflow(workspace, mlflow_port)
         stack.callback(mlflow.stop)
         prefect.wait()
         mlflow.wait()
         addresses_by_name = {"prefect": prefect.address, "mlflow": mlflow.address, "dashboard": dashboard}
-        write_json(registry, {"addresses": addresses_by_name, "admits": admits})
+        write_json(registry, {"addresses": addresses_by_name})
         stack.callback(registry.unlink, missing_ok=True)
 
         def require_alive() -> None:
             prefect.require_alive()
             mlflow.require_alive()
 
-        doors = {"prefect": prefect.door, "mlflow": mlflow.door, "dashboard": door}
-        yield {name: doors[name].link(each) for name, each in addresses_by_name.items()}, require_alive
-
-
-def door_of_up(workspace: Workspace) -> Door:
-    """That of the servers which are up. The first release's admit anyone."""
-    return Door(workspace.secret(), read_json(workspace.home / "servers.json").get("admits", "anyone"))
+        yield {name: door.link(each) for name, each in addresses_by_name.items()}, require_alive
 
 
 @contextmanager
 def _serve_dashboard(workspace: Workspace, port: int, door: Door) -> Iterator[str]:
-    folder, writing = workspace.home / "dashboard", threading.Lock()
+    """Each page comes from the record at each visit, so there is no copy that could be edited."""
 
-    class Handler(SimpleHTTPRequestHandler):
-        def __init__(self, *args: Any) -> None:
-            super().__init__(*args, directory=str(folder))
+    def page_at(link: str) -> bytes | None:
+        if link in ("", "index.html"):
+            mlflow = workspace.servers().get("mlflow")
+            return dashboard_of(workspace, mlflow and door.link(mlflow))[0].encode()
+        report = report_at(workspace, link)
+        return report.read_bytes() if report else None
 
-        def send_head(self) -> BinaryIO | None:
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self) -> None:
             headers = {name.lower(): value for name, value in self.headers.items()}
-            if answer := door.answer(self.path, headers, self.client_address, self.connection.getsockname()):
-                self.send_response(answer.status)
-                for name, value in {**answer.headers, "Content-Length": "0"}.items():
-                    self.send_header(name, value)
-                self.end_headers()
-                return None
-            del self.headers["If-Modified-Since"]
-            if Path(self.translate_path(self.path)) in (folder, folder / "index.html"):
-                try:
-                    with writing:
-                        write_dashboard(workspace, folder, workspace.servers().get("mlflow"))
-                except (ImputeflowError, OSError) as error:
-                    self.send_error(HTTPStatus.INTERNAL_SERVER_ERROR, explain=str(error))
-                    return None
-            return super().send_head()
+            if answer := door.answer(self.path, headers):
+                self._send(answer.status, answer.headers, b"")
+                return
+            try:
+                page = page_at(urlsplit(self.path).path.removeprefix("/"))
+            except (ImputeflowError, OSError) as error:
+                self.send_error(HTTPStatus.INTERNAL_SERVER_ERROR, explain=str(error))
+                return
+            if page is None:
+                self.send_error(HTTPStatus.NOT_FOUND)
+            else:
+                self._send(HTTPStatus.OK, _PAGE_HEADERS, page)
+
+        def _send(self, status: HTTPStatus, headers: Mapping[str, str], body: bytes) -> None:
+            self.send_response(status)
+            for name, value in {**headers, "Content-Length": str(len(body))}.items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body)
 
         def log_message(self, *_: Any) -> None:
             """Requests are not worth a line in the terminal."""

@@ -1,1 +1,1 @@
-from tests.flows.fixtures import mlflow, study  # noqa: F401
+from tests.flows.fixtures import mlflow, notifications, study  # noqa: F401

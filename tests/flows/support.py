@@ -26,7 +26,6 @@ from imputeflow.cli import main
 from imputeflow.record.store.ledger import Ledger, runs_in
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import switch_off_telemetry
-from imputeflow.servers.access import admission
 from imputeflow.servers.processes import PrefectServer
 
 ROOT = Path(__file__).parents[2]
@@ -39,6 +38,9 @@ for variable in [name for name in os.environ if name.startswith(("PREFECT_", "ML
     if variable != "IMPUTEFLOW_REFERENCE_DATA":
         del os.environ[variable]
 os.environ["PREFECT_HOME"] = str(SCRATCH / "prefect-client")
+PREFECT_WORKSPACE = Workspace(SCRATCH / "prefect-server").create()
+PASSWORD = ("imputeflow", PREFECT_WORKSPACE.secret())
+os.environ["PREFECT_API_AUTH_STRING"] = ":".join(PASSWORD)
 switch_off_telemetry()
 # No server here speaks TLS, yet each of Prefect's many clients would spend 0.1 s on reading every authority.
 (SCRATCH / "one.pem").write_text("".join(certifi.contents().partition("-----END CERTIFICATE-----")[:2]))
@@ -141,13 +143,10 @@ def fills_of(run):
     return [{name: values.tobytes() for name, values in draw.fills.items()} for draw in run.sets.draws]
 
 
-PREFECT_WORKSPACE = Workspace(SCRATCH / "prefect-server")
-
-
 @cache
 def prefect_api():
     """One real Prefect server for all tests of this process."""
-    server = PrefectServer(PREFECT_WORKSPACE.create(), admits=admission(require_secret=False))
+    server = PrefectServer(PREFECT_WORKSPACE)
     atexit.register(server.stop)
     server.wait()
     return f"{server.address}/api"
@@ -160,7 +159,7 @@ def on_shared_prefect():
 
 
 def prefect_get(route, api=None, **body):
-    answer = HTTP.post(f"{api or prefect_api()}/{route}/filter", json=body)
+    answer = HTTP.post(f"{api or prefect_api()}/{route}/filter", json=body, auth=PASSWORD)
     return answer.raise_for_status().json()
 
 

@@ -1,6 +1,4 @@
 import json
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pandas as pd
@@ -166,33 +164,8 @@ def test_data_that_fail_their_expectations_are_rejected_and_recorded(study, mlfl
     assert cli("verify").status == 0 and cli("reproduce", "latest").status == 2
 
 
-@pytest.fixture
-def webhook():
-    received = []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            received.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response(200)
-            self.end_headers()
-
-        def log_message(self, *_):
-            pass
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}/hook", received
-        server.shutdown()
-
-
-def test_gates_warn_or_stop_a_cut_and_tell_prefect_and_people(study, webhook):
-    from prefect.blocks.notifications import CustomWebhookNotificationBlock
-
-    url, received = webhook
-    with on_shared_prefect():
-        CustomWebhookNotificationBlock(name="team", url=url, json_data={"text": "{{body}}"}).save(
-            "team", True
-        )
+def test_gates_warn_or_stop_a_cut_and_tell_prefect_and_people(study, notifications):
+    received = notifications.received
     gates = {"lost_subjects": 0, "changed_values": {"max": 0, "action": "warn"}, "estimate_shift": 3}
     plan = write_plan(
         study.folder, gates=gates, notify={"blocks": ["custom-webhook/absent", "custom-webhook/team"]}
@@ -205,12 +178,12 @@ def test_gates_warn_or_stop_a_cut_and_tell_prefect_and_people(study, webhook):
     results = json.loads(done.out)
     assert [gate["status"] for gate in results["gates"]] == ["passed", "warned", "passed"]
     assert "gate_changed_values" in {event["code"] for event in results["events"]}
-    assert "finished with warnings" in received[0]["text"] and "custom-webhook/absent" in done.err
+    assert "finished with warnings" in received[0] and "custom-webhook/absent" in done.err
 
     write_table(edited.iloc[2:], Path("table.csv"))
     with pytest.raises(ExpectationsError, match="2 subject"):
         imf.run(plan)
-    assert "rejected" in received[1]["text"] and "lost_subjects" in received[1]["text"]
+    assert "rejected" in received[1] and "lost_subjects" in received[1]
 
     write_table(edited.assign(y=edited["y"] + 10), Path("table.csv"))
     assert cli("run", plan).status == 3

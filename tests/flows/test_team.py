@@ -22,7 +22,6 @@ from imputeflow.record.runs.job import Job
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.local_store import TrackingError
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker
-from imputeflow.servers.access import admission
 from imputeflow.servers.processes import Server
 from tests.flows.support import (
     PREFECT_WORKSPACE,
@@ -35,6 +34,12 @@ from tests.flows.support import (
 )
 
 PASSWORD = "Sw0rdfish"
+TOKEN = "the-secret-of-the-teams-server"
+
+
+@pytest.fixture(autouse=True)
+def token(monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_TOKEN", TOKEN)
 
 
 def free_port():
@@ -66,6 +71,7 @@ def postgresql():
 class TeamServer:
     def __init__(self, folder, store):
         self.folder, self.store, self.port = folder, store, free_port()
+        Workspace(folder).secret_file.write_text(TOKEN)
         self.artifacts, self.address = folder / "served", f"http://127.0.0.1:{self.port}"
 
     def start(self):
@@ -78,7 +84,7 @@ class TeamServer:
             "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
         }
         arguments = ["mlflow", self.store, "mlflow-artifacts:/"]
-        self.process = Server(Workspace(self.folder), arguments, environment, self.port, admission(False))
+        self.process = Server(Workspace(self.folder), arguments, environment, self.port)
         self.process.wait()
 
     def stop(self):
@@ -113,7 +119,8 @@ def assert_tracked_on(server, run):
 def test_a_run_on_the_teams_servers_verifies_and_reproduces(study, server, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", server.address)
     first, second = imf.run(study.plan), imf.run(study.plan, force=True)
-    assert not first.skipped and len(list(server.artifacts.rglob("*.csv"))) == 1
+    holders = {path.relative_to(server.artifacts).parts[:2] for path in server.artifacts.rglob("*.csv")}
+    assert holders == {(run.summary["experiment_id"], run.run_id) for run in (first, second)}
     assert cli("verify").status == 0
     assert_tracked_on(server, first)
     client = Tracker(Workspace.at()).client
@@ -207,12 +214,11 @@ def guarded(server):
         def forward(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             status, content = 401, b"Unauthorized"
-            # As MLflow's own accounts have it, the experiment for data versions is its creator's.
-            if self.path.endswith("experiment_name=imputeflow+data+versions"):
-                status, content = 403, b"Permission denied"
-            elif self.headers.get("Authorization") == expected:
+            if self.headers.get("Authorization") == expected:
                 upstream = HTTPConnection("127.0.0.1", server.port)
-                upstream.request(self.command, self.path, body, dict(self.headers))
+                upstream.request(
+                    self.command, self.path, body, dict(self.headers) | {"Authorization": f"Bearer {TOKEN}"}
+                )
                 answer = upstream.getresponse()
                 status, content = answer.status, answer.read()
             self.send_response(status)

@@ -6,61 +6,40 @@ import pytest
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.servers.access import Door
 from imputeflow.servers.session import _bypass_proxy
-from imputeflow.system import can_tell_accounts, is_own_connection, listening_socket
-from tests.flows.support import prefect_api
+from imputeflow.system import listening_socket
+from tests.flows.support import PASSWORD, prefect_api
 
 SECRET = "0123456789abcdef"
-KEY = {"authorization": Door(SECRET, "secret").authorization}
-needs_accounts = pytest.mark.skipif(not can_tell_accounts(), reason="needs Linux")
+KEY = {"authorization": Door(SECRET).authorization}
 
 
-@pytest.fixture
-def connection():
-    with (
-        socket.create_server(("127.0.0.1", 0)) as server,
-        socket.create_connection(server.getsockname()) as client,
-    ):
-        yield client, (client.getsockname(), server.getsockname())
-
-
-@needs_accounts
 @pytest.mark.parametrize(
-    ("admits", "headers", "status"),
+    ("headers", "status"),
     [
-        ("secret", {}, 401),
-        ("secret", KEY, None),
-        ("secret", {"authorization": f"Bearer {SECRET}"}, None),
-        ("secret", {"authorization": f"Bearer {SECRET[:-1]}"}, 401),
-        ("secret", {"authorization": "Basic é"}, 401),
-        ("secret", KEY | {"origin": "http://127.0.0.1:9999"}, 403),
-        ("owner", {}, None),
-        ("owner", {"host": "localhost:8000", "origin": "http://localhost:8000"}, None),
-        ("owner", {"host": "other.example:4200"}, 403),
-        ("owner", {"origin": "null"}, 403),
-        ("owner", {"sec-fetch-site": "same-site", "sec-fetch-mode": "no-cors"}, 403),
-        ("owner", {"sec-fetch-site": "cross-site", "sec-fetch-mode": "navigate"}, None),
-        ("anyone", {}, None),
+        ({}, 401),
+        (KEY, None),
+        ({"authorization": f"Bearer {SECRET}"}, None),
+        ({"authorization": f"Bearer {SECRET[:-1]}"}, 401),
+        ({"authorization": "Basic é"}, 401),
+        ({"host": "other.example:4200"}, 403),
+        (KEY | {"origin": "http://127.0.0.1:9999"}, 403),
+        (KEY | {"host": "localhost:8000", "origin": "http://localhost:8000"}, None),
+        (KEY | {"origin": "null"}, 403),
+        (KEY | {"sec-fetch-site": "same-site", "sec-fetch-mode": "no-cors"}, 403),
+        (KEY | {"sec-fetch-site": "cross-site", "sec-fetch-mode": "navigate"}, None),
     ],
 )
-def test_who_gets_in(connection, admits, headers, status):
-    answer = Door(SECRET, admits).answer("/", {"host": "127.0.0.1:4200"} | headers, *connection[1])
+def test_who_gets_in(headers, status):
+    answer = Door(SECRET).answer("/", {"host": "127.0.0.1:4200"} | headers)
     assert (answer and answer.status) == status
 
 
-def test_the_owners_link_leads_to_an_address_without_the_secret(connection):
-    door = Door(SECRET, "secret")
+def test_the_owners_link_leads_to_an_address_without_the_secret():
+    door = Door(SECRET)
     link = door.link("http://127.0.0.1:4200")
     assert link.startswith(f"http://imputeflow:{SECRET}@127.0.0.1:4200/")
-    answer = door.answer(link.partition(":4200")[2], KEY | {"host": "127.0.0.1:4200"}, *connection[1])
+    answer = door.answer(link.partition(":4200")[2], KEY | {"host": "127.0.0.1:4200"})
     assert answer.headers == {"Location": "http://127.0.0.1:4200/"}
-
-
-@needs_accounts
-def test_only_an_open_connection_is_anyones_own(connection):
-    client, (near, far) = connection
-    assert is_own_connection(near, far) and not is_own_connection(far, (near[0], 1))
-    client.close()
-    assert not is_own_connection(near, far)
 
 
 def test_a_websocket_meets_the_door_too():
@@ -68,13 +47,12 @@ def test_a_websocket_meets_the_door_too():
     from websockets.sync.client import connect
 
     address = f"{prefect_api().replace('http', 'ws', 1)}/events/out"
-    with connect(address, proxy=None):
+    key = {"Authorization": Door(PASSWORD[1]).authorization}
+    with connect(address, proxy=None, additional_headers=key):
         pass
-    with (
-        pytest.raises(InvalidStatus, match="403"),
-        connect(address, origin="http://other.example", proxy=None),
-    ):
-        pass
+    for options in ({}, {"origin": "http://other.example", "additional_headers": key}):
+        with pytest.raises(InvalidStatus, match="403"), connect(address, proxy=None, **options):
+            pass
 
 
 def test_each_workspace_keeps_one_private_secret(tmp_path):

@@ -14,8 +14,8 @@ import pytest
 import yaml
 
 import imputeflow as imf
-from imputeflow.system import can_tell_accounts
 from tests.flows.support import (
+    PASSWORD,
     ROOT,
     alive,
     cli,
@@ -30,12 +30,13 @@ from tests.flows.support import (
     write_plan,
     write_table,
 )
+from tests.report.pages import chromium
 
 ANY_PORTS = ("--prefect-port", 0, "--mlflow-port", 0, "--dashboard-port", 0)
 
 
 def get(url, **options):
-    return httpx.get(url, timeout=60, trust_env=False, **options)
+    return httpx.get(url, timeout=60, trust_env=False, auth=PASSWORD, **options)
 
 
 def stop(process, number):
@@ -49,12 +50,15 @@ def stop(process, number):
 @pytest.fixture(scope="module")
 def up(tmp_path_factory):
     study = copy_of_finished_study(tmp_path_factory.mktemp("up") / "study")
+    (study.home / "secret").write_text(PASSWORD[1])
     process = spawn("up", *ANY_PORTS, "--home", study.home)
     try:
-        prefect, mlflow, dashboard = (process.stdout.readline().split()[1] for _ in range(3))
+        links = [process.stdout.readline().split()[1] for _ in range(3)]
+        prefect, mlflow, dashboard = (f"http://127.0.0.1:{httpx.URL(link).port}" for link in links)
         notice = process.stdout.readline() + process.stdout.readline()
         yield SimpleNamespace(
             notice=notice,
+            links=links,
             **vars(study),
             api=f"{prefect}/api",
             mlflow=mlflow,
@@ -75,23 +79,37 @@ def test_up_serves_three_pages_on_loopback_only(up):
     assert get(f"{up.api}/block_types/slug/slack-webhook").status_code == 200
     report = get(f"{up.mlflow}/get-artifact", params={"path": "report.html", "run_uuid": up.run_id})
     assert report.content == (up.files / "report.html").read_bytes()
-    assert f"{up.mlflow}/#/experiments/1/runs/{up.run_id}" in get(up.dashboard).text
+    assert f"{up.links[1]}/#/experiments/1/runs/{up.run_id}" in get(up.dashboard).text
     assert get(f"{up.dashboard}/reports/{up.run_id}.html").content == report.content
-    assert get(up.dashboard, headers={"Host": "other.example"}).status_code == 403
+    assert get(f"{up.dashboard}/reports/{'0' * 32}.html").status_code == 404
     again = cli("up", *ANY_PORTS, "--home", up.home)
     assert again.status == 2 and up.dashboard in again.err
 
 
+def test_the_printed_links_open_in_a_browser(up):
+    printed = cli("run", up.plan, "--home", up.home).out.partition("MLflow:")[2].split()[0]
+    with chromium() as browser:
+        page = browser.new_page()
+        for link, text in (
+            (printed, "Open the report"),
+            (up.links[0], "Deployments"),
+            (up.links[2], "Studies"),
+        ):
+            page.goto(link)
+            page.get_by_text(text).first.wait_for(timeout=60_000)
+            assert PASSWORD[1] not in page.url
+
+
 @pytest.mark.skipif(
-    os.geteuid() != 0 or not shutil.which("curl") or not can_tell_accounts(),
-    reason="needs Linux, curl, and root to act as another account",
+    os.geteuid() != 0 or not shutil.which("curl"),
+    reason="needs curl, and root to act as another account",
 )
 def test_another_account_gets_in_only_with_the_secret(up):
     def status(url, *options):
         command = ["curl", "-q", "-s", "--noproxy", "*", "-w", "%{http_code}", *options, url]
         return subprocess.run(command, user=23456, cwd="/", capture_output=True, text=True).stdout
 
-    assert "Only your account" in up.notice and (up.home / "secret").stat().st_mode & 0o077 == 0
+    assert "Only a request with the secret" in up.notice and (up.home / "secret").stat().st_mode & 0o077 == 0
     password = f"imputeflow:{(up.home / 'secret').read_text()}"
     for url in (
         f"{up.api}/health",
@@ -100,12 +118,6 @@ def test_another_account_gets_in_only_with_the_secret(up):
     ):
         assert status(url) == status(url, "-u", "imputeflow:wrong") == "401"
         assert status(url, "-u", password).endswith("200")
-    # The server must judge the connection itself, and not the one that a header names.
-    port = httpx.URL(up.api).port
-    with socket.create_connection(("127.0.0.1", port)) as ours:
-        assert (
-            status(f"{up.api}/health", "-H", f"X-Forwarded-For: 127.0.0.1:{ours.getsockname()[1]}") == "401"
-        )
 
 
 def test_a_run_uses_the_servers_that_are_up_and_every_task_is_completed_when_it_exits(up):
@@ -114,7 +126,7 @@ def test_a_run_uses_the_servers_that_are_up_and_every_task_is_completed_when_it_
     assert not [child for child in psutil.Process(process.pid).children() if "prefect" in child.cmdline()]
     output, _ = process.communicate(timeout=240)
     tasks = tasks_of(imf.load_run(home=up.home).manifest["prefect_run_id"], up.api)
-    assert process.returncode == 0 and up.mlflow in output
+    assert process.returncode == 0 and up.links[1] in output
     assert len(tasks) == 17 and {task["state_type"] for task in tasks} == {"COMPLETED"}
 
 

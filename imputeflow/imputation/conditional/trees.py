@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import Field
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
+from imputeflow.autologging import without_autologging
 from imputeflow.imputation.conditional.model import CATEGORIES, NUMBERS, ConditionalModel
 from imputeflow.imputation.conditional.predictive import Pools, Predictive, Sampled, runs_of
 from imputeflow.imputation.conditional.regression import Regression
@@ -71,7 +72,8 @@ def _leaf_pools(
     y = regression.y if regression.is_categorical else (regression.y - regression.centre) / regression.scale
     # Weights, not repeated rows, so that a leaf holds `min_leaf` different donors.
     rows, copies = np.unique(sample, return_counts=True)
-    tree.fit(regression.x_fit[rows], y[rows], sample_weight=copies)
+    with without_autologging():
+        tree.fit(regression.x_fit[rows], y[rows], sample_weight=copies)
     leaves = tree.apply(regression.x_fit[sample])
     order = np.argsort(leaves, kind="stable")
     return Pools(regression.y[sample[order]], *runs_of(leaves[order], tree.apply(regression.x_new)))

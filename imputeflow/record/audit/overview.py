@@ -8,12 +8,13 @@ from functools import partial
 from pathlib import Path
 
 from imputeflow.errors import RecordError
-from imputeflow.record.store.files import read_json, sha256_of, utc_now
+from imputeflow.record.store.files import sha256_of, utc_now
 from imputeflow.record.store.ledger import Entry
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.mlflow_files import keep_mlflow_apart
 from imputeflow.record.store.outputs import text_writer, write_together
 from imputeflow.record.store.record import Record
+from imputeflow.record.store.standing import schedule_state, unchanged_at
 from imputeflow.record.store.workspace import Workspace, run_file, slug
 from imputeflow.record.tracking.tracker import run_link
 from imputeflow.report.dashboard import PlanState, RunState, render_dashboard
@@ -70,7 +71,8 @@ def _plan_state(record: Record, name: str, mlflow_ui: str | None) -> PlanState:
     accepted = [each for each in summaries if each["status"] == "finished"]
     if runs[-1].status == "unfinished" and record.workspace.is_locked(f"plan-{slug(name)}"):
         runs[-1] = replace(runs[-1], status="running")
-    return PlanState(name, slug(name), runs, record.run_problems(accepted[-1]) if accepted else None)
+    problems = record.run_problems(accepted[-1]) if accepted else None
+    return PlanState(name, slug(name), runs, problems, schedule_state(record.workspace, name))
 
 
 def _run_state(record: Record, summary: Entry, ui: str | None) -> RunState:
@@ -82,7 +84,6 @@ def _run_state(record: Record, summary: Entry, ui: str | None) -> RunState:
             results, report = run.parsed_results, _report_link(run)
         except RecordError:
             damaged = True
-    checked = record.workspace.home / "unchanged" / f"{run_id}.json"
     link = partial(run_link, ui, summary.get("tracking"), summary.get("experiment_id", ""))
     return RunState(
         **{key: summary[key] for key in ("run_id", "status", "time")},
@@ -91,7 +92,7 @@ def _run_state(record: Record, summary: Entry, ui: str | None) -> RunState:
         problem=summary.get("problem"),
         table=summary.get("table_sha256"),
         damaged=damaged,
-        unchanged_at=read_json(checked)["time"] if checked.exists() else None,
+        unchanged_at=unchanged_at(record.workspace, run_id),
         results=results,
         report=report,
         mlflow=link(run_id) if "experiment_id" in summary else None,

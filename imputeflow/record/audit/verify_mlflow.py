@@ -13,7 +13,7 @@ from imputeflow.record.store.files import sha256_of
 from imputeflow.record.store.load import Run, file_name, set_name
 from imputeflow.record.store.mlflow_files import files_below
 from imputeflow.record.store.workspace import Workspace
-from imputeflow.record.tracking.local_store import TrackingError
+from imputeflow.record.tracking.local_store import OtherReleaseError, TrackingError
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker, dataset_source
 
 # Anyone may tag a run or note on it, but not with a tag that would pass for one of ours.
@@ -105,8 +105,8 @@ class MlflowChecker:
                 self._trackers[address] = tracker
                 return list(_Comparison(tracker, expected).problems())
         except TrackingError as error:
-            # A server that is away says nothing about the record. A file that cannot be read does.
-            if error.transient or not tracker.is_sqlite:
+            # A server that is away or a store that is too new says nothing of the record. A damaged file does.
+            if error.transient or isinstance(error, OtherReleaseError) or not tracker.is_sqlite:
                 raise
             return [f"MLflow's store cannot be read. {str(error).splitlines()[0]}"]
 

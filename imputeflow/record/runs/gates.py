@@ -10,6 +10,7 @@ from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.gates import Gate
 from imputeflow.plan.schema import Plan
 from imputeflow.record.audit.changes import compare_estimates, compare_tables, row_key
+from imputeflow.record.runs.disclosure import words_of
 from imputeflow.record.store.load import Run
 from imputeflow.record.tracking.summaries import mask_levels
 from imputeflow.study.results import GateResult, Results
@@ -62,6 +63,13 @@ def _largest(values: Iterable[tuple[str, float]], sentence: str) -> Measure:
     return None if name is None else (value, sentence.format(name=name, value=f"{value:.4g}"))
 
 
+def _namer(plan: Plan, dataset: Dataset, baseline: Run | None) -> Callable[[str], str]:
+    """Gives a column's name if the plan or an accepted cut has it, and else its place: it may be a cell."""
+    known = words_of(plan) | set(baseline.table.columns if baseline else ())
+    places = {name: f"column {place}" for place, name in enumerate(dataset.frame.columns, 1)}
+    return lambda name: name if name in known else places.get(name, "a derived column")
+
+
 def _missing_shares(dataset: Dataset, plan: Plan) -> dict[str, float]:
     """A trial's are of its own columns, and count a visit that has no row."""
     from imputeflow.trial.follow_up.table import FollowUp
@@ -87,6 +95,7 @@ def _missing_shares(dataset: Dataset, plan: Plan) -> dict[str, float]:
 
 def data_gates(plan: Plan, dataset: Dataset, baseline: Run | None) -> list[GateResult]:
     changes = cache(lambda: compare_tables(baseline.table, dataset, row_key(plan)) if baseline else None)
+    named = _namer(plan, dataset, baseline)
 
     def counted(kinds: Sequence[str], sentence: str) -> Measure:
         if (found := changes()) is None:
@@ -112,7 +121,8 @@ def data_gates(plan: Plan, dataset: Dataset, baseline: Run | None) -> list[GateR
 
     measures = {
         "missing_share": lambda: _largest(
-            _missing_shares(dataset, plan).items(), "The missing share of '{name}' is {value}"
+            ((named(name), share) for name, share in _missing_shares(dataset, plan).items()),
+            "The missing share of '{name}' is {value}",
         ),
         "missing_rise": missing_rise,
         "lost_subjects": lost_subjects,

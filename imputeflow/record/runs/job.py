@@ -4,22 +4,24 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from imputeflow.data.cuts import with_newest_cut
+from imputeflow.data.cuts import NoCutError, with_newest_cut
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.hashing import table_sha256
 from imputeflow.data.questions import require_answers
 from imputeflow.data.read import load_dataset
-from imputeflow.errors import PlanError
+from imputeflow.errors import DataError, PlanError
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Key
+from imputeflow.record.runs.failures import standing_failure
 from imputeflow.record.store.environment import code_version
-from imputeflow.record.store.files import UsageError, digest, sha256_of, utc_now, write_json
+from imputeflow.record.store.files import UsageError, digest, sha256_of
 from imputeflow.record.store.ledger import Entry
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.mlflow_files import keep_mlflow_apart
 from imputeflow.record.store.plans import plan_document, under_its_lock, without_paths
 from imputeflow.record.store.record import Record
 from imputeflow.record.store.signing import signing_key
+from imputeflow.record.store.standing import note_unchanged
 from imputeflow.record.store.workspace import Workspace, slug
 from imputeflow.record.tracking.tracker import Tracker
 from imputeflow.tables import ResultTable
@@ -36,7 +38,7 @@ class Job:
 
     __slots__ = (
         *("plan", "name", "folder", "workspace", "force", "reason", "workers", "runner", "progress"),
-        *("tracker", "suite", "inputs", "fingerprint", "dataset", "parts", "preview"),
+        *("tracker", "suite", "inputs", "fingerprint", "dataset", "parts", "preview", "is_deployed"),
     )
 
     def __init__(
@@ -57,16 +59,29 @@ class Job:
             raise UsageError("The number of workers must be a whole number above 0.")
         signing_key()
         self.name = plan.name or source.stem
-        self.plan = with_newest_cut(under_its_lock(workspace, plan.model_copy(update={"name": self.name})))
+        self.plan = under_its_lock(workspace, plan.model_copy(update={"name": self.name}))
         self.folder = source.absolute().parent
         self.workspace, self.force, self.reason = keep_mlflow_apart(workspace), force, reason
         self.workers, self.runner, self.preview = workers, runner, preview
         self.progress: Progress = progress or (lambda *_: None)
         self.tracker = Tracker(workspace)
+        self.is_deployed = False
         self.suite = read_suite(Path(plan.expectations)) if plan.expectations else None
         # What the checks before a run have worked out already; the flow does not repeat it.
         self.dataset: Dataset | None = None
         self.parts: tuple[Plan, list[Part]] | None = None
+        try:
+            content = self._open_sources()
+        except (DataError, PlanError) as error:
+            error.at_source = True
+            raise
+        document = without_paths(plan_document(self.plan))
+        # Keys are sorted before hashing, but the order of analyses and options is part of a plan.
+        self.fingerprint = digest([content, str(document), self.suite, code_version(), self.tracker.address])
+
+    def _open_sources(self) -> list[str]:
+        """Settles which files are the cut, and returns the hashes of all that will be read."""
+        self.plan = with_newest_cut(self.plan)
         sources = self.plan.sources
         self.inputs = {
             Path(each.path): self._hash(Path(each.path), (*key, "path"))
@@ -83,20 +98,17 @@ class Job:
             for part in self.plan.parts().values():
                 if part.row_choice != self.plan.row_choice:
                     content.append(table_sha256(load_dataset(part.data, part.trial).frame))
-        document = without_paths(plan_document(self.plan))
-        # Keys are sorted before hashing, but the order of analyses and options is part of a plan.
-        self.fingerprint = digest([content, str(document), self.suite, code_version(), self.tracker.address])
+        return content
 
     def _hash(self, path: Path, key: Key) -> str:
         if not path.is_file():
-            load_dataset(
-                self.plan.data, self.plan.trial
-            )  # Where the table is at fault, its reader words that best.
-            raise PlanError(f"There is no file {path}. Check the path.", key)
+            if path.exists():  # Such as a folder, which the reader words best.
+                load_dataset(self.plan.data, self.plan.trial)
+            raise NoCutError(f"There is no file {path}. Check the path.", key)
         try:
             return sha256_of(path)
         except OSError as error:
-            raise PlanError(f"{path} cannot be read: {error.strerror}.", key) from None
+            raise NoCutError(f"{path} cannot be read: {error.strerror}.", key) from None
 
     def prepared(self, dataset: Dataset) -> "tuple[Plan, list[Part]]":
         """The plan and its parts, checked against the table. A plan with estimands has its seed by now."""
@@ -157,9 +169,24 @@ class Job:
     def _finished_in(self, record: Record) -> list[Entry]:
         return [run for run in record.runs_of(self.name) if run["status"] == "finished"]
 
+    def is_a_new_cut(self) -> bool:
+        """Whether the plan has finished before, and never on these data. Then a misfit is the cut's fault."""
+        record = self.record()
+        finished = self._finished_in(record)
+        if self.dataset is not None and any(each.is_database_address for each in self.plan.sources.values()):
+            seen = {run.get("table_sha256") for run in finished}
+            return bool(finished) and table_sha256(self.dataset.frame) not in seen
+        manifests = filter(None, map(record.manifest_of, finished))
+        hashes = set(self.inputs.values())
+        return bool(finished) and not any(
+            hashes <= {each["sha256"] for each in manifest["inputs"]} for manifest in manifests
+        )
+
     def note_unchanged(self, run_id: str) -> None:
-        """For the dashboard. A check is no run, and a schedule makes too many of them for the ledger."""
-        write_json(self.workspace.folder("unchanged") / f"{run_id}.json", {"time": utc_now()})
+        """The cut is still that run's. If the sources failed to open last time, that is over."""
+        note_unchanged(self.workspace, run_id)
+        if failure := standing_failure(self.workspace, self.name):
+            note_unchanged(self.workspace, failure["run_id"])
 
     @property
     def staging_folder(self) -> Path:

@@ -15,8 +15,8 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.errors import ImputeflowError
 from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.record.runs.failures import close_dead_runs, never_began, runs_of_plan
 from imputeflow.record.runs.job import Job
-from imputeflow.record.store.credentials import without_secrets
 from imputeflow.record.store.environment import code_version, describe_environment, git_state
 from imputeflow.record.store.files import (
     FORMAT,
@@ -27,7 +27,7 @@ from imputeflow.record.store.files import (
     write_text,
     writing,
 )
-from imputeflow.record.store.ledger import Ledger, runs_in
+from imputeflow.record.store.ledger import Ledger
 from imputeflow.record.store.load import set_name
 from imputeflow.record.store.mlflow_files import show_folder_in_mlflow
 from imputeflow.record.store.plans import compare_with_lock, lock_statement, plan_document
@@ -92,17 +92,13 @@ class Recorder:
         }
 
     def _close_abandoned_runs(self) -> None:
-        """With the plan's lock held, any run of it that has no ending is dead."""
-        for run in reversed(
-            [run for run in runs_in(self._ledger.entries()) if run["name"] == self._job.name]
-        ):
+        """In the ledger, and in MLflow, which may have been away when they ended."""
+        close_dead_runs(self._workspace, self._job.name)
+        for run in runs_of_plan(self._workspace, self._job.name):
             if run["status"] == "finished":
                 break
-            if run["status"] == "unfinished":
-                run["status"] = "interrupted"
-                problem = "The process ended before the run did."
-                self._ledger.append("interrupted", run["name"], run_id=run["run_id"], problem=problem)
-            if run.get("tracking") == self._tracker.address and run["status"] != "rejected":
+            is_here = not never_began(run) and run.get("tracking") == self._tracker.address
+            if is_here and run["status"] != "rejected":
                 self._tracker.close_abandoned(run["run_id"], _MLFLOW_STATUS[run["status"]])
 
     def path(self, name: str) -> Path:
@@ -251,8 +247,10 @@ class Recorder:
         }
         return {label: text for label, text in lines.items() if text}
 
-    def seal(self, status: str, results: Results, problem: str | None = None) -> None:
-        """End a finished or rejected run."""
+    def seal(self, status: str, results: Results, problem: str | None, details: str | None) -> None:
+        """End a finished or rejected run. `problem` is public, and `details` may quote cells."""
+        if details:
+            self.add_text("error.txt", details)
         self.add_json("results.json", results.to_json())
         tags = {"status": status, "sets_reused_from": self.manifest.get("sets_reused_from")}
         self._mlflow.log(self.run_id, result_metrics(results), tags=tags)
@@ -278,7 +276,7 @@ class Recorder:
             self.path("manifest.json").unlink(missing_ok=True)
             (self._workspace.mlflow_files / run_file(self.run_id, "manifest.json")).unlink(missing_ok=True)
             if details:
-                write_text(self.path("error.txt"), without_secrets(details))
+                write_text(self.path("error.txt"), details)
             if not self._mlflow.is_remote:
                 show_folder_in_mlflow(self._workspace, self.run_id)
         with suppress(OSError, ImputeflowError):

@@ -21,6 +21,7 @@ class UsageError(ImputeflowError):
     """A command was given a run, key or folder that it cannot use."""
 
     exit_status = 2
+    is_public = True
 
 
 class NewerFormatError(UsageError):

@@ -186,6 +186,7 @@ def runs_in(entries: Sequence[Entry]) -> list[Entry]:
             entry = {key: entry.get(key) for key in ("run_id", "name", "time", "user", "number")}
         elif entry["kind"] in ENDINGS:
             run |= {"status": entry["kind"], "ended": entry["time"], "entry_hash": entry["hash"]}
+            run["format"] = entry.get("format")
         for key, value in entry.items():
             if key not in ("format", "kind", "previous", "earlier", "hash", "signature"):
                 run.setdefault(key, value)

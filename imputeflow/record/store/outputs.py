@@ -19,6 +19,8 @@ _SCRATCH_PREFIX = ".imputeflow-partial-"
 class OutputError(ImputeflowError):
     """Results could not be written where they were asked for."""
 
+    is_public = True
+
 
 def text_writer(text: str) -> Callable[[Path], object]:
     return lambda path: path.write_bytes(text.encode())

@@ -132,7 +132,7 @@ class Workspace:
         return self.lock(name) if is_writable(self.home) else nullcontext()
 
     def is_locked(self, name: str) -> bool:
-        if not (self.home / "locks").is_dir():
+        if not (self.home / "locks").is_dir() or not is_writable(self.home / "locks"):
             return False
         try:
             with self.lock_file(name).acquire(timeout=0):

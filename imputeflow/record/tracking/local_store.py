@@ -1,8 +1,9 @@
-"""The workspace's own MLflow store: created, checked and brought up to date before MLflow opens it."""
+"""MLflow's databases, checked before MLflow opens them. Only the workspace's own is migrated."""
 
 import logging
 import re
 import sqlite3
+import sys
 from contextlib import closing
 from functools import cache
 from importlib.metadata import version
@@ -22,8 +23,13 @@ _TABLES = {"alembic_version", "experiments", "runs", "metrics", "latest_metrics"
 class TrackingError(ImputeflowError):
     """MLflow did not answer, or refused."""
 
-    transient = False
-    forbidden = False
+    summary = "MLflow's store cannot be used."
+
+
+class OtherReleaseError(TrackingError):
+    """The store is sound, and needs another release of MLflow."""
+
+    is_public = True
 
 
 def sqlite_uri(path: Path) -> str:
@@ -50,6 +56,26 @@ def prepare(workspace: Workspace, database: Path, folder: Path) -> None:
         has_default = store.execute("SELECT 1 FROM experiments WHERE experiment_id = 0").fetchone()
     if not has_default:  # It is new or was purged, and MLflow's client would put it in the working folder.
         _open_once(database, folder)
+
+
+def require_our_schema(uri: str, address: str) -> None:
+    """Of a team's database, which MLflow's client would migrate in place if it lacked a table. An empty one passes."""
+    from sqlalchemy import NullPool, create_engine, inspect, make_url
+
+    url = make_url(uri)
+    if url.get_backend_name() == "sqlite" and not Path(url.database or "").is_file():
+        return
+    with create_engine(url, poolclass=NullPool).connect() as connection:
+        tables = set(inspect(connection).get_table_names())
+        if not tables & _TABLES:
+            return
+        versions = "SELECT version_num FROM alembic_version"
+        found = connection.exec_driver_sql(versions).scalar() if "alembic_version" in tables else None
+    if found != _newest_revision():
+        raise OtherReleaseError(
+            f"The database at {address} has the schema of another release of MLflow than {version('mlflow')}, and "
+            "was left as it is. Install the team's release, or have its owner back it up and run `mlflow db upgrade`."
+        )
 
 
 @cache
@@ -112,11 +138,12 @@ def _upgrade(database: Path, revision: str) -> None:
 
     scripts = ScriptDirectory.from_config(_get_alembic_config(""))
     if revision not in {script.revision for script in scripts.walk_revisions()}:
-        raise TrackingError(
+        raise OtherReleaseError(
             f"{database} has a schema ({revision[:40]}) that MLflow {version('mlflow')} does not know. "
-            "Install the newer MLflow that wrote it, or restore it from a copy."
+            "Install the newer MLflow that wrote it. `imputeflow verify --offline` checks the record without it."
         )
-    with writing(database.with_name(f"mlflow-{revision}.db")) as kept:
+    before = database.with_name(f"mlflow-{revision}.db")
+    with writing(before) as kept:
         copy_store(database, kept)
         upgraded = kept.with_suffix(".upgraded")
         try:
@@ -125,3 +152,8 @@ def _upgrade(database: Path, revision: str) -> None:
             copy_store(upgraded, database)
         finally:
             upgraded.unlink(missing_ok=True)
+    print(
+        f"{database} was migrated for MLflow {version('mlflow')}, and earlier releases cannot open it. "
+        f"The store as it was is {before.name}.",
+        file=sys.stderr,
+    )

@@ -116,6 +116,8 @@ def mask_levels(text: str, dataset: Dataset) -> str:
         for number, level in enumerate(column.levels, 1)
         if isinstance(level, str) and level and level in text and level not in dataset.columns
     }
+    # A level that is a number is told from other numbers by the bracket that it stands in.
+    text = re.sub(r"(?<=\[)(T\.)?[-+]?\d[\d.e+-]*(?=\])", r"\1#", text)
     if not masks:
         return text
     levels = "|".join(map(re.escape, sorted(masks, key=len, reverse=True)))

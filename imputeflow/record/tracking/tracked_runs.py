@@ -84,13 +84,13 @@ class TrackedRuns:
         workspace = self._tracker.workspace
         for file in [file for file in files if file not in self._published]:
             path, folder = workspace.artifact(file), file.partition("/")[0]
-            if folder not in self._info:  # A snapshot, which runs share.
-                if self.is_remote and (holder := self._tracker.upload_snapshot(path, self._experiment)):
-                    self._uploaded[file] = holder
-            elif self.is_remote:
-                self._tracker.upload(folder, path)
-                self._uploaded[file] = folder
-            else:
+            is_snapshot = folder not in self._info  # In the workspace, runs share it.
+            if self.is_remote:
+                # A snapshot goes with its own run, and so only where the study's experiment points.
+                holder = self.run_id if is_snapshot else folder
+                self._tracker.upload(holder, path)
+                self._uploaded[file] = holder
+            elif not is_snapshot:
                 show_in_mlflow(workspace, file)
             self._published.add(file)
 

@@ -36,7 +36,7 @@ NO_TELEMETRY = {
 }
 # By default MLflow would spend four silent minutes on each call to a dead server. Our tasks do the retrying.
 _WHILE_TALKING = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2", "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"}
-_DATA_EXPERIMENT = "imputeflow data versions"
+_DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 _LASTING_ERRORS = (
     "PERMISSION_DENIED",
     "UNAUTHENTICATED",
@@ -113,23 +113,18 @@ class Tracker:
             )
             remedy = "Check the server, the credentials and the disk, then run again: finished sets are kept."
             code = getattr(error, "error_code", None)
-            if is_forbidden := code == "PERMISSION_DENIED" or "error code 403" in cause:
+            if code == "PERMISSION_DENIED" or "error code 403" in cause:
                 remedy = (
                     "Ask the owner of the plan's experiment for the right to edit it, or rename the plan."
-                )
-            if is_outdated := "out-of-date database schema" in text:
-                cause = "its schema is that of another release of MLflow."
-                remedy = (
-                    "Install the team's release, or have its owner back it up and run `mlflow db upgrade`."
                 )
             failure = TrackingError(
                 f"MLflow at {self.address or self.database} failed: {cause[:300]}\n{remedy}"
             )
-            failure.forbidden = is_forbidden
+            failure.summary = f"MLflow at {self.address or self.database} failed. {remedy}"
             if self.is_sqlite:
                 failure.transient = "database is locked" in text
             else:
-                is_refusal = is_outdated or code in _LASTING_ERRORS
+                is_refusal = code in _LASTING_ERRORS
                 failure.transient = not is_refusal and not re.search("error code 40[13]", cause)
             raise failure from None
         finally:
@@ -148,6 +143,8 @@ class Tracker:
                 if self.database.exists() and not is_writable(self.workspace.home):
                     self._work_on_a_copy()
                 local_store.prepare(self.workspace, self.database, self.folder)
+            elif self._uri.partition(":")[0].partition("+")[0] in _DATABASES:
+                local_store.require_our_schema(self._uri, self.address)
             client = MlflowClient(self._uri)
             if self.address and (tables := _tables_of(client)):
                 # The first release pointed a team's database at the record itself.
@@ -197,9 +194,9 @@ class Tracker:
         is_ours = f"{location}/".startswith(f"{self.folder.as_uri()}/")
         return not is_servers_choice and not is_ours and is_in_a_workspace(location)
 
-    def experiment(self, name: str, location: str | None = None) -> Any:
-        """A new one keeps its files where a server chooses, or else at `location`, or in the workspace."""
-        location = None if is_web_address(self.address) else location or self.folder.as_uri()
+    def experiment(self, name: str) -> Any:
+        """A new one keeps its files where a server chooses, or else in the workspace."""
+        location = None if is_web_address(self.address) else self.folder.as_uri()
         found = self._find_or_create(name[:400], location)
         if self._is_misplaced(found):
             if not (tables := self.tables):  # A run's folder can be corrected only in a database.
@@ -286,29 +283,6 @@ class Tracker:
         with self.talking():
             address = f"{run.info.artifact_uri.rstrip('/')}/{name}"
             return Path(download_artifacts(address, dst_path=folder, tracking_uri=self._uri))
-
-    def upload_snapshot(self, path: Path, beside: Any) -> str | None:
-        """Send a data version to the store of the experiment `beside`, and return the run that holds it."""
-        try:
-            return self._upload_snapshot(path, self.experiment(_DATA_EXPERIMENT, beside.artifact_location))
-        except TrackingError as error:
-            if not error.forbidden:
-                raise
-        # On a server with accounts, that experiment belongs to whoever came first.
-        return self._upload_snapshot(path, self.experiment(self._own_name(_DATA_EXPERIMENT)))
-
-    def _upload_snapshot(self, path: Path, experiment: Any) -> str | None:
-        version = digest(path.name)
-        if self._is_misplaced(experiment) or experiment.artifact_location == self.folder.as_uri():
-            return None
-        for run in self.search(
-            experiment.experiment_id, f"tags.version = '{version}' and attributes.status = 'FINISHED'"
-        ):
-            return str(run.info.run_id)
-        run_id = str(self.start_run(experiment, path.name, {"version": version}).run_id)
-        self.upload(run_id, path)
-        self.end_run(run_id, "FINISHED")
-        return run_id
 
     def end_run(self, run_id: str, status: str, end_time: int | None = None) -> None:
         from mlflow.entities import RunStatus

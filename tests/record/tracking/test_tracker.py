@@ -59,11 +59,13 @@ def test_a_teams_database_is_pointed_away_from_the_record(study, team_database):
         assert name in {file.path for file in client.list_artifacts(each)}
 
 
-def test_a_folder_that_the_team_chose_gets_its_copies(study, team_database, tmp_path):
+def test_a_folder_that_the_team_chose_gets_its_own_studys_copies_alone(study, team_database, tmp_path):
     shared = tmp_path / "artifacts"
-    Tracker(Workspace.at()).client.create_experiment("shared", shared.as_uri())
-    tracked_file(Workspace.at(), "shared")
-    assert {path.name for path in shared.rglob("*.*")} == {"set.parquet", "table.csv"}
+    for name in ("open", "restricted"):
+        Tracker(Workspace.at()).client.create_experiment(name, (shared / name).as_uri())
+        tracked_file(Workspace.at(), name)
+    for name in ("open", "restricted"):
+        assert sorted(path.name for path in (shared / name).rglob("*.*")) == ["set.parquet", "table.csv"]
 
 
 def test_the_default_experiment_may_be_purged(study, tmp_path):
@@ -86,14 +88,19 @@ def one_revision_back(database):
 
 def test_our_own_store_is_upgraded_and_its_old_state_is_kept(study):
     [(old,)] = one_revision_back(study.home / "mlflow.db")
-    assert cli("verify").status == 0
+    done = cli("verify")
+    assert done.status == 0 and "was migrated" in done.err and f"mlflow-{old}.db" in done.err
     assert sql(study.home / f"mlflow-{old}.db", "SELECT version_num FROM alembic_version") == [(old,)]
     sql(study.home / "mlflow.db", "UPDATE alembic_version SET version_num = 'later'")
-    assert "newer MLflow" in cli("verify").err
+    done = cli("verify")
+    assert done.status == 1 and "newer MLflow" in done.err and "does not verify" not in done.err
 
 
-def test_a_teams_store_is_not_ours_to_upgrade(study, team_database):
+@pytest.mark.parametrize("lacks_a_table", [False, True])
+def test_a_teams_store_is_not_ours_to_upgrade(study, team_database, lacks_a_table):
     old = one_revision_back(team_database)
+    if lacks_a_table:  # Then MLflow's client takes it for a new one, and migrates it.
+        sql(team_database, "DROP TABLE trace_tags")
     with pytest.raises(TrackingError, match="mlflow db upgrade"):
         Tracker(Workspace.at()).connect()
     assert sql(team_database, "SELECT version_num FROM alembic_version") == old
