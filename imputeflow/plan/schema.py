@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator
 
@@ -34,6 +34,8 @@ def _with_its_engine(imputation: ImputationPlan, trial: Trial | None) -> Imputat
 class Plan(Section):
     name: str | None = None
     data: DataPlan
+    # Which match of a pattern is the newest, where the files themselves leave that in doubt.
+    newest_cut: Literal["name", "modified"] | None = None
     expectations: str | None = None
     trial: _EitherTrial | None = None
     imputation: ImputationPlan = Field(default=ImputationPlan(), validate_default=True)
