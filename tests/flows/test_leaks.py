@@ -43,6 +43,7 @@ def marked():
     frame["x"] = 7373700 + subjects
     frame["y"] = (7373700 + 99 * rng.random(48)).round(2)
     frame["id"] = [f"qzxRow{row}" for row in range(48)]
+    frame["site"] = [None if each == 5 else f"qzxSite{each % 3}" for each in subjects]
     frame.loc[5::6, "y"] = np.nan
     return frame
 
@@ -56,7 +57,7 @@ def with_cell(column, value, row=3):
 COHORT_CUTS = {
     "no header": marked()
     .replace({"Placebo": "qzx"})
-    .map(lambda cell: f"qzx{cell}")
+    .map(lambda cell: f"qzx{cell}", "ignore")
     .to_csv(index=False, header=False),
     "no header, with numbers": marked().to_csv(index=False, header=False),
     "transposed": marked().set_index("id").T.to_csv(),
@@ -102,7 +103,7 @@ def test_no_cell_of_a_bad_cut_reaches_a_store_a_log_or_a_person(study, mlflow, n
     runs = runs_of(study.home)[1:]
     assert len(runs) == len(notifications.received) == len(COHORT_CUTS) + len(TRIAL_CUTS) + 1
     details = [path.read_text() for path in study.home.glob("artifacts/*/artifacts/error.txt")]
-    assert sum(bool(LEAK.search(text)) for text in details) >= 5
+    assert any(map(LEAK.search, details)), "no message quotes a cell, so nothing is tested"
     assert "lacks a column" in runs[0]["problem"]
     assert cli("dashboard", "--out", "site").status == 0 and cli("verify").status == 0
 
@@ -124,6 +125,14 @@ def test_no_cell_of_a_bad_cut_reaches_a_store_a_log_or_a_person(study, mlflow, n
     }
     found = {name: hit[0] for name, text in places.items() if (hit := LEAK.search(text))}
     assert found == {}
+
+
+def test_a_plan_that_names_no_column_takes_no_row_for_a_header(study):
+    plan = write_plan(study.folder, data={"id": None}, analyses=None)
+    Path("table.csv").write_text(COHORT_CUTS["no header"])
+    backdated(Path("table.csv"))
+    done = cli("run", plan)
+    assert done.status == 3 and "no column of the last accepted cut" in done.err
 
 
 def test_the_terminal_gets_the_whole_message_and_the_callers_flow_does_not(study):

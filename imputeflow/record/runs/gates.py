@@ -31,6 +31,16 @@ def check_gates(plan: Plan) -> None:
             )
 
 
+def require_a_known_header(plan: Plan, dataset: Dataset, last_cut: Callable[[], Run | None]) -> None:
+    """Where a plan names no column, nothing else would stop a cut whose first row of cells stands as its header."""
+    names = set(dataset.frame.columns)
+    if names.isdisjoint(words_of(plan)) and (last := last_cut()) and names.isdisjoint(last.table.columns):
+        raise GateError(
+            "The table has no column of the last accepted cut, so it lacks its header or is another table. "
+            "Correct the cut, or give the plan another name."
+        )
+
+
 def raise_on_failure(results: Results) -> None:
     if lines := [f"- {each.gate}: {each.message}" for each in results.gates_that("failed")]:
         remedy = "Correct the cut, or raise the gate's max if the change is expected."
