@@ -37,7 +37,8 @@ def init(
     from imputeflow.data.starter_adam import adam_plan, is_adam, subjects_beside
     from imputeflow.plan.analysis import AnalysisPlan
     from imputeflow.plan.schema import Plan
-    from imputeflow.record.store.files import UsageError, write_text
+    from imputeflow.record.store.files import UsageError
+    from imputeflow.record.store.outputs import text_writer, write_together
     from imputeflow.study.analyses import check_analyses
     from imputeflow.system import quoted
 
@@ -66,9 +67,9 @@ def init(
         trial = adam_plan(
             name, dataset.frame, keys, suite_path.name, (adsl, from_plan(adsl)) if adsl else None
         )
-    write_text(
-        plan_path, trial.text if trial else starter_plan(name, dataset, keys, suite_path.name, analysis)
-    )
+    # Both files hold the table's levels, so they are written as results are.
+    plan_text = trial.text if trial else starter_plan(name, dataset, keys, suite_path.name, analysis)
+    write_together({plan_path: text_writer(plan_text)})
     checks = trial.guesses if trial else []
     try:
         dataset = _of_the_trial(plan_path) if trial else dataset
@@ -80,7 +81,8 @@ def init(
         f"{each.column} holds {each.finding}, which may be a code for missing. Before a run, {answer}."
         for each in questions_about(dataset, dataset.columns)
     ]
-    write_text(suite_path, json.dumps(starter_suite(name, dataset), indent=2, ensure_ascii=False) + "\n")
+    suite_text = json.dumps(starter_suite(name, dataset), indent=2, ensure_ascii=False) + "\n"
+    write_together({suite_path: text_writer(suite_text)})
     print_events(event for event in dataset.events if event.code != "carried_along")
     say(f"Wrote {plan_path} and {suite_path}.")
     for check in checks:

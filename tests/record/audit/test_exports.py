@@ -160,6 +160,7 @@ def test_every_file_is_private_in_a_folder_that_is_open(study, request):
     home = ("--home", shared)
     assert cli("run", study.plan, "--out", shared, *home).status == 0
     assert cli("dashboard", "--out", shared, *home).status == 0
+    assert cli("init", "table.csv", "--out", shared).status == 0
     for form in ("zip", "mice", "ard", "tables"):
         assert cli("export", "latest", "--format", form, "--out", shared, *home).status == 0
     # The head is a number and a hash.
