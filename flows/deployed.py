@@ -17,7 +17,12 @@ from imputeflow.flows.analysis import conduct
 from imputeflow.flows.blocks import Tracking
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
-from imputeflow.record.runs.disclosure import details_of, public_text, without_cell_values
+from imputeflow.record.runs.disclosure import (
+    details_of,
+    public_text,
+    without_cell_values,
+    without_library_messages,
+)
 from imputeflow.record.runs.failures import never_began
 from imputeflow.record.runs.gates import check_gates
 from imputeflow.record.runs.job import Job
@@ -54,7 +59,7 @@ def run_plan(
         tracking: The name of a saved imputeflow-tracking block.
     """
     path = Path(plan)
-    with without_cell_values(), recorded_tasks():
+    with without_cell_values(), without_library_messages(), recorded_tasks():
         workspace = Workspace.at(home).create()
         alarm = Alarm.remembered(workspace, path)
         try:

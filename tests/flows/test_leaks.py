@@ -1,10 +1,12 @@
 """A marker stands in every cell of many bad cuts, and is then looked for wherever cells must not go."""
 
 import json
+import logging
 import re
 import subprocess
 import sys
 import traceback
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,7 @@ from imputeflow import tasks
 from imputeflow.errors import PlanError
 from imputeflow.flows import load_plan, run_plan
 from imputeflow.record.store.schemas import start_from_schema
+from imputeflow.tasks import recording
 from tests.flows.support import (
     PREFECT_WORKSPACE,
     backdated,
@@ -125,6 +128,22 @@ def test_no_cell_of_a_bad_cut_reaches_a_store_a_log_or_a_person(study, mlflow, n
     }
     found = {name: hit[0] for name, text in places.items() if (hit := LEAK.search(text))}
     assert found == {}
+
+
+def test_a_deployed_run_logs_nothing_that_a_library_says(study, monkeypatch, caplog, recwarn):
+    read = recording.load_dataset
+
+    def talkative(*arguments):
+        warnings.warn("The cell qzx is odd", stacklevel=1)
+        logging.getLogger("a_library").error("The cell qzx is odd")
+        return read(*arguments)
+
+    monkeypatch.setattr(recording, "load_dataset", talkative)
+    with on_shared_prefect():
+        run_plan(str(study.plan), force=True)
+    assert "Finished" in caplog.text and "qzx" not in caplog.text + str(
+        [str(each.message) for each in recwarn]
+    )
 
 
 def test_a_plan_that_names_no_column_takes_no_row_for_a_header(study):

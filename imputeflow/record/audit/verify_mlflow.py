@@ -292,6 +292,10 @@ class _Comparison:
                 held.setdefault(holder, {})[Path(file).name] = sha256
         for holder, hashes in held.items():
             run = self._tracker.find_run(holder)
+            is_gone = run is None or run.info.lifecycle_stage != "active"
+            # Snapshots were once held by runs of an experiment that studies shared, which teams are to delete.
+            if is_gone and holder not in self._recorded["runs"]:
+                continue
             listed = {each.path for each in client.list_artifacts(holder)} if run else set()
             for name in sorted(listed - set(hashes)):
                 yield f"{name} was added to MLflow run {holder}"

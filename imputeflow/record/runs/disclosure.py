@@ -5,11 +5,13 @@ unless its class is public. In its place go the fixed summary of its class and w
 """
 
 import errno
+import logging
 import os
 import re
 import traceback
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from itertools import takewhile
 from pathlib import Path
@@ -100,6 +102,20 @@ def without_cell_values(plan: Plan | None = None) -> Iterator[None]:
         raise _unforeseen(error) from None
     finally:
         _PLAN.reset(token)
+
+
+@contextmanager
+def without_library_messages() -> Iterator[None]:
+    """For a deployed run, whose output is a log. A library's warning may quote a cell, as openpyxl's do."""
+
+    def is_ours_or_prefects(record: logging.LogRecord) -> bool:
+        return record.name.partition(".")[0] in ("imputeflow", "prefect")
+
+    with warnings.catch_warnings(action="ignore"), ExitStack() as stack:
+        for handler in logging.getLogger().handlers:
+            handler.addFilter(is_ours_or_prefects)
+            stack.callback(handler.removeFilter, is_ours_or_prefects)
+        yield
 
 
 @contextmanager

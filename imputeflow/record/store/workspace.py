@@ -128,8 +128,8 @@ class Workspace:
             lock.release()
 
     def lock_to_read(self, name: str) -> AbstractContextManager[object]:
-        """An auditor's copy may be read-only, and then nobody is writing to it."""
-        return self.lock(name) if is_writable(self.home) else nullcontext()
+        """Nobody is writing to an auditor's read-only copy, or to a workspace that has not been made."""
+        return self.lock(name) if self._marker.exists() and is_writable(self.home) else nullcontext()
 
     def is_locked(self, name: str) -> bool:
         if not (self.home / "locks").is_dir() or not is_writable(self.home / "locks"):
