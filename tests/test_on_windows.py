@@ -1,10 +1,11 @@
 """Processes and open files on Windows. tests/flows and tests/servers do the same by signals, which it lacks."""
 
+import re
 import subprocess
 import sys
 import threading
-import urllib.request
 
+import httpx
 import psutil
 import pytest
 
@@ -12,7 +13,7 @@ import imputeflow as imf
 from imputeflow import system
 from imputeflow.record.store.files import write_text
 from tests.flows.fixtures import study  # noqa: F401
-from tests.flows.support import ROOT, alive, cli, fills_of, runs_of, spawn, wait_until, write_plan
+from tests.flows.support import HTTP, ROOT, alive, cli, fills_of, runs_of, spawn, wait_until, write_plan
 
 pytestmark = pytest.mark.skipif(sys.platform != "win32", reason="`make test-windows` runs these")
 
@@ -54,8 +55,10 @@ def test_up_serves_a_schedule_and_both_end_when_they_are_killed(tmp_path, monkey
         )
         wait_until(lambda: [run for run in runs_of(None) if run["status"] != "unfinished"], 400)
         assert [run["status"] for run in runs_of(None)] == ["finished"]
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        assert [direct.open(link, timeout=60).status for link in links] == [200] * 3
+        for link in map(httpx.URL, links):
+            address = f"http://127.0.0.1:{link.port}"
+            assert HTTP.get(link, follow_redirects=True).status_code == 200
+            assert HTTP.get(address).status_code == HTTP.get(address, auth=("a", "wrong")).status_code == 401
     finally:
         children = [child for process in reversed(started) for child in kill_outright(process)]
     wait_until(lambda: not alive(children), 90)
@@ -101,3 +104,12 @@ def test_a_workspace_too_deep_for_windows_is_refused_before_it_is_made(tmp_path,
     monkeypatch.setattr("imputeflow.record.store.workspace.longest_path", lambda: 259)
     done = cli("lock", write_plan(tmp_path), "--home", home := tmp_path / ("deep" * 30))
     assert done.status == 2 and "at most 129" in done.err and not home.exists()
+
+
+def test_what_is_written_gets_an_access_list_without_other_accounts(study):  # noqa: F811
+    assert (
+        cli("run", study.plan, "--out", "out").status == cli("export", "latest", "--out", "r.zip").status == 0
+    )
+    for path in (study.home, study.folder / "out/sets/set-001.parquet", study.folder / "r.zip"):
+        granted = re.findall(r"\(A;[^)]*;([^;)]+)\)", system._access_list_of(path))
+        assert granted and not {"WD", "BU", "AU"} & set(granted), path
