@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from filelock import Timeout
 
@@ -13,6 +13,9 @@ from imputeflow.plan.schema import Plan
 from imputeflow.record.runs.failures import DIED, close_dead_runs, record_failure, standing_failure
 from imputeflow.record.store.files import read_json, write_json
 from imputeflow.record.store.workspace import Workspace, slug
+
+if TYPE_CHECKING:
+    from imputeflow.flows.announce import Announcer
 
 
 @dataclass(frozen=True)
@@ -52,19 +55,22 @@ class Alarm:
             if known := self.known_failure(problem):
                 return known
             run_id = record_failure(self.workspace, self.name, problem, details)
-        self._announce(run_id, None, problem)
+        self._announcer(run_id, None).ending("failed", problem)
         return run_id
 
     def report_dead_runs(self) -> None:
         """Those that were killed outright. While the plan's lock is held, its run is alive."""
         with suppress(Timeout), self.workspace.lock_file(f"plan-{slug(self.name)}").acquire(timeout=0):
             for run in close_dead_runs(self.workspace, self.name):
-                self._announce(run["run_id"], run.get("cut"), DIED)
+                self._announcer(run["run_id"], run.get("cut")).ending("failed", DIED)
 
-    def _announce(self, run_id: str | None, cut: str | None, problem: str) -> None:
+    def send_unsent(self) -> None:
+        self._announcer(None, None).send({})
+
+    def _announcer(self, run_id: str | None, cut: str | None) -> "Announcer":
         from imputeflow.flows.announce import Announcer
 
-        Announcer(self.name, self.notify, run_id, cut).ending("failed", problem)
+        return Announcer(self.workspace, self.name, self.notify, run_id, cut)
 
 
 def _note(workspace: Workspace, path: Path) -> Path:

@@ -19,7 +19,8 @@ from prefect.logging import get_logger, get_run_logger
 
 from imputeflow.data.dataset import Dataset
 from imputeflow.plan.gates import NotifyPlan
-from imputeflow.record.store.workspace import slug
+from imputeflow.record.store.standing import keep_unsent, unsent_notifications
+from imputeflow.record.store.workspace import Workspace, slug
 from imputeflow.record.tracking.summaries import mask_levels
 from imputeflow.study.results import GateResult, Results
 from imputeflow.tables import ResultColumn, ResultTable
@@ -37,6 +38,7 @@ def _inert(text: str) -> str:
 class Announcer:
     """A run that never began has no cut and no MLflow run. `warn` shows a warning to whoever started it."""
 
+    workspace: Workspace
     name: str
     notify: NotifyPlan | None
     run_id: str | None
@@ -129,8 +131,22 @@ class Announcer:
         if self.notify and (status in self.notify.when or (warned and "warned" in self.notify.when)):
             run = f"Run {self.run_id}" if self.run_id else "It could not be recorded."
             body = "\n".join(filter(None, [subject, text, run, self.link]))
-            for name in self.notify.blocks:
+            self.send({block: [subject, body] for block in self.notify.blocks})
+
+    def send(self, notifications: Mapping[str, list[str]]) -> None:
+        """These, and any that failed before: the outage that stops a run may well stop its notification too."""
+        unsent: dict[str, list[str]] = {}
+        with self._trying("read the unsent notifications"):
+            unsent = unsent_notifications(self.workspace, self.name)
+        blocks = self.notify.blocks if self.notify else ()
+        failed = {}
+        for name, (subject, body) in (*unsent.items(), *notifications.items()):
+            if name in blocks:
+                failed[name] = [subject, body]
                 with self._trying(f"notify through the block {name}"):
                     block: Any = Block.load(name, **_SYNC)
                     with block.raise_on_failure():
                         block.notify(body, subject)
+                    del failed[name]
+        with self._trying("keep the unsent notifications"):
+            keep_unsent(self.workspace, self.name, failed)

@@ -62,6 +62,7 @@ def run_plan(
     with without_cell_values(), without_library_messages(), recorded_tasks():
         workspace = Workspace.at(home).create()
         alarm = Alarm.remembered(workspace, path)
+        alarm.send_unsent()
         try:
             with workspace.lock(deployed_name(path)), without_cell_values():
                 loaded = _checked_plan(path)

@@ -44,7 +44,9 @@ class TrackedRun:
         self.recorder = self._perform("Open the record", partial(Recorder, job, flow_run.id), io=True)
         run_id, ui = self.recorder.run_id, job.workspace.servers().get("mlflow")
         link = run_link(ui, job.tracker.address, self.recorder.experiment_id, run_id)
-        self.announcer = Announcer(job.name, job.plan.notify, run_id, job.cut, link, job.progress)
+        self.announcer = Announcer(
+            job.workspace, job.name, job.plan.notify, run_id, job.cut, link, job.progress
+        )
         self.study = Study(job.plan, self._perform)
         self.study.note(format=FORMAT, run_id=self.recorder.run_id, name=job.name)
         self._drawn: list[tuple[Part, Study, Staging | None]] = []

@@ -30,12 +30,14 @@ def notifications():
     """A plan's `notify` section, and the texts that its webhook has received."""
     from prefect.blocks.notifications import CustomWebhookNotificationBlock
 
-    received = []
+    hook = SimpleNamespace(section={"blocks": ["custom-webhook/team"]}, received=[], is_down=False)
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
-            received.append(json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"])
-            self.send_response(200)
+            text = json.loads(self.rfile.read(int(self.headers["Content-Length"])))["text"]
+            if not hook.is_down:
+                hook.received.append(text)
+            self.send_response(503 if hook.is_down else 200)
             self.end_headers()
 
         def log_message(self, *_):
@@ -47,5 +49,5 @@ def notifications():
         with on_shared_prefect():
             block = CustomWebhookNotificationBlock(name="team", url=url, json_data={"text": "{{body}}"})
             block.save("team", overwrite=True)
-        yield SimpleNamespace(section={"blocks": ["custom-webhook/team"]}, received=received)
+        yield hook
         server.shutdown()

@@ -52,6 +52,15 @@ def test_an_outage_is_retried_and_told_once_and_its_end_is_shown(study, notifica
     assert runs_of(study.home)[-1]["name"] == "study" and cli("verify").status == 0
 
 
+def test_a_notification_that_could_not_be_sent_goes_at_the_next_tick(study, notifications):
+    plan = str(write_plan(study.folder, notify=notifications.section))
+    write_table(table().drop(columns="w"), Path("table.csv"))
+    with on_shared_prefect():
+        for notifications.is_down in (True, True, False, False):
+            run_plan(plan, return_state=True)
+    assert len(notifications.received) == 1 and "rejected" in notifications.received[0]
+
+
 def test_a_bad_cut_of_a_plan_that_has_run_is_recorded_and_a_slip_in_the_plan_is_not(study, notifications):
     slip = write_plan(study.folder, notify=notifications.section, analyses={"primary": {"formula": "y ~ z"}})
     assert cli("run", slip).status == 2 and statuses(study) == ["finished"]

@@ -1,7 +1,8 @@
 """How a recurring plan stands between its runs. None of it is part of the record: no run is made."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Literal
 
 from filelock import Timeout
@@ -20,6 +21,24 @@ def note_unchanged(workspace: Workspace, run_id: str) -> None:
 def unchanged_at(workspace: Workspace, run_id: str) -> str | None:
     note = workspace.home / "unchanged" / f"{run_id}.json"
     return str(read_json(note)["time"]) if note.exists() else None
+
+
+def _outbox(workspace: Workspace, name: str) -> Path:
+    return workspace.home / "deployed" / f"unsent-{slug(name)}.json"
+
+
+def unsent_notifications(workspace: Workspace, name: str) -> dict[str, list[str]]:
+    """The subject and body of the plan's last notification that failed, for each block."""
+    outbox = _outbox(workspace, name)
+    return dict(read_json(outbox)["blocks"]) if outbox.exists() else {}
+
+
+def keep_unsent(workspace: Workspace, name: str, notifications: Mapping[str, Sequence[str]]) -> None:
+    if notifications:
+        workspace.folder("deployed")
+        write_json(_outbox(workspace, name), {"blocks": notifications})
+    else:
+        _outbox(workspace, name).unlink(missing_ok=True)
 
 
 @contextmanager
