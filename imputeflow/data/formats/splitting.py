@@ -14,7 +14,7 @@ from imputeflow.data.words import BLANKS
 from imputeflow.errors import DataError, name_some
 
 # Arrow converts a block column by column, which is quickest while the block stays in the cache.
-_BLOCK_BYTES = 1 << 18
+_BLOCK_BYTES = 1 << 19
 _BLOCK_BYTES_PER_COLUMN = 1 << 14
 
 
@@ -41,7 +41,7 @@ class Body:
 def split(body: Body, decimals: set[int], missing_word: str) -> tuple[list[pa.Array | pd.Series], bool]:
     """The columns, and whether those at the positions `decimals` are numbers. All others are text."""
     content = body.content
-    has_quotes = re.search(b'"', content) is not None
+    has_quotes = _count(content, '"') > 0
     if has_quotes and f'{body.delimiter} "'.encode() in bytes(content):
         content = _with_tight_quotes(body)
     try:
@@ -112,10 +112,15 @@ def _read_naming_faults(body: Body, content: memoryview) -> pa.Table:
     return table
 
 
+def _count(content: memoryview, character: str) -> int:
+    codes = np.frombuffer(content, np.uint8)
+    blocks = (codes[start : start + _BLOCK_BYTES] for start in range(0, len(codes), _BLOCK_BYTES))
+    return sum(int(np.count_nonzero(block == ord(character))) for block in blocks)
+
+
 def _may_have_open_quote(content: memoryview, rows: int) -> bool:
     """It swallows the lines below it, unless it is on the last."""
-    codes = np.frombuffer(content, np.uint8)[:-1]
-    lines = 1 + max(np.count_nonzero(codes[:-1] == ord("\r")), np.count_nonzero(codes == ord("\n")))
+    lines = 1 + max(_count(content[:-2], "\r"), _count(content[:-1], "\n"))
     return bool(rows < lines or bytes(content[-_BLOCK_BYTES:]).splitlines()[-1].count(b'"') % 2)
 
 

@@ -18,7 +18,7 @@ from imputeflow.plan import limits
 
 _CHUNK_BYTES = 1 << 22
 # About a second's work in the slowest format.
-_SAMPLE_BYTES = 1 << 25
+_SAMPLE_BYTES = 1 << 24
 _Opener = Callable[[io.BytesIO], Any]
 _OPENERS: dict[bytes, _Opener] = {
     rb"\x1f\x8b": gzip.open,
