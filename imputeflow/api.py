@@ -56,7 +56,6 @@ def impute(
     iterations: int | None = None,
     methods: Mapping[str, Any] | Literal["auto"] | None = None,
     defaults: Mapping[str, Any] | None = None,
-    defaults_version: int | None = None,
     predictors: Mapping[str, str | Sequence[str]] | None = None,
     **options: Any,
 ) -> ImputedSets:
@@ -72,9 +71,7 @@ def impute(
             f"impute takes a DataFrame, not a {type(table).__name__}. Read a file with read_table."
         )
     imputation = _given(engine=engine, m=m, seed=seed, exclude=exclude, by=by, iterations=iterations)
-    imputation |= _given(
-        methods=methods, defaults=defaults, defaults_version=defaults_version, predictors=predictors
-    )
+    imputation |= _given(methods=methods, defaults=defaults, predictors=predictors)
     data = {"path": "table", "id": id, "columns": {} if columns is None else columns}
     plan = parse_section(
         Plan,

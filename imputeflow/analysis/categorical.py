@@ -11,7 +11,6 @@ from imputeflow.analysis.model import Request, Twin
 from imputeflow.analysis.regression import LikelihoodModel, RegressionOptions
 from imputeflow.errors import AnalysisError, DataError
 from imputeflow.events import Event
-from imputeflow.numerics.arithmetic import IN_NUMPY
 from imputeflow.numerics.cumulative import Cumulative
 from imputeflow.numerics.design import Design, Matrix
 from imputeflow.numerics.logit import Logit, logit, logit_information
@@ -37,7 +36,7 @@ class _BaselineLogit(ScaledLikelihood):
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         value, gradient, chances = self._logit(theta)
-        information = logit_information(self.z, chances, self.weights, IN_NUMPY.weighted_products)
+        information = logit_information(self.z, chances, self.weights)
         return value, gradient.ravel(), information
 
     def scores(self, theta: np.ndarray) -> np.ndarray:

@@ -19,17 +19,23 @@ def lock(
 ) -> None:
     """Record a plan before its data arrive."""
     from imputeflow.flows.launch import checked_plan
-    from imputeflow.record.store.plans import lock_plan, under_its_lock
+    from imputeflow.record.store.plans import (
+        describe_change,
+        lock_plan,
+        plan_changes,
+        plan_document,
+        under_its_lock,
+    )
     from imputeflow.record.store.workspace import Workspace
 
     loaded, suite = checked_plan(plan)
     workspace = Workspace.at(home).create()
-    earlier = under_its_lock(workspace, loaded).imputation.defaults_in_force
+    earlier = under_its_lock(workspace, loaded)
     entry = lock_plan(workspace, loaded, suite, reason)
-    if earlier != loaded.imputation.defaults_in_force:
+    if changes := plan_changes(plan_document(earlier), plan_document(loaded)):
         say(
-            "This lock takes newer default methods than the one that it replaces. "
-            f"To keep those, add imputation.defaults_version: {earlier} and lock the plan again.",
+            f"This lock takes newer defaults than the one that it replaces ({'; '.join(map(describe_change, changes))}). "
+            "To keep the earlier ones, write them in the plan and lock it again.",
             aside=json,
         )
     if json:

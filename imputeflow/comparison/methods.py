@@ -21,7 +21,7 @@ from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.data import NUMERIC
-from imputeflow.plan.defaults import DEFAULTS
+from imputeflow.plan.defaults import DEFAULT_METHODS
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.schema import Plan
 
@@ -104,7 +104,7 @@ def choose_methods(
     known = {method.name: method for method in methods}
     if not names:
         is_default = own.engine == "srmi" and own.options.keys() <= set(_SHARED_OPTIONS)
-        default = DEFAULTS[own.defaults_in_force].methods["continuous"]
+        default = DEFAULT_METHODS["continuous"]
         skipped = {*([default] if is_default else []), *([] if plan.by_visit else CARRIED_FORWARD)}
         names = [own.engine, *(name for name in _USUAL if name in known and name not in skipped)]
     for name in names:

@@ -8,6 +8,9 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.errors import PlanError
 from imputeflow.plan.formula import Term, parse_formula
 
+# Stands for a cluster column, where replicate weights show the clusters.
+REPLICATES = "(replicate weights)"
+
 
 class _Record(BaseModel):
     model_config = ConfigDict(frozen=True)
@@ -25,6 +28,8 @@ class OutcomeModel(Predictors):
 
     family: str
     response: tuple[str, ...]
+    # As `Demand.response_in_full` writes them.
+    serves: tuple[str, ...] = ()
 
 
 class ColumnModel(Predictors):
@@ -40,6 +45,8 @@ class ColumnModel(Predictors):
     # The strata in which the cluster's labels start anew.
     cluster_within: tuple[str, ...] = ()
     outcomes: tuple[int, ...] = ()
+    # The outcome that it was drawn from.
+    response_of: int | None = None
     obstacle: str | None = None
 
 
@@ -60,6 +67,8 @@ class Assumptions(_Record):
     by: tuple[str, ...] = ()
     # Columns by which an analysis may choose rows, although they form no groups.
     subgroups: tuple[str, ...] = ()
+    # Subgroups in which the analyses' terms had effects of their own, as `spelled` writes them.
+    conditions: tuple[str, ...] = ()
     slopes: tuple[str, ...] | None = ()
     is_joint: bool = False
     code: str | None = None
@@ -109,7 +118,10 @@ class Assumptions(_Record):
             for name, model in other.models.items():
                 # A group with nothing to impute in a column has no outcome model for it, so positions differ.
                 places = tuple(range(len(outcomes), len(outcomes) + len(other.outcomes)))
-                moved = model.model_copy(update={"outcomes": tuple(places[i] for i in model.outcomes)})
+                own = None if model.response_of is None else places[model.response_of]
+                moved = model.model_copy(
+                    update={"outcomes": tuple(places[i] for i in model.outcomes), "response_of": own}
+                )
                 models[name] = _weaker(models[name], moved) if name in models else moved
             outcomes += other.outcomes
         return self.model_copy(

@@ -4,15 +4,18 @@ import ast
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
+from imputeflow.imputation.assumptions import spelled
 from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.brackets import pieces_of
 from imputeflow.plan.expression import Expression
 from imputeflow.plan.formula import Factor, Formula, Term, parse_formula, parse_formula_expression
 from imputeflow.plan.section import Key, parse_section
 from imputeflow.plan.survey import SurveyPlan
 
 _FAMILIES = {
-    **{name: name for name in ("linear", "logistic", "multinomial", "ordinal", "cox")},
-    **dict.fromkeys(("mean", "gaussian"), "linear"),
+    **{name: name for name in ("linear", "logistic", "probit", "multinomial", "ordinal", "cox")},
+    **{name: name for name in ("gamma", "zero_inflated")},
+    **dict.fromkeys(("mean", "gaussian", "quantile"), "linear"),
     **dict.fromkeys(("proportion", "binomial"), "logistic"),
     **dict.fromkeys(("poisson", "negative_binomial"), "count"),
 }
@@ -22,7 +25,7 @@ _FAMILIES = {
 class Demand:
     """In `formula`, the groups of a mean are factors, however they are coded.
 
-    `family` names the likelihood of one row, where there is one. `extra_columns` are those that a model reads
+    `family` names the likelihood of one row, or the one that it borrows. `extra_columns` are those that a model reads
     beside its formula.
     """
 
@@ -39,6 +42,7 @@ class Demand:
     idle_columns: tuple[str, ...] = ()
     # The columns in whose levels the analysis is repeated.
     subgroups: tuple[str, ...] = ()
+    replicates: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, plan: AnalysisPlan, key: Key, known: Collection[str], own: Collection[str] = ()) -> "Demand":
@@ -47,11 +51,12 @@ class Demand:
         A faulty option is left for the analysis to refuse.
         """
 
-        options, idle = plan.options, []
+        options, idle, replicates = plan.options, [], []
         if options.get("survey") is not None:
             survey = parse_section(SurveyPlan, options["survey"], (*key, "survey"))
             options = survey.model_dump()
-            idle = [*filter(None, [survey.fpc]), *survey.replicate_columns(known, (*key, "survey"))]
+            replicates = survey.replicate_columns(known, (*key, "survey"))
+            idle = [*filter(None, [survey.fpc]), *replicates]
 
         def option(name: str) -> Expression | None:
             text = options.get(name)
@@ -67,14 +72,13 @@ class Demand:
             formula = replace(formula, terms=tuple(dict.fromkeys([*singles, *groups])))
         # With `robust: false` the weights are precisions, and say nothing of who was sampled.
         weights = option("weights") if plan.options.get("robust") is not False else None
-        # A row's likelihood is another where it has many trials, or enters late.
         further = [each for each in (formula.entry, formula.trials) if each] if formula else []
-        family = str(plan.options.get("family", "gaussian")) if plan.model == "gee" else plan.model
+        family = str(plan.options.get("family", "gaussian")) if plan.model in ("gee", "mixed") else plan.model
         cluster, strata = option("cluster"), option("strata") if plan.options.get("survey") else None
         return cls(
             f"Analysis '{key[-1]}'" if key else "The analysis",
             plan.model,
-            None if further else _FAMILIES.get(family),
+            _FAMILIES.get(family),
             formula,
             Factor(weights.text, weights) if weights else None,
             formula.random.group if formula and formula.random else cluster.columns[0] if cluster else None,
@@ -82,6 +86,7 @@ class Demand:
             tuple(name for each in further for name in each.columns) if formula else tuple(map(str, own)),
             sampling_strata=as_levels(Factor(strata.text, strata)) if strata else None,
             idle_columns=tuple(idle),
+            replicates=tuple(replicates),
         )
 
     @property
@@ -89,6 +94,13 @@ class Demand:
         expressions = self.formula.response if self.formula else ()
         factors = [Factor(each.text, each) for each in expressions]
         return [*map(as_levels, factors)] if self.family == "multinomial" else factors
+
+    @property
+    def response_in_full(self) -> str:
+        """With its family, its entry times and its trials."""
+        assert self.formula is not None
+        parts = filter(None, (*self.formula.response, self.formula.entry, self.formula.trials))
+        return " ".join([str(self.family), *(spelled((Factor(each.text, each),)) for each in parts)])
 
     @property
     def strata(self) -> list[Factor]:
@@ -116,6 +128,43 @@ class Demand:
                     yield self.weights, factor
 
     @property
+    def subgroup(self) -> Factor | None:
+        """The parts of `where` that choose rows by their covariates. No model can be split by its own response."""
+        if self.where is None:
+            return None
+        is_joined = isinstance(self.where.tree, ast.BoolOp) and isinstance(self.where.tree.op, ast.And)
+        texts = pieces_of(self.where.text, r"\band\b") if is_joined else [self.where.text]
+        parts = [parse_formula_expression(text, self.where.key) for text in texts]
+        barred = {*columns_of(self.response), *self.extra_columns}
+        kept = [f"({p.text})" for p in parts if barred.isdisjoint(p.columns) and not p.tested_for_missing]
+        condition = parse_formula_expression(" and ".join(kept), self.where.key) if kept else None
+        return Factor(condition.text, condition) if condition and condition.columns else None
+
+    def subgroup_terms(self) -> Iterator[Term]:
+        """The subgroup, and its product with each term."""
+        if subgroup := self.subgroup:
+            yield (subgroup,)
+            yield from ((subgroup, *term) for term in (*self.covariate_terms, *self.weighted_terms()))
+
+    @property
+    def columns_and_conditions(self) -> list[str]:
+        others = [*filter(None, [self.weights, self.subgroup])]
+        return list(dict.fromkeys([*self.columns, *columns_of(others)]))
+
+    @property
+    def asked(self) -> tuple[object, ...]:
+        """Two analyses that agree in this get the very same sets."""
+        return (
+            self.response_in_full,
+            self.model == "quantile",
+            *({spelled(term) for term in terms} for terms in (self.covariate_terms, self.slopes)),
+            {spelled((each,)) for each in self.strata},
+            [each and spelled((each,)) for each in (self.weights, self.subgroup)],
+            self.cluster,
+            self.replicates,
+        )
+
+    @property
     def columns(self) -> list[str]:
         """Those of the response, the terms and the strata."""
         terms = [self.response, self.strata, *self.covariate_terms, *self.slopes]
@@ -141,7 +190,8 @@ class Demand:
         strata = (
             self.sampling_strata if self.sampling_strata and varies(self.sampling_strata.expression) else None
         )
-        return replace(self, formula=formula, weights=weights, sampling_strata=strata)
+        where = self.where if self.where and varies(self.where) else None
+        return replace(self, formula=formula, weights=weights, sampling_strata=strata, where=where)
 
 
 def as_levels(factor: Factor) -> Factor:

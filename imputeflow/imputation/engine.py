@@ -12,7 +12,6 @@ from imputeflow.events import Event
 from imputeflow.imputation.assumptions import Assumptions, ColumnModel
 from imputeflow.imputation.demands import Demand, columns_of
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.defaults import NEWEST_DEFAULTS
 from imputeflow.plan.follow_up import FollowUpPlan, Kind
 from imputeflow.plan.section import Section
 from imputeflow.plan.trial import TrialPlan
@@ -28,7 +27,6 @@ class Problem:
     analyses: Mapping[str, AnalysisPlan] = field(default_factory=dict)
     trial: TrialPlan | None = None
     by: tuple[str, ...] = ()
-    defaults_version: int = NEWEST_DEFAULTS
     follow_up: FollowUpPlan | None = None
     # Marks the rows that models may be fitted to, where that is not all of them.
     learning_rows: np.ndarray | None = None
@@ -105,6 +103,11 @@ class Engine(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Draw:
         """One set. It depends on `rng` alone, and leaves the engine unchanged."""
+
+    @classmethod
+    def sharing_groups(cls, problem: Problem, options: Any) -> list[list[str]]:
+        """The analyses' names, in groups that one imputation model can serve."""
+        return [list(problem.analyses)]
 
     def draw_batch(self, rngs: Sequence[np.random.Generator]) -> list[Draw]:
         """Several sets. An override may share work, but no set may depend on its batch."""

@@ -76,7 +76,7 @@ def prepare(
     unknown = check_plan_levels(dataset.frame, dataset.columns, value_labels(dataset))
     analyses = {name: settled(each, dataset, ("analyses", name)) for name, each in (analyses or {}).items()}
     by_visit, follow_up = (None, trial) if isinstance(trial, FollowUpPlan) else (trial, None)
-    problem = Problem(dataset, plan.exclude, analyses, by_visit, plan.by, plan.defaults_in_force, follow_up)
+    problem = Problem(dataset, plan.exclude, analyses, by_visit, plan.by, follow_up)
     _refuse_empty_columns(problem)
 
     def build(problem: Problem) -> Engine:

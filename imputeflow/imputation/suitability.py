@@ -3,8 +3,7 @@
 What the imputation model omits is imputed as if it had no effect, which pulls its estimate towards zero (Meng 1994).
 """
 
-import ast
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -12,7 +11,7 @@ from imputeflow.data.conditions import value_labels
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import name_some
 from imputeflow.events import Event
-from imputeflow.imputation.assumptions import Assumptions, ColumnModel, Predictors, spelled
+from imputeflow.imputation.assumptions import Assumptions, ColumnModel, OutcomeModel, Predictors, spelled
 from imputeflow.imputation.demands import (
     Demand,
     columns_of,
@@ -65,15 +64,38 @@ class _Check:
             )
             yield replace(event, code=code, message=message)
 
+    def _is_served_by(self, outcome: OutcomeModel) -> bool:
+        if not self.demand.formula:
+            return False
+        response = tuple(spelled((Factor(each.name, each.expression),)) for each in self.demand.response)
+        is_same = outcome.response == response and outcome.family == self.demand.family
+        return is_same or self.demand.response_in_full in outcome.serves
+
+    def _unlike_a_line(self, name: str) -> str | None:
+        """The kind of analysis, if a regression of this column on its response would misdescribe the column."""
+        demand = self.demand
+        if demand.formula is None or name in self.sources(columns_of(demand.response)):
+            return None
+        if demand.family == "cox":
+            return "a Cox model"
+        if name not in self.sources(each for term in demand.covariate_terms for each in columns_of(term)):
+            return None
+        if demand.formula.trials or demand.family in ("count", "gamma", "zero_inflated"):
+            return "a model of counts or amounts"
+        return "a quantile regression" if demand.model == "quantile" else None
+
     def _of_column(self, name: str, model: ColumnModel) -> Iterator[Event]:
         demand, column = self.demand, None if self.assumed.is_joint else name
-        response = tuple(spelled((Factor(each.name, each.expression),)) for each in demand.response)
-        followed = [self.assumed.outcomes[at] for at in model.outcomes]
-        outcome = next((each for each in followed if each.response == response), None)
+        followed = [
+            self.assumed.outcomes[at] for at in (*model.outcomes, model.response_of) if at is not None
+        ]
+        outcome = next((each for each in followed if self._is_served_by(each)), None)
         held: Predictors = outcome or model
         terms = [*demand.covariate_terms, *((each,) for each in demand.strata), *demand.slopes]
         terms += [
-            _main_effect(each) for each in demand.extra_columns if "`" not in each and each != model.cluster
+            _main_effect(each)
+            for each in demand.extra_columns
+            if "`" not in each and each != model.cluster and outcome is None
         ]
         if outcome is None and demand.family == "cox":
             terms += [_main_effect(each) for each in columns_of(demand.response)]
@@ -93,8 +115,8 @@ class _Check:
             message = f"uses {name_some(absent)}, but {self.model_in_words} does not."
             yield Event("analysis_variable_omitted", column, message)
         reason = f" It could not be drawn compatibly: {model.obstacle}." if model.obstacle else ""
-        if outcome is None and demand.family == "cox":
-            message = f"is a Cox model, with which {self.model_in_words} agrees only roughly.{reason}"
+        if outcome is None and (kind := self._unlike_a_line(name)):
+            message = f"is {kind}, with which {self.model_in_words} agrees only roughly.{reason}"
             yield Event("analysis_term_omitted", column, message)
         if model.finds_own_terms:
             return
@@ -211,7 +233,7 @@ class _Check:
         return not (both.duplicated(ours).any() or both.duplicated(theirs).any())
 
     def _of_subgroup(self) -> Iterator[Event]:
-        where = self.demand.where
+        where, subgroup = self.demand.where, self.demand.subgroup
         if unmet := [
             name for name in self.demand.subgroups if name not in (*self.assumed.subgroups, *self.assumed.by)
         ]:
@@ -219,11 +241,15 @@ class _Check:
                 f"has subgroups by {name_some(unmet)}, but the imputation gives the arms one effect in all."
             )
             yield Event("subgroup_ignored", None, message)
-        if where is None or not set(where.columns) <= set(self.frame.columns):
+        if where is None or subgroup is None or not set(where.columns) <= set(self.frame.columns):
+            return
+        if spelled((subgroup,)) in self.assumed.conditions and set(where.columns) <= set(
+            self.assumed.columns
+        ):
             return
         choosing = [
             name
-            for name in _read_by_value(where.tree)
+            for name in subgroup.expression.columns
             if name not in self.assumed.subgroups and not self.spans.is_constant(self.spans.frame[name])
         ]
         if choosing and not self.spans.is_constant(self.spans.evaluate(where) == 1):
@@ -232,14 +258,3 @@ class _Check:
                 "relations in all rows."
             )
             yield Event("subgroup_ignored", None, message)
-
-
-def _read_by_value(node: ast.AST) -> Sequence[str]:
-    """A condition's columns, less those of which it asks only whether they were missing."""
-    match node:
-        case ast.Name(name):
-            return [name]
-        case ast.Call(ast.Name("missing")):
-            return []
-    children = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
-    return [name for child in children for name in _read_by_value(child)]

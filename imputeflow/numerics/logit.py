@@ -1,7 +1,5 @@
 """The baseline-category logit's likelihood in NumPy."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 OVERFLOWS = 600.0
@@ -25,9 +23,7 @@ def logit(x: np.ndarray, coefficients: np.ndarray, indicators: np.ndarray, weigh
     return float(weights @ own), gradient, chances
 
 
-def logit_information(
-    x: np.ndarray, chances: np.ndarray, weights: np.ndarray, weighted_products: Callable[..., np.ndarray]
-) -> np.ndarray:
+def logit_information(x: np.ndarray, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Block j, k is X' diag(w p_j ([j = k] - p_k)) X."""
     equations, size = len(chances), x.shape[1]
     blocks = np.empty((equations, size, equations, size))
@@ -35,8 +31,8 @@ def logit_information(
         covariances = -chances[: j + 1]
         covariances[j] += 1.0
         covariances *= weights * chances[j]
-        for k, block in enumerate(weighted_products(x, covariances)):
-            blocks[j, :, k] = blocks[k, :, j] = block
+        for k, covariance in enumerate(covariances):
+            blocks[j, :, k] = blocks[k, :, j] = (x.T * covariance) @ x
     return blocks.reshape(equations * size, equations * size)
 
 

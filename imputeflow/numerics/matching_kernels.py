@@ -1,12 +1,12 @@
-"""The compiled twin of `_order_donors` in `arithmetic.py`. It gives the same integers, in time linear in the rows.
+"""The compiled twin of `order_donors` in `conditional/matching.py`.
 
-Indices are cast to unsigned, so that no code is spent on negative ones.
+It gives the same integers, in time linear in the rows. Indices are cast to unsigned, so that no code is spent on negative ones.
 """
 
 import numpy as np
 from numpy import uint64
 
-from imputeflow.numerics.compiling import inner, kernel
+from imputeflow.numerics.compiling import inner
 
 # Keys are first dealt into piles of about 2^10, each of which is then sorted within the fastest caches.
 _PILE_BITS = 10
@@ -139,10 +139,3 @@ def ordered(
     _find_windows(keys, spare, donors_below, window, bits, start)
     _mark_repeats(keys, bits, repeats)
     return keys, start, repeats
-
-
-@kernel()
-def order_donors(
-    donors: np.ndarray, recipients: np.ndarray, window: int, bits: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return ordered(donors, recipients, window, bits)

@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from imputeflow.plan.defaults import DEFAULTS, NEWEST_DEFAULTS
 from imputeflow.plan.section import OpenSection, one_or_many
 
 
@@ -18,12 +17,12 @@ class ImputationPlan(OpenSection):
     exclude: tuple[str, ...] = ()
     by: tuple[str, ...] = ()
     learn_from: str | None = None
-    # None takes the version of the plan's lock, or else the newest.
-    defaults_version: int | None = Field(default=None, ge=min(DEFAULTS), le=NEWEST_DEFAULTS)
 
-    @property
-    def defaults_in_force(self) -> int:
-        return self.defaults_version or NEWEST_DEFAULTS
+    def for_analyses(self) -> "ImputationPlan":
+        """Where there are analyses, an m that is left out is `auto`, and still counts as left out."""
+        if "m" in self.model_fields_set:
+            return self
+        return self.model_construct(set(self.model_fields_set), **{**dict(self), "m": "auto"})
 
     @field_validator("exclude", "by", mode="before")
     @classmethod

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator
+from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator, model_validator
 
 from imputeflow.errors import ImputeflowError, PlanError
 from imputeflow.plan.analysis import AnalysisPlan
@@ -53,6 +53,12 @@ class Plan(Section):
     @classmethod
     def _the_endpoint_has_its_engine(cls, given: ImputationPlan, info: ValidationInfo) -> ImputationPlan:
         return _with_its_engine(given, info.data.get("trial"))
+
+    @model_validator(mode="after")
+    def _analyses_choose_m(self) -> Self:
+        if self.analyses or self.estimands:
+            self.__dict__["imputation"] = self.imputation.for_analyses()
+        return self
 
     @property
     def by_visit(self) -> TrialPlan | None:
@@ -130,7 +136,7 @@ class Plan(Section):
                     "data": entry.data.applied_to(self.data) if entry.data else self.data,
                     "trial": trial,
                     "imputation": _with_its_engine(
-                        parse_section(ImputationPlan, imputation, ("imputation",)), trial
+                        parse_section(ImputationPlan, imputation, ("imputation",)).for_analyses(), trial
                     ),
                     "sensitivity": parse_section(SensitivityPlan, sensitivity, ("sensitivity",))
                     if sensitivity

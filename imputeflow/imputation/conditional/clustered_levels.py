@@ -1,4 +1,6 @@
-"""A binary or ordinal column in clusters."""
+"""A categorical column in clusters."""
+
+from collections import defaultdict
 
 import numpy as np
 from scipy.special import expit
@@ -47,3 +49,30 @@ class ClusteredLevels:
             [np.ones(len(goes_on)), np.cumprod(goes_on, axis=1), np.zeros(len(goes_on))]
         )
         return Categories(levels, -np.diff(reached, axis=1))
+
+
+class ClusteredKinds:
+    """Sequential logits, the commonest level first: each is a logistic mixed model of one level against the later ones,
+    with its own slopes and its own intercept for each cluster (Tutz 1991)."""
+
+    def __init__(self) -> None:
+        self._models: dict[float, ClusteredLevels] = defaultdict(ClusteredLevels)
+
+    def fit(self, regression: Regression, clusters: Clusters, rng: np.random.Generator) -> Categories:
+        levels, counts = np.unique(regression.y, return_counts=True)
+        chances, is_left = (
+            np.zeros((regression.cell_count, len(levels))),
+            np.ones(len(regression.y), dtype=bool),
+        )
+        *order, last = np.argsort(-counts, kind="stable")
+        chances[:, last] = 1.0
+        for at in order:
+            is_level = regression.y == levels[at]
+            part = regression.with_response(1.0 * is_level[is_left], is_left)
+            own = Clusters(clusters.fit[is_left], clusters.new, clusters.count)
+            chances[:, at] = (
+                chances[:, last] * self._models[levels[at]].fit(part, own, rng).probabilities[:, 1]
+            )
+            chances[:, last] -= chances[:, at]
+            is_left &= ~is_level
+        return Categories(levels, chances)

@@ -11,7 +11,7 @@ from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.pmm import MatchedCells
 from imputeflow.imputation.conditional.predictive import Predictive
 from imputeflow.imputation.conditional.regression import Regression
-from imputeflow.imputation.conditional.spread import spread_limits, spread_line
+from imputeflow.imputation.conditional.spread import SD_PER_MEAN_SIZE, spread_limits, spread_line
 from imputeflow.imputation.conditional.support import Support
 from imputeflow.plan.section import Section
 
@@ -87,7 +87,7 @@ class MatchedResidual(ConditionalModel):
         resolution = score_resolution(rows + regression.cell_count)
         matched_on = (estimate + drawn) * (resolution / 2)
         scores, targets = regression.fitted(matched_on), regression.predict(drawn * resolution)
-        matching = Matching(scores, targets, self.window(rows), regression.arithmetic)
+        matching = Matching(scores, targets, self.window(rows))
         if matching.has_tied_pools:
             matching.use_tied_pools(rng, regression.predict(matched_on))
         else:
@@ -100,9 +100,9 @@ class MatchedResidual(ConditionalModel):
             means = np.minimum(means, top) + np.log1p((means - top).clip(0, MOST_GROWTH - 1))
         share = self.smoothing(raw.support)
         line = _Line(regression.y, regression.centre, unit, scores, means, bool(self.options.log))
-        noise = _Noise(
-            inflation / math.hypot(1, share), share * math.sqrt(mean_square) * regression.scale, spreads
-        )
+        sds = SD_PER_MEAN_SIZE * spreads[1] if spreads else np.full(len(means), math.sqrt(mean_square))
+        smoothing = share * regression.scale * sds if share else None
+        noise = _Noise(inflation / math.hypot(1, share), smoothing, spreads)
         return _ResidualCells(matching, raw.y, regression.log, raw.support, line, noise)
 
     def _wild_shift(
@@ -134,15 +134,24 @@ def _window(rows: int) -> int:
 
 
 def matched_about(
-    regression: Regression, fitted: np.ndarray, means: np.ndarray, rng: np.random.Generator, window: int = 0
+    regression: Regression,
+    fitted: np.ndarray,
+    means: np.ndarray,
+    rng: np.random.Generator,
+    window: int = 0,
+    is_log: bool = False,
+    spreads: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Predictive:
-    """Matched residuals about another model's drawn predictions, which are for the standardised response."""
+    """Matched residuals about another model's drawn predictions, which are for the standardised response or its log."""
     resolution = score_resolution(len(fitted) + len(means))
     matching = Matching(fitted * resolution, means * resolution, window or _window(len(fitted)))
     matching.use_half_sample(rng)
-    y, centre, scale = regression.y, regression.centre, regression.scale
-    line = _Line(y, centre, scale, fitted, centre + scale * means, False)
-    return _ResidualCells(matching, y, regression.log, regression.support, line, _Noise(1.0, 0.0, None))
+    z = np.log(regression.y) if is_log else regression.y
+    centre, scale = (float(z.mean()), float(z.std())) if is_log else (regression.centre, regression.scale)
+    line = _Line(z, centre, scale, fitted, centre + scale * means, is_log)
+    return _ResidualCells(
+        matching, regression.y, regression.log, regression.support, line, _Noise(1.0, None, spreads)
+    )
 
 
 def _spreads(regression: Regression, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +176,8 @@ class _Line:
 @dataclass(eq=False)
 class _Noise:
     factor: float
-    smoothing_sd: float
+    # The SD of the normal noise in each cell.
+    smoothing: np.ndarray | None
     # The donors' and the cells'.
     spreads: tuple[np.ndarray, np.ndarray] | None
 
@@ -187,8 +197,8 @@ class _ResidualCells(MatchedCells):
         residuals = line.z.take(donors) - fitted
         if noise.spreads is not None:
             residuals *= noise.spreads[1].take(cells) / noise.spreads[0].take(donors)
-        if noise.smoothing_sd:
-            residuals += rng.normal(0.0, noise.smoothing_sd, len(cells))
+        if noise.smoothing is not None:
+            residuals += rng.normal(0.0, noise.smoothing.take(cells))
         drawn = means + residuals * noise.factor
         if line.is_log:
             drawn = np.exp(drawn)

@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 
-from imputeflow.numerics.arithmetic import IN_NUMPY, Arithmetic
-
 
 def score_resolution(row_count: int) -> float:
     """The factor that turns a standardised prediction into a whole-number score.
@@ -18,16 +16,36 @@ def score_resolution(row_count: int) -> float:
     return math.sqrt(2) * 2.0 ** min(30, 58 - bits - (bits + 1) // 2)
 
 
+def order_donors(
+    donors: np.ndarray, recipients: np.ndarray, window: int, bits: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sorted keys, each recipient's first donor among them, and which keys repeat the score before.
+
+    A key is a donor's whole-number score above its number in the low `bits`; sorting these is several times
+    faster than an argsort. Among sorted scores s, the d nearest to t are a window [i, i + d), where i counts
+    the midpoints (s[j] + s[j + d]) / 2 below t. The repeats end with an extra False.
+    """
+    count = len(donors)
+    keys = donors.astype(np.int64)
+    keys <<= bits
+    keys |= np.arange(count)
+    keys.sort()
+    scores = keys >> bits
+    midpoints = scores[: count - window] + scores[window:]
+    midpoints >>= 1
+    repeats = np.zeros(count + 1, dtype=bool)
+    np.equal(scores[1:], scores[:-1], out=repeats[1:count])
+    return keys, midpoints.searchsorted(np.trunc(recipients)), repeats
+
+
 class Matching:
     """Each recipient's `window` nearest donors. Scores are predictions times `score_resolution`."""
 
-    def __init__(
-        self, donor_scores: np.ndarray, targets: np.ndarray, window: int, arithmetic: Arithmetic = IN_NUMPY
-    ) -> None:
+    def __init__(self, donor_scores: np.ndarray, targets: np.ndarray, window: int) -> None:
         self.window, self.targets = window, targets
         self._bits = bits = (len(donor_scores) + len(targets)).bit_length()
         self._mask = (1 << bits) - 1
-        self._keys, self._start, self._repeats = arithmetic.order_donors(donor_scores, targets, window, bits)
+        self._keys, self._start, self._repeats = order_donors(donor_scores, targets, window, bits)
         self._repeat_count = np.count_nonzero(self._repeats)
         self._resample: np.ndarray | None = None
         self._own_pool: np.ndarray | None = None

@@ -6,7 +6,7 @@ from imputeflow.imputation.conditional.model import CATEGORIES, ConditionalModel
 from imputeflow.imputation.conditional.posterior import Likelihood, Posterior
 from imputeflow.imputation.conditional.predictive import Categories
 from imputeflow.imputation.conditional.regression import Regression
-from imputeflow.numerics.logit import chances_of, logit_information
+from imputeflow.numerics.logit import chances_of, logit, logit_information
 from imputeflow.plan.section import Section
 
 
@@ -31,15 +31,13 @@ class LogitLikelihood(Likelihood):
         return coefficients.ravel()
 
     def evaluate(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, self._chances = self.regression.arithmetic.logit(
+        value, gradient, self._chances = logit(
             self.x, parameters.reshape(self.equations, -1), self._indicators, self.weights
         )
         return value, gradient.ravel()
 
     def information(self) -> np.ndarray:
-        return logit_information(
-            self.x, self._chances, self.weights, self.regression.arithmetic.weighted_products
-        )
+        return logit_information(self.x, self._chances, self.weights)
 
     def probabilities(self, parameters: np.ndarray, x: np.ndarray) -> np.ndarray:
         chances, log_total = chances_of(parameters.reshape(self.equations, -1) @ x.T)

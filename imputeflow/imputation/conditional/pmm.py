@@ -50,7 +50,7 @@ class PredictiveMeanMatching(ConditionalModel):
         estimate = regression.least_squares() * resolution
         drawn = regression.draw_least_squares(rng)[0] * resolution
         donors, targets = regression.fitted(estimate), regression.predict(drawn)
-        matching = Matching(donors, targets, self.options.window(regression), regression.arithmetic)
+        matching = Matching(donors, targets, self.options.window(regression))
         if matching.has_tied_pools:
             matching.use_tied_pools(rng, regression.predict(estimate))
         return MatchedCells(matching, regression.y, regression.log)

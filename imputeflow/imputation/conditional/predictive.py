@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 Sampler = Callable[[np.random.Generator, np.ndarray], np.ndarray]
-_BATCHES = (1, 3, 12, 48, 192, 768, 3072)
-_MOST_CANDIDATES = 1_000_000
+BATCHES = (1, 3, 12, 48, 192, 768, 3072)
+MOST_CANDIDATES = 1_000_000
 
 
 class Predictive(ABC):
@@ -41,10 +41,10 @@ def first_accepted(
     """
     values = np.empty(count)
     pending = np.arange(count)
-    for batch in _BATCHES:
+    for batch in BATCHES:
         if not len(pending):
             break
-        tries = max(1, min(batch, _MOST_CANDIDATES // len(pending)))
+        tries = max(1, min(batch, MOST_CANDIDATES // len(pending)))
         at = np.repeat(pending, tries)
         candidates = propose(at)
         accepted = accept(at, candidates).reshape(-1, tries)

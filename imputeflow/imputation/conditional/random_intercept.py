@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import lapack
 
-from imputeflow.imputation.conditional.clustered_levels import ClusteredLevels
+from imputeflow.imputation.conditional.clustered_levels import ClusteredKinds, ClusteredLevels
 from imputeflow.imputation.conditional.matched_residual import matched_about
-from imputeflow.imputation.conditional.model import ConditionalModel
+from imputeflow.imputation.conditional.model import CATEGORIES, NUMBERS, ConditionalModel
 from imputeflow.imputation.conditional.posterior import draw_on_interval
 from imputeflow.imputation.conditional.predictive import NormalCells, Predictive
 from imputeflow.imputation.conditional.regression import Clusters, Predictors, Regression
@@ -32,16 +32,16 @@ class RandomIntercept(ConditionalModel):
 
     The predictors' cluster means join X, as a joint two-level model implies (Resche-Rigon and White 2018).
     With `errors: matched`, e is a near donor's residual, and the value one that the column can hold. A binary or
-    ordinal column gets `ClusteredLevels`.
+    ordinal column gets `ClusteredLevels`, and a nominal one `ClusteredKinds`.
     """
 
     Options = RandomInterceptOptions
     title = "a linear model with random intercepts"
-    column_types = (*ConditionalModel.column_types, "binary", "ordinal")
+    column_types = (*NUMBERS, *CATEGORIES)
 
     def __init__(self, options: RandomInterceptOptions) -> None:
         super().__init__(options)
-        self._levels = ClusteredLevels()
+        self._levels, self._kinds = ClusteredLevels(), ClusteredKinds()
 
     def fit(self, regression: Regression, rng: np.random.Generator) -> Predictive:
         given, clusters = regression, regression.clusters
@@ -49,7 +49,7 @@ class RandomIntercept(ConditionalModel):
         if self.options.cluster_means:
             regression = _with_cluster_means(regression, clusters)
         if given.is_categorical:
-            return self._levels.fit(regression, clusters, rng)
+            return (self._kinds if given.is_nominal else self._levels).fit(regression, clusters, rng)
         both = np.column_stack([regression.x_fit, (regression.y - regression.centre) / regression.scale])
         products, sums = both.T @ both, _cluster_sums(both, clusters.fit, clusters.count)
         sizes = sums[:, 0]

@@ -11,7 +11,6 @@ from scipy.linalg import lapack
 
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.support import Support
-from imputeflow.numerics.arithmetic import IN_NUMPY, Arithmetic
 
 # A predictor is dropped when the earlier ones leave it less than this share of its sum of squares.
 # The cross-products then keep about seven of their sixteen digits.
@@ -57,8 +56,8 @@ class Regression:
     Least squares works on (y - centre) / scale.
     """
 
-    # A chain sets it, where the plan's defaults allow kernels.
-    may_compile = False
+    # A chain sets it, for a category whose levels have no order.
+    is_nominal = False
 
     def __init__(
         self,
@@ -70,9 +69,7 @@ class Regression:
         clusters: Clusters | None = None,
         whole_numbers: bool = False,
         is_categorical: bool = False,
-        arithmetic: Arithmetic = IN_NUMPY,
     ) -> None:
-        self.arithmetic = arithmetic
         self.y = y
         self.centre = float(y.mean())
         self.scale = float(y.std()) or 1.0
@@ -189,5 +186,4 @@ class Regression:
             self.log,
             clusters,
             self.whole_numbers,
-            arithmetic=self.arithmetic,
         )

@@ -64,7 +64,7 @@ class LocalResidual(ResidualModel):
             residuals = _least_squares_residuals(regression) + residuals.mean()
         resolution = score_resolution(len(fitted) + len(mean)) / max(regression.scale, float(np.std(fitted)))
         scores = [(values - fitted.mean()) * resolution for values in (fitted, mean)]
-        matching = Matching(scores[0], scores[1], self.options.window(regression), regression.arithmetic)
+        matching = Matching(scores[0], scores[1], self.options.window(regression))
         return Sampled(lambda rng, cells: mean[cells] + residuals[matching.choose(rng, cells)])
 
 

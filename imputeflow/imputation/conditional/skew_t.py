@@ -11,7 +11,6 @@ from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.predictive import Predictive, Sampled
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.skew_t_sampler import SkewTSampler
-from imputeflow.numerics.arithmetic import has_compiler
 from imputeflow.plan.section import Section
 
 
@@ -67,11 +66,7 @@ class SkewT(ConditionalModel):
         line = regression.least_squares() * regression.scale
         residuals = (regression.y - regression.centre - regression.fitted(line)) / unit
         steps = self._burn_in.steps(regression, sampler.attach(regression.x_fit, rng))
-        if regression.may_compile and has_compiler():
-            sampler.run_compiled(residuals, steps, rng)
-        else:
-            for _ in range(steps):
-                sampler.step(residuals, rng)
+        sampler.run_compiled(residuals, steps, rng)
         regression.log.trace("df", sampler.df)
         if self.is_skewed:
             regression.log.trace("skewness", sampler.skewness * unit)

@@ -8,7 +8,7 @@ import numpy as np
 from imputeflow.numerics.algebra_kernels import combine, factorise, products, solve_lower, solve_upper, span
 from imputeflow.numerics.compiling import inner, inner_sum, kernel, sources_hash
 from imputeflow.numerics.generators import Addresses, generator_at
-from imputeflow.numerics.logit_kernels import log_of
+from imputeflow.numerics.series_kernels import log_of
 
 
 @inner

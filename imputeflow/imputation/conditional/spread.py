@@ -6,6 +6,8 @@ from scipy import special
 from imputeflow.imputation.conditional.regression import Regression
 
 SMALLEST_SHARE = 0.25
+# Of normal errors: sqrt(pi / 2).
+SD_PER_MEAN_SIZE = 1.2533
 
 
 def spread_line(regression: Regression, residuals: np.ndarray) -> np.ndarray:

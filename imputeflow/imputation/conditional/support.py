@@ -55,6 +55,11 @@ class Support:
         # A value just above 0 would be an outlier on the log scale.
         return np.where(drawn < self.least / 2, self.least, drawn) if self.least > 0 else drawn
 
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        """To the nearest multiple of the column's resolution."""
+        units, per_one = self.step or (0.0, 0.0)
+        return np.rint(values * (per_one / units)) * units / per_one if units else values
+
     def _on_grid(self, drawn: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if not self.step:
             return drawn

@@ -12,8 +12,8 @@ from imputeflow.findings import Finding, finding
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.residual_check import ResidualCheck, check_residuals
-from imputeflow.imputation.srmi.chain import Schedule
 from imputeflow.imputation.srmi.refit import Refit
+from imputeflow.imputation.srmi.schedule import Schedule
 from imputeflow.imputation.srmi.sequence import (
     NO_GUARANTEE,
     compatibility_class,

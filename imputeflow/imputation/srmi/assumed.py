@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Sequence
 from typing import TypedDict
 
-from imputeflow.imputation.assumptions import Assumptions, ColumnModel, OutcomeModel, spelled
+from imputeflow.imputation.assumptions import REPLICATES, Assumptions, ColumnModel, OutcomeModel, spelled
 from imputeflow.imputation.demands import as_levels
 from imputeflow.imputation.engine import Problem
-from imputeflow.imputation.srmi.chain import Schedule
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
+from imputeflow.imputation.srmi.needs import Needs
 from imputeflow.imputation.srmi.predictors import PredictorChoice
+from imputeflow.imputation.srmi.schedule import Schedule
 from imputeflow.imputation.srmi.steps import Step
-from imputeflow.imputation.srmi.suiting import Suiting
 from imputeflow.plan.formula import Factor
 
 
@@ -20,42 +20,49 @@ class _Held(TypedDict):
 
 
 def assumptions_of(
-    schedule: Schedule, problem: Problem, choice: PredictorChoice, suiting: Suiting
+    schedule: Schedule, problem: Problem, choice: PredictorChoice, needs: Needs
 ) -> Assumptions:
     table, outcomes = schedule.design.table, []
     for model in schedule.outcomes:
         outcome = model.outcome
         strata = [spelled((as_levels(Factor(each.text, each)),)) for each in outcome.strata]
-        response = tuple(spelled((Factor(each.text, each),)) for each in outcome.as_written)
         held = _held(schedule.design, model.terms, outcome.response_columns, strata)
-        outcomes.append(OutcomeModel(family=outcome.family, response=response, **held))
+        response = tuple(spelled((Factor(each.text, each),)) for each in outcome.response)
+        written = tuple(dict.fromkeys(each.response_in_full for each in outcome.demands))
+        outcomes.append(OutcomeModel(family=outcome.family, response=response, serves=written, **held))
+    subgroups = (each.subgroup for each in needs.demands.values())
     return Assumptions.of(
         problem.dataset,
         table.variables,
-        {step.variable.name: _column_model(step, schedule, choice, suiting) for step in schedule.steps},
+        {step.variable.name: _column_model(step, schedule, choice, needs) for step in schedule.steps},
         derived={
             str(n): sorted(table.sources([n]) - {n}) for n, each in table.variables.items() if each.derived
         },
         outcomes=outcomes,
+        conditions=[spelled((each,)) for each in subgroups if each],
+        slopes=[t.spelling or f"`{t.name}`" for model in schedule.outcomes for t in model.slopes],
     )
 
 
-def _column_model(step: Step, schedule: Schedule, choice: PredictorChoice, suiting: Suiting) -> ColumnModel:
+def _column_model(step: Step, schedule: Schedule, choice: PredictorChoice, needs: Needs) -> ColumnModel:
     variable, method = step.variable, step.method
     # These cannot be predictors, and need not be: the rules, or the outcome's likelihood, tie them to the column.
     tied = {*choice.barred(variable), *(variable.condition.columns if variable.condition else ())}
     tied.update(*(schedule.outcomes[at].outcome.response_columns for at in step.outcomes))
     is_by_level = step.is_number and method.plan.name in ("multinomial", "ordinal")
+    is_clustered = method.plan.name == "random_intercept" or step.level or step.response_of is not None
+    clustering = schedule.clustering if is_clustered or step.outcomes else None
     return ColumnModel(
         **_held(schedule.design, step.terms, tied, [f"C(`{variable.name}`)"] * is_by_level),
         curves=tuple(term.spelling for term in step.terms if term.spelling and term.curve),
         finds_own_terms=method.plan.name in ("cart", "random_forest"),
         has_any_scale=method.model_class.copies_donors or is_by_level,
         on_log_scale=step.scale.power == 0 or bool(getattr(method.options, "log", False)),
-        cluster=str(suiting.cluster) if method.plan.name == "random_intercept" else None,
-        cluster_within=suiting.strata_of(suiting.cluster) if method.plan.name == "random_intercept" else (),
+        cluster=str(clustering.column or REPLICATES) if clustering else None,
+        cluster_within=clustering.within if clustering else (),
         outcomes=step.outcomes,
-        obstacle=None if step.outcomes else suiting.obstacles.get(variable.name),
+        response_of=step.response_of,
+        obstacle=None if step.outcomes else needs.obstacles.get(variable.name),
     )
 
 

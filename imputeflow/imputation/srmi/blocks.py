@@ -55,7 +55,7 @@ class BlockSrmi(Srmi):
                 if block.method and block.method.transform:
                     raise PlanError("A transform belongs to the whole column. Put it under methods.", key)
                 method = (
-                    check_method(block.method, key, variable, self._table, self._options.cluster)
+                    check_method(block.method, key, variable, self._table, self._needs.clustering is not None)
                     if block.method
                     else None
                 )

@@ -1,10 +1,10 @@
 """One chain: the sweeps that end in one imputed set."""
 
 import math
-import sys
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,65 +15,21 @@ from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.predictive import Categories, Predictive
 from imputeflow.imputation.conditional.regression import Clusters, FitFailure, Regression
 from imputeflow.imputation.engine import Draw
-from imputeflow.imputation.srmi.compatible import OutcomeFit, OutcomeModel
-from imputeflow.imputation.srmi.compiled.program import model_of
+from imputeflow.imputation.srmi.compiled.layout import STATISTICS
 from imputeflow.imputation.srmi.compiled.runner import CompiledSteps, CompiledVisits, NeedsCare
-from imputeflow.imputation.srmi.design import PredictorMatrix
-from imputeflow.imputation.srmi.drawing import CellDrawer
+from imputeflow.imputation.srmi.drawing import CellDrawer, LogWeight
 from imputeflow.imputation.srmi.matrix import REBUILD_EVERY, SharedRegression, WorkingMatrix
+from imputeflow.imputation.srmi.outcomes.responses import response_law
+from imputeflow.imputation.srmi.schedule import Schedule
 from imputeflow.imputation.srmi.steps import EXTREME, Case, Step
-from imputeflow.imputation.srmi.variables import EVERY_ROW, Values
-from imputeflow.numerics.arithmetic import IN_NUMPY, LARGE_CHAIN, compiled_arithmetic, has_compiler
+from imputeflow.imputation.srmi.variables import EVERY_ROW, Values, View
+from imputeflow.numerics.rows import take_part
+from imputeflow.plan.expression import Expression
+
+if TYPE_CHECKING:
+    from imputeflow.imputation.srmi.outcomes.fit import OutcomeFit
 
 _SWEEPS_RUNNING = 3
-# A visit to a matrix of this many cells holds the lock for about a tenth of its time.
-_CELLS_PER_THREAD = 500_000
-
-
-@dataclass(frozen=True, eq=False)
-class Schedule:
-    """All that the chains of one engine share."""
-
-    design: PredictorMatrix
-    steps: Sequence[Step]
-    sweeps: int
-    keeps_products: bool
-    outcomes: Sequence[OutcomeModel] = ()
-    cluster_column: str | None = None
-    cluster: np.ndarray | None = None
-    # For each step, which of its rows are settled once it is done; empty if that is always all of them.
-    settled: Mapping[Step, np.ndarray] = field(default_factory=dict)
-    may_compile: bool = False
-
-    @cached_property
-    def compiled(self) -> CompiledSteps | None:
-        """The two ways round differently, so this depends on the table and the plan alone, never on m.
-
-        One column of a small table would never repay their loading. And they keep the matrix by columns,
-        which slows the other visits of a large one.
-        """
-        if not self.may_compile or self.settled or (len(self.steps) < 2 and not self.is_large):
-            return None
-        models = [model_of(step, self.design) for step in self.steps]
-        if not any(models) or (self.is_large and not all(models)) or not has_compiler():
-            return None
-        return CompiledSteps(self.design, self.steps, models, self.sweeps, self.keeps_products)
-
-    @property
-    def is_large(self) -> bool:
-        return self.design.matrix.size * len(self.steps) * self.sweeps >= LARGE_CHAIN
-
-    @property
-    def most_threads(self) -> int:
-        """Kernels release Python's lock. So do array operations, in which these methods spend their time."""
-        names = {case.method.plan.name for step in self.steps for case in step.cases}
-        if (self.compiled and self.compiled.is_whole) or (
-            self.may_compile and names <= {"skew_t", "student_t"}
-        ):
-            return sys.maxsize
-        is_vectorised = names <= {"matched_residual", "pmm", "normal", "logistic", "multinomial", "ordinal"}
-        has_few_cases = all(len(step.cases) == 1 for step in self.steps)
-        return max(self.design.matrix.size // _CELLS_PER_THREAD, 1) if is_vectorised and has_few_cases else 1
 
 
 class Chain:
@@ -81,39 +37,38 @@ class Chain:
     filled ones; later sweeps on all the others. Each visit draws parameters, then cells."""
 
     def __init__(self, schedule: Schedule, rng: np.random.Generator) -> None:
-        self.schedule, self.rng = schedule, rng
+        self.schedule, self.rng, self._seeded = schedule, rng, rng.bit_generator.state
         self._start(schedule.compiled)
 
     def _start(self, compiled: CompiledSteps | None) -> None:
-        schedule = self.schedule
-        self.values = Values(schedule.design.table)
-        arithmetic = compiled_arithmetic() if schedule.is_large and not compiled else IN_NUMPY
+        schedule, likelihoods = self.schedule, None
+        self.values, self._position = Values(schedule.design.table), 0
+        by_columns = bool(compiled or schedule.outcomes)
         self.matrix = WorkingMatrix(
-            schedule.design.matrix,
-            schedule.keeps_products,
-            bool(schedule.settled),
-            arithmetic,
-            bool(compiled),
+            schedule.design.matrix, schedule.keeps_products, bool(schedule.settled), by_columns
         )
+        self.outcomes: list[OutcomeFit] = []
+        if schedule.outcomes:
+            from imputeflow.imputation.srmi.outcomes.fit import outcome_fits
+
+            likelihoods, self.outcomes = outcome_fits(schedule.outcomes, self.rng)
         self._compiled = compiled and CompiledVisits(
-            compiled, self.matrix.z.T, self.matrix.products, self.rng
+            compiled, self.matrix.z.T, self.matrix.products, likelihoods, self.rng
         )
         self.logs = {step: ColumnLog(step.variable.name, schedule.sweeps) for step in schedule.steps}
         self._models: dict[object, ConditionalModel] = {}
-        self._outcomes = [OutcomeFit(model) for model in schedule.outcomes]
         self._extreme_sweeps: dict[Step, int] = {}
         self._asked: dict[Step, np.ndarray] = {}
+        self._tries: dict[Step, np.ndarray] = {}
+        self._is_adjusting = False
 
     def run(self) -> Draw:
-        schedule, seeded = self.schedule, self.rng.bit_generator.state
-        # Overflow in a runaway chain is caught by the divergence guard, which can name the column.
+        schedule = self.schedule
+        self.advance(schedule.sweeps)
         with np.errstate(all="ignore"):
-            try:
-                self._sweep()
-            except NeedsCare:
-                self.rng.bit_generator.state = seeded
-                self._start(None)
-                self._sweep()
+            for evidence in schedule.evidence:
+                evidence.reconcile(self.values)
+            self._adjust()
             fills = dict(self.values.fills)
             for name, variable in schedule.design.table.variables.items():
                 if variable.derived and len(variable.missing):
@@ -123,42 +78,77 @@ class Chain:
             fills, tuple(events), {log.column: log.traces for log in self.logs.values() if log.traces}
         )
 
-    def _sweep(self) -> None:
-        steps, compiled, position = self.schedule.steps, self._compiled, 0
-        while position < self.schedule.sweeps * len(steps):
-            if compiled and (end := compiled.shared.ends[position]) > position:
+    def advance(self, sweeps: int) -> None:
+        """Until it has made this many."""
+        # Overflow in a runaway chain is caught by the divergence guard, which can name the column.
+        with np.errstate(all="ignore"):
+            try:
+                self._sweep(sweeps)
+            except NeedsCare:
+                self.rng.bit_generator.state = self._seeded
+                self._start(None)
+                self._sweep(sweeps)
+
+    def traces(self) -> Iterator[np.ndarray]:
+        """So far, and without the start: each column's statistics, and each analysed coefficient."""
+        done = self._position // len(self.schedule.steps)
+        for log in self.logs.values():
+            yield from (log.traces[name][1:done] for name in STATISTICS if name in log.traces)
+        for fit in self.outcomes:
+            yield from np.transpose(fit.trace)
+
+    def _sweep(self, sweeps: int) -> None:
+        steps, compiled = self.schedule.steps, self._compiled
+        while (position := self._position) < sweeps * len(steps):
+            sweep, number = divmod(position, len(steps))
+            for fit in self.outcomes if sweep and not number else ():
+                with _naming(fit.model.outcome.response[-1].text, sweep):
+                    fit.draw(self.matrix.z, self.values)
+            if compiled and (end := compiled.shared.end_of_call(position, sweeps * len(steps))) > position:
                 compiled.make(position, end)
                 for visit in range(position, min(end, position + len(steps))):
                     self.values.set(
                         steps[visit % len(steps)].variable.name, compiled.fills(visit % len(steps))
                     )
-                position = end
+                self._position = end
                 continue
-            sweep, number = divmod(position, len(steps))
             if number == 0 and sweep % REBUILD_EVERY == 0:
                 self.matrix.rebuild()
-            try:
+            with _naming(steps[number].variable.name, sweep):
                 self._visit(steps[number], sweep)
-            except (FitFailure, np.linalg.LinAlgError) as failure:
-                reason = failure if isinstance(failure, FitFailure) else "its fit met a singular matrix"
-                raise ImputationError(
-                    f"Column '{steps[number].variable.name}' failed in iteration {sweep + 1}: {reason}. Check its data "
-                    "and rules, or give it another method, a bound, or fewer predictors."
-                ) from None
-            position += 1
+            self._position += 1
         if compiled:
             compiled.report(steps, list(self.logs.values()))
+
+    def _adjust(self) -> None:
+        """`mnar`, once the chain has ended. No model sees an adjusted value, so none can add to the shift.
+
+        Only a column whose skip pattern or bounds read one is drawn again.
+        """
+        table, last, changed = self.schedule.design.table, self.schedule.sweeps - 1, set[str]()
+        for step in self.schedule.steps:
+            variable = step.variable
+            rules = (
+                each
+                for each in (variable.condition, variable.low, variable.high)
+                if isinstance(each, Expression)
+            )
+            is_affected = any(not changed.isdisjoint(table.sources(rule.columns)) for rule in rules)
+            for self._is_adjusting in [False] * is_affected + [True] * bool(step.adjustments):
+                self.logs[step].sweep = last
+                self.matrix.open(step)
+                with _naming(variable.name, last):
+                    self.values.set(variable.name, self._draw_all(step, step.cases)[0])
+                changed.add(variable.name)
 
     def _visit(self, step: Step, sweep: int) -> None:
         matrix, variable, log = self.matrix, step.variable, self.logs[step]
         log.sweep, log.is_start = sweep, sweep == 0 and self.schedule.sweeps > 1
         matrix.open(step)
-        cases = step.cases if sweep else (step.first,)
-        if variable.condition is None and cases[0].cells is None:
-            fills = drawn = self._draw(step, cases[0], step.every_cell, None)
-        else:
-            fills, drawn = self._draw_in_parts(step, cases)
+        fills, drawn = self._draw_all(step, step.cases if sweep else (step.first,))
         self.values.set(variable.name, fills)
+        if self._compiled:
+            self._compiled.take(step, fills)
         if len(drawn):
             self._trace(step, drawn)
         if step.is_number and step.shares_products and step.scale.power is None:
@@ -171,8 +161,20 @@ class Chain:
                 matrix.write(term.place, term.features(view))
         matrix.close(self.schedule.settled.get(step, EVERY_ROW) if sweep else EVERY_ROW)
 
+    def _draw_all(self, step: Step, cases: Sequence[Case]) -> tuple[np.ndarray, np.ndarray]:
+        """All fills, and the drawn ones."""
+        if step.level:
+            numbers = step.level.numbers[step.variable.missing]
+            _, firsts, owners = np.unique(numbers, return_index=True, return_inverse=True)
+            drawn = self._draw(step, cases[0], firsts, None)
+            return drawn[owners], drawn
+        if step.variable.condition is None and cases[0].cells is None:
+            drawn = self._draw(step, cases[0], step.every_cell, None)
+            return drawn, drawn
+        return self._draw_in_parts(step, cases)
+
     def _draw_in_parts(self, step: Step, cases: Sequence[Case]) -> tuple[np.ndarray, np.ndarray]:
-        """Block by block, and only where the skip pattern asks. Returns all fills, and the drawn ones."""
+        """Block by block, and only where the skip pattern asks."""
         variable = step.variable
         fills = np.full(len(variable.missing), variable.otherwise)
         asked = None if variable.condition is None else self.values.at().number(variable.condition) == 1
@@ -189,18 +191,32 @@ class Chain:
     def _draw(self, step: Step, case: Case, cells: np.ndarray, asked: np.ndarray | None) -> np.ndarray:
         log = self.logs[step]
         predictive = self._fit(step, case, cells, asked)
-        if step.is_plain:
+        if step.is_plain and not self._is_adjusting:
             return predictive.sample(self.rng, step.every_cell[: len(cells)])
-        weights = [
-            self._outcomes[at].log_weight(step.variable.name, self.matrix.z, self.values, log, self.rng)
-            for at in (step.outcomes if log.sweep else ())
-        ]
+        weights = list(self._weights(step)) if log.sweep else []
         drawer = CellDrawer(step, case, step.variable.missing[cells], self.values, log, self.rng)
-        by_rejection = not weights or self.schedule.outcomes[0].by_rejection
-        return drawer.draw(predictive, weights, by_rejection, log.sweep == self.schedule.sweeps - 1)
+        if self._is_adjusting:
+            return drawer.adjust(predictive, weights)
+        every = self._tries.setdefault(step, np.full(len(step.every_cell), step.tries, np.int64))
+        tries, adapts = every[cells], log.sweep <= self.schedule.adapting_sweeps
+        fills = drawer.draw(predictive, weights, tries, adapts, log.sweep == self.schedule.sweeps - 1)
+        every[cells] = tries
+        return fills
+
+    def _weights(self, step: Step) -> Iterator[LogWeight]:
+        for at in step.outcomes:
+            weight = self.outcomes[at].weigher(step.variable, self.matrix.opened)
+            yield partial(_over_cluster, weight, step) if step.level else weight
+        yield from step.evidence
 
     def _fit(self, step: Step, case: Case, cells: np.ndarray, asked: np.ndarray | None) -> Predictive:
         log, variable = self.logs[step], step.variable
+        if step.response_of is not None and log.sweep:
+            ones = np.ones((len(step.y), 1))
+            own = Regression(ones, step.y, ones[:0], self.schedule.design.select([])[1], log)
+            own.support, rows = step.support, variable.missing[cells]
+            fit = self.outcomes[step.response_of]
+            return response_law(fit, variable, own, self.matrix.z, rows, self.values, self.rng)
         # The first sweep's model hands its state on to the one that fits the same rows.
         identity = case if case.without or case.method is not step.method else step
         if identity not in self._models:
@@ -219,7 +235,7 @@ class Chain:
         if asked is not None:
             usable = asked[rows]
             if case.fits_all_rows:
-                usable &= self._asked[step] | ~np.isnan(variable.values)
+                usable &= self._asked.get(step, asked) | ~np.isnan(variable.values)
             rows, y = rows[usable], y[usable]
         if not len(y):
             raise FitFailure("no observed row meets its only_if")
@@ -228,24 +244,32 @@ class Chain:
                 "constant_column", "All its observed values are equal, so every imputed value is that value."
             )
             return Categories(y[:1], np.ones((len(cells), 1)))
-        cluster, arithmetic = self.schedule.cluster, self.matrix.arithmetic
+        clustering, new, clusters = self.schedule.clustering, variable.missing[cells], None
+        if step.level:
+            means, is_first = (
+                step.level.means(self.matrix.z[:, case.columns]),
+                np.isin(rows, step.level.first_rows),
+            )
+            x_fit, x_new, y = (
+                means[step.level.numbers[rows[is_first]]],
+                means[step.level.numbers[new]],
+                y[is_first],
+            )
+        else:
+            x_fit, x_new = (
+                take_part(self.matrix.z, rows, case.columns),
+                self.matrix.opened[np.ix_(cells, case.columns)],
+            )
+            clusters = clustering and Clusters(
+                clustering.numbers[rows], clustering.numbers[new], clustering.count
+            )
         regression = Regression(
-            arithmetic.part(self.matrix.z, rows, case.columns),
-            y,
-            self.matrix.opened[np.ix_(cells, case.columns)],
-            case.predictors,
-            log,
-            None
-            if cluster is None
-            else Clusters(cluster[rows], cluster[variable.missing[cells]], cluster.max() + 1),
-            step.whole_numbers,
-            not step.is_number,
-            arithmetic,
+            x_fit, y, x_new, case.predictors, log, clusters, step.whole_numbers, not step.is_number
         )
         return self._fitted(identity, regression, step)
 
     def _fitted(self, identity: object, regression: Regression, step: Step) -> Predictive:
-        regression.may_compile = self.schedule.may_compile
+        regression.is_nominal = step.variable.column.type == "nominal"
         if step.is_number:
             regression.support = step.support
         return self._models[identity].fit(regression, self.rng)
@@ -263,9 +287,6 @@ class Chain:
 
     def _guard(self, step: Step, mean: float) -> None:
         log, least, most = self.logs[step], step.least, step.most
-        for adjustment, _ in step.adjustments:
-            least = min(least, least * adjustment.scale + adjustment.shift)
-            most = max(most, most * adjustment.scale + adjustment.shift)
         ranges_out = max(least - mean, mean - most) / ((most - least) or math.inf)
         running = self._extreme_sweeps[step] = (
             self._extreme_sweeps.get(step, 0) + 1 if ranges_out > EXTREME else 0
@@ -278,3 +299,22 @@ class Chain:
             log.note(
                 "extreme_fills", "In some sets the imputed values lie very far outside the observed range."
             )
+
+
+@contextmanager
+def _naming(column: str, sweep: int) -> Iterator[None]:
+    try:
+        yield
+    except (FitFailure, np.linalg.LinAlgError) as failure:
+        reason = failure if isinstance(failure, FitFailure) else "its fit met a singular matrix"
+        raise ImputationError(
+            f"Column '{column}' failed in iteration {sweep + 1}: {reason}. Check its data "
+            "and rules, or give it another method, a bound, or fewer predictors."
+        ) from None
+
+
+def _over_cluster(weight: LogWeight, step: Step, view: View) -> np.ndarray:
+    """A value that a whole cluster shares is weighted by all its rows."""
+    assert step.level is not None and isinstance(view.rows, np.ndarray)
+    name, (rows, owners) = step.variable.name, step.level.rows_beside(view.rows)
+    return np.bincount(owners, weight(view.source.at(rows, {name: view.coded(name)[owners]})))

@@ -1,25 +1,39 @@
 """A schedule as the record keeps it, and in words for the report."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from imputeflow.errors import name_some
-from imputeflow.imputation.srmi.chain import Schedule
+from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
+from imputeflow.imputation.srmi.schedule import Schedule
 from imputeflow.imputation.srmi.steps import Step
 from imputeflow.imputation.srmi.survival import SurvivalTime
 
 
-def describe_schedule(schedule: Schedule, title: str, endpoints: Sequence[SurvivalTime]) -> dict[str, Any]:
+def describe_schedule(
+    schedule: Schedule, title: str, endpoints: Sequence[SurvivalTime], filled: Collection[str]
+) -> dict[str, Any]:
     steps, variables = schedule.steps, schedule.design.table.variables
     derived = [name for name, variable in variables.items() if variable.derived and len(variable.missing)]
+    deduced = [name for name in filled if not len(variables[name].missing)]
     model: dict[str, Any] = {
         "methods": {step.variable.name: step.method.plan.name for step in steps}
-        | dict.fromkeys(derived, "derived"),
+        | dict.fromkeys(derived, "derived")
+        | dict.fromkeys(deduced, "deduced"),
         "iterations": schedule.sweeps,
         "visit_order": [step.variable.name for step in steps],
         "predictors": {step.variable.name: [term.name for term in step.terms] for step in steps},
         "text": " ".join(_sentences(schedule, title, endpoints, derived)),
     }
+    if schedule.outcomes:
+        model["outcome_models"] = [
+            {
+                "family": each.outcome.family,
+                "formulas": _formulas(each),
+                "terms": [t.name for t in each.terms],
+            }
+            for each in schedule.outcomes
+        ]
     if powers := {name: scale.power for name, scale in schedule.design.scales.items()}:
         model["box_cox_powers"] = powers
     if any(case.without for step in steps for case in step.cases):
@@ -44,9 +58,7 @@ def _sentences(
         return ["No value had to be drawn."]
     columns_by_method: dict[str, list[str]] = {}
     for step in schedule.steps:
-        columns_by_method.setdefault(_method_in_words(step, schedule.cluster_column), []).append(
-            step.variable.name
-        )
+        columns_by_method.setdefault(_method_in_words(step, schedule), []).append(step.variable.name)
     methods = "; ".join(f"{words} for {name_some(names, 20)}" for words, names in columns_by_method.items())
     sentences = [
         f"Missing values were imputed by {title}, with an independent chain of {schedule.sweeps} "
@@ -57,12 +69,15 @@ def _sentences(
         sentences.append(
             f"Curves or products of predictors, chosen from the data, joined the models of {name_some(curved, 20)}."
         )
+    used = {at for step in schedule.steps for at in (*step.outcomes, step.response_of)}
     for number, model in enumerate(schedule.outcomes):
         if following := [step.variable.name for step in schedule.steps if number in step.outcomes]:
             sentences.append(
                 f"The missing values of {name_some(following, 20)} were drawn compatibly with the model "
-                f"{' and '.join(dict.fromkeys(model.outcome.formulas))} (Bartlett et al. 2015)."
+                f"{' and '.join(_formulas(model))} (Bartlett et al. 2015)."
             )
+        if number in used and (wider := _widening(model)):
+            sentences.append(f"The model of {model.outcome.response[0].text} also had {'; '.join(wider)}.")
     sentences += [
         f"The event indicator and the Nelson-Aalen cumulative hazard were used in place of {endpoint.time.text} as "
         "predictors (White and Royston 2009)."
@@ -77,13 +92,31 @@ def _sentences(
             scaled = f"multiplied by {adjustment.scale:g} and " if adjustment.scale != 1 else ""
             where = f" where {condition.text}" if condition else ""
             sentences.append(
-                f"Departing from missing at random, the {what} of {step.variable.name} were {scaled}"
+                f"Departing from missing at random after the last iteration, the {what} of {step.variable.name} were {scaled}"
                 f"shifted by {adjustment.shift:g}{where}."
             )
     return sentences
 
 
-def _method_in_words(step: Step, cluster: str | None) -> str:
+def _formulas(model: OutcomeModel) -> list[str]:
+    return list(dict.fromkeys(each.formula.as_written for each in model.outcome.demands if each.formula))
+
+
+def _widening(model: OutcomeModel) -> list[str]:
+    """What it holds beyond the analyses' formulas."""
+    subgroups = [each.subgroup.name for each in model.outcome.demands if each.subgroup]
+    parts = {
+        "the further terms": [term.name for term in model.added],
+        "effects of its own where": subgroups,
+        "a spread that varied with": [term.name for term in model.spread_terms],
+        "random intercepts by": [model.clustering.in_words] if model.clustering else [],
+        "random slopes of": [term.name for term in model.slopes],
+    }
+    return [f"{words} {name_some(names, 20)}" for words, names in parts.items() if names]
+
+
+def _method_in_words(step: Step, schedule: Schedule) -> str:
+    cluster = schedule.clustering.in_words if schedule.clustering else None
     words, donors = step.method.model_class.title, getattr(step.method.options, "donors", None)
     if donors:
         words += f" ({donors:g} donors)" if donors >= 1 else f" (the nearest {donors:.0%} as donors)"
@@ -92,6 +125,8 @@ def _method_in_words(step: Step, cluster: str | None) -> str:
         words += f" by {cluster}" + " and matched residuals" * (
             getattr(step.method.options, "errors", "") == "matched"
         )
+    if step.level:
+        words += f", once for each cluster by {cluster},"
     if getattr(step.method.options, "log", False):
         words += " on the log scale"
     if step.scale.power is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import chain, combinations
 
 import numpy as np
@@ -99,7 +99,7 @@ class PredictorMatrix:
         name = variable.name
         if not variable.column.is_categorical:
             scale = self.scales.get(name, Scale())
-            term = self.add(("column", name), str(name), [name], partial(_number, name, scale))
+            term = self.add(("column", name), str(name), [name], Number(name, scale))
             if scale.power is not None:
                 term.spelling = f"I(`{name}` ** {scale.power})" if scale.power else f"I(log(`{name}`))"
             return term
@@ -108,7 +108,7 @@ class PredictorMatrix:
             seen = np.arange(len(variable.column.levels), dtype=float)
         elif not np.isnan(variable.otherwise):
             seen = np.union1d(seen, [variable.otherwise])
-        return self.add(("column", name), str(name), [name], partial(_indicators, name, seen[1:]), True)
+        return self.add(("column", name), str(name), [name], Indicators(name, seen[1:]), True)
 
     def formula_terms(self, term: FormulaTerm, key: Key) -> list[Term]:
         """A formula's term after its lower-order relatives: a product of centred features needs them all."""
@@ -125,7 +125,7 @@ class PredictorMatrix:
             return parts[0]
         columns = [name for part in parts for name in part.sources]
         identity = frozenset(part.place.start for part in parts), tuple(sorted(part.name for part in parts))
-        raw = partial(_crossed, parts)
+        raw = Crossed(parts)
         return self.add(identity, term_name(tuple(factors)), columns, raw, all(p.is_indicator for p in parts))
 
     def _factor(self, factor: Factor, key: Key) -> Term:
@@ -140,7 +140,7 @@ class PredictorMatrix:
             return self.own[variable.name]
         values = Values(self.table).at().evaluate(expression)
         if factor.categorical or values.dtype == object:
-            raw = partial(_level_indicators, expression, pd.unique(values[~pd.isna(values)])[1:])
+            raw = LevelIndicators(expression, pd.unique(values[~pd.isna(values)])[1:])
             return self.add(("levels", expression.text), factor.name, expression.columns, raw, True)
         return self.expression_term(expression, factor.name)
 
@@ -152,9 +152,7 @@ class PredictorMatrix:
                 f"'{expression.text}' is not a finite number in {name_rows(np.flatnonzero(undefined))}. "
                 "Correct the data, or change the expression."
             )
-        term = self.add(
-            ("expression", expression.text), name, expression.columns, partial(_evaluated, expression)
-        )
+        term = self.add(("expression", expression.text), name, expression.columns, Evaluated(expression))
         term.expression = expression
         return term
 
@@ -209,26 +207,49 @@ def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centre, scale
 
 
-def _number(name: str, scale: Scale, view: View) -> np.ndarray:
-    return scale.forward(view.coded(name))[:, None]
+@dataclass(frozen=True, eq=False)
+class Number:
+    name: str
+    scale: Scale
+
+    def __call__(self, view: View) -> np.ndarray:
+        return self.scale.forward(view.coded(self.name))[:, None]
 
 
-def _indicators(name: str, codes: np.ndarray, view: View) -> np.ndarray:
-    values = view.coded(name)[:, None]
-    return np.where(np.isnan(values), np.nan, values == codes)
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    name: str
+    codes: np.ndarray
+
+    def __call__(self, view: View) -> np.ndarray:
+        values = view.coded(self.name)[:, None]
+        return np.where(np.isnan(values), np.nan, values == self.codes)
 
 
-def _level_indicators(expression: Expression, levels: np.ndarray, view: View) -> np.ndarray:
-    values = view.evaluate(expression)[:, None]
-    return np.where(pd.isna(values), np.nan, values == levels)
+@dataclass(frozen=True, eq=False)
+class LevelIndicators:
+    expression: Expression
+    levels: np.ndarray
+
+    def __call__(self, view: View) -> np.ndarray:
+        values = view.evaluate(self.expression)[:, None]
+        return np.where(pd.isna(values), np.nan, values == self.levels)
 
 
-def _evaluated(expression: Expression, view: View) -> np.ndarray:
-    return view.number(expression)[:, None]
+@dataclass(frozen=True, eq=False)
+class Evaluated:
+    expression: Expression
+
+    def __call__(self, view: View) -> np.ndarray:
+        return view.number(self.expression)[:, None]
 
 
-def _crossed(parts: Sequence[Term], view: View) -> np.ndarray:
-    product = parts[0].standardised(view)
-    for part in parts[1:]:
-        product = (product[:, :, None] * part.standardised(view)[:, None, :]).reshape(len(product), -1)
-    return product
+@dataclass(frozen=True, eq=False)
+class Crossed:
+    parts: Sequence[Term]
+
+    def __call__(self, view: View) -> np.ndarray:
+        product = self.parts[0].standardised(view)
+        for part in self.parts[1:]:
+            product = (product[:, :, None] * part.standardised(view)[:, None, :]).reshape(len(product), -1)
+        return product

@@ -17,11 +17,8 @@ from imputeflow.imputation.conditional.regression import FitFailure
 from imputeflow.imputation.srmi.steps import Case, Step
 from imputeflow.imputation.srmi.variables import Values, View
 
-# The log likelihood of a view's proposed values. For rejection sampling it is at most 0.
+# The log likelihood of a view's proposed values.
 LogWeight = Callable[[View], np.ndarray]
-# For each cell, where there are few cells and where there are many.
-_PROPOSALS = (30, 12)
-_MANY_CELLS = 5000
 _RESAMPLED_PROPOSALS = 200
 _MOST_OBSERVED_CANDIDATES = 500
 
@@ -40,11 +37,7 @@ class CellDrawer:
     ) -> None:
         self.step, self.case, self.rows, self.values, self.log, self.rng = step, case, rows, values, log, rng
         view = values.at(rows)
-        self.factor, self.shift = np.ones(len(rows)), np.zeros(len(rows))
-        for adjustment, condition in step.adjustments:
-            applies = slice(None) if condition is None else view.number(condition) == 1
-            self.factor[applies] *= adjustment.scale
-            self.shift[applies] = self.shift[applies] * adjustment.scale + adjustment.shift
+        self._is_adjusting = False
         self.low, self.high = view.bounds(step.variable)
         if step.variable.whole_numbers:
             least, most = step.variable.integer_range or (-np.inf, np.inf)
@@ -55,20 +48,47 @@ class CellDrawer:
         self._was_rounded = False
 
     def draw(
-        self, predictive: Predictive, outcomes: Sequence[LogWeight], by_rejection: bool, is_last_sweep: bool
+        self,
+        predictive: Predictive,
+        weights: Sequence[LogWeight],
+        tries: np.ndarray,
+        adapts: bool,
+        is_last: bool,
     ) -> np.ndarray:
-        self._outcomes = outcomes
-        if isinstance(predictive, Categories) and self.step.adjustments:
-            predictive = predictive.shifted(self.shift)
-        self._predictive = predictive
-        if not self.step.rules and not outcomes:
+        """`tries` has each cell's number of proposals, which rises where it must while the chain `adapts`."""
+        self._predictive, self._weights = predictive, weights
+        if not self.step.rules and not weights:
             fills, unmet = self._propose(np.arange(len(self.rows))), np.empty(0, dtype=np.intp)
         elif isinstance(predictive, Categories):
             fills, unmet = self._enumerate(predictive)
-        elif by_rejection:
-            fills, unmet = self._reject()
+        elif weights:
+            fills, unmet = self._choose_by_weight(tries, adapts)
         else:
-            fills, unmet = self._choose_by_weight()
+            fills, unmet = self._reject(np.arange(len(self.rows)))
+        return self._checked(fills, unmet, is_last)
+
+    def adjust(self, predictive: Predictive, weights: Sequence[LogWeight]) -> np.ndarray:
+        """The column's `mnar`. A number keeps its draw and is moved, unless that breaks a rule."""
+        view, every = self.values.at(self.rows), np.arange(len(self.rows))
+        self._predictive, self._weights, self._is_adjusting = predictive, weights, True
+        self.factor, self.shift = np.ones(len(every)), np.zeros(len(every))
+        for adjustment, condition in self.step.adjustments:
+            applies = slice(None) if condition is None else view.number(condition) == 1
+            self.factor[applies] *= adjustment.scale
+            self.shift[applies] = self.shift[applies] * adjustment.scale + adjustment.shift
+        if isinstance(predictive, Categories) and not self.step.is_number:
+            return self._checked(*self._enumerate(predictive.shifted(self.shift)), True)
+        self._weights = ()
+        fills = self._adjusted(view.coded(self.step.variable.name), every)
+        broken = np.flatnonzero(np.isneginf(self._log_weights(every, fills)))
+        message = (
+            "Adjusted draws broke a rule and were drawn again, which can weaken or reverse the adjustment."
+        )
+        self.log.note("adjustment_redrawn", message, len(broken))
+        fills[broken], unmet = self._reject(broken)
+        return self._checked(fills, unmet, True)
+
+    def _checked(self, fills: np.ndarray, unmet: np.ndarray, is_last_sweep: bool) -> np.ndarray:
         unmet = np.union1d(unmet, np.flatnonzero(self.low > self.high))
         if len(unmet) and is_last_sweep:
             view = self.values.at(self.rows[unmet], {self.step.variable.name: fills[unmet]})
@@ -104,7 +124,7 @@ class CellDrawer:
         method = self.case.method
         if method.model_class.copies_donors and step.scale.power is not None:
             fills = self._nearest_observed(fills)
-        if step.adjustments:
+        if self._is_adjusting:
             fills = self._adjusted(fills, at)
         if method.plan.round_to_observed:
             nearest = self._nearest_observed(fills)
@@ -137,7 +157,7 @@ class CellDrawer:
 
     def _log_weights(self, at: np.ndarray, proposed: np.ndarray) -> np.ndarray:
         view = self.values.at(self.rows[at], {self.step.variable.name: proposed})
-        weights = sum((outcome(view) for outcome in self._outcomes), np.zeros(len(at)))
+        weights = sum((weight(view) for weight in self._weights), np.zeros(len(at)))
         for rule in self.step.rules:
             weights[rule.is_broken(view)] = -np.inf
         return weights
@@ -153,53 +173,41 @@ class CellDrawer:
         chances = special.softmax(weights + np.log(predictive.probabilities + 1e-300), axis=1)
         return predictive.values[choose_columns(self.rng, chances)], unmet
 
-    def _reject(self) -> tuple[np.ndarray, np.ndarray]:
-        redrawn = np.zeros(len(self.rows), dtype=bool)
-
-        def accept(at: np.ndarray, proposed: np.ndarray) -> np.ndarray:
-            weights = self._log_weights(at, proposed)
-            if self.step.adjustments:
-                is_moved = (self.shift[at] != 0) | (self.factor[at] != 1)
-                redrawn[at[np.isneginf(weights) & is_moved]] = True
-            return weights > -self.rng.standard_exponential(len(at))
-
-        fills, pending = first_accepted(self._propose, accept, len(self.rows))
-        message = (
-            "Adjusted draws broke a rule and were drawn again, which can weaken or reverse the adjustment."
+    def _reject(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first proposal that breaks no rule, for each of these cells; and the cells that found none."""
+        fills = np.empty(len(self.rows))
+        fills[cells], pending = first_accepted(
+            lambda at: self._propose(cells[at]),
+            lambda at, proposed: self._log_weights(cells[at], proposed) == 0,
+            len(cells),
         )
-        self.log.note("adjustment_redrawn", message, redrawn.sum())
-        if len(pending) and self._outcomes:
-            count, pending = len(pending), self._resample(fills, pending, _RESAMPLED_PROPOSALS)
-            message = "Rejection sampling accepted no proposal, so importance resampling drew the value."
-            self.log.note("rejection_limit", message, count - len(pending))
-        return fills, self._take_nearest_allowed(fills, pending) if len(pending) else pending
+        unmet = self._take_nearest_allowed(fills, cells[pending]) if len(pending) else pending
+        return fills[cells], unmet
 
-    def _choose_by_weight(self) -> tuple[np.ndarray, np.ndarray]:
-        pending = np.arange(len(self.rows))
+    def _choose_by_weight(self, tries: np.ndarray, adapts: bool) -> tuple[np.ndarray, np.ndarray]:
         fills = self.values.completed(self.step.variable.name)[self.rows]
-        for proposals in (_PROPOSALS[len(pending) > _MANY_CELLS], _RESAMPLED_PROPOSALS):
-            pending = self._resample(fills, pending, proposals)
-            if not len(pending):
-                return fills, pending
+        pending = self._resample(fills, np.arange(len(fills)), tries, adapts)
+        if len(pending):
+            pending = self._resample(fills, pending, np.full(len(pending), _RESAMPLED_PROPOSALS), False)
+        if not len(pending):
+            return fills, pending
         fills[pending] = self._propose(pending)
         return fills, self._take_nearest_allowed(fills, pending)
 
-    def _resample(self, fills: np.ndarray, pending: np.ndarray, count: int) -> np.ndarray:
-        """Choose by weight among new proposals and the current value; returns the cells where none is possible.
+    def _resample(self, fills: np.ndarray, cells: np.ndarray, tries: np.ndarray, adapts: bool) -> np.ndarray:
+        """Among new proposals and the current value; returns the cells where none is possible."""
+        from imputeflow.imputation.srmi.resampling import choose_by_weight
 
-        With the current value among them, the step keeps the target law for any `count` (Andrieu et al. 2010).
-        """
-        proposals = self._propose(pending.repeat(count)).reshape(len(pending), -1)
-        current = self.values.completed(self.step.variable.name)[self.rows[pending]]
-        candidates = np.column_stack([proposals, current])
-        weights = self._grid_log_weights(pending, candidates)
-        weights[~((current >= self.low[pending]) & (current <= self.high[pending])), -1] = -np.inf
-        weights[np.isnan(weights)] = -np.inf
-        weights[current == self.step.variable.otherwise, -1] = -np.inf
-        possible = np.isfinite(weights).any(axis=1)
-        chosen = choose_columns(self.rng, special.softmax(weights[possible], axis=1))
-        fills[pending[possible]] = candidates[possible, chosen]
-        return pending[~possible]
+        counts, current = tries + 1, fills[cells]
+        at, firsts = cells.repeat(counts), counts.cumsum() - counts
+        candidates = self._propose(at)
+        candidates[firsts] = current
+        weights = self._log_weights(at, candidates)
+        is_possible = (current >= self.low[cells]) & (current <= self.high[cells])
+        weights[firsts[~is_possible | (current == self.step.variable.otherwise)]] = -np.inf
+        chosen = choose_by_weight(weights, counts, self.rng.random(len(cells)), tries, adapts)
+        fills[cells[chosen >= 0]] = candidates[chosen[chosen >= 0]]
+        return cells[chosen < 0]
 
     def _take_nearest_allowed(self, fills: np.ndarray, pending: np.ndarray) -> np.ndarray:
         seen = self.step.distinct_values

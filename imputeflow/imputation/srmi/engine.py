@@ -6,40 +6,52 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from imputeflow.errors import PlanError, name_some, require_columns
+from imputeflow.errors import name_some, require_columns
 from imputeflow.events import Event
-from imputeflow.imputation.conditional.model import Method
+from imputeflow.imputation.conditional.model import Method, MethodPlan
 from imputeflow.imputation.conditional.scales import Scale
 from imputeflow.imputation.engine import Draw, Engine, Problem
+from imputeflow.imputation.srmi.adjustments import read_adjustments
 from imputeflow.imputation.srmi.assumed import assumptions_of
-from imputeflow.imputation.srmi.chain import Chain, Schedule
+from imputeflow.imputation.srmi.chain import Chain
+from imputeflow.imputation.srmi.clusters import find_clustering
+from imputeflow.imputation.srmi.computed import with_computed_columns
 from imputeflow.imputation.srmi.describe import describe_schedule
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
+from imputeflow.imputation.srmi.evidence import evidence_in
 from imputeflow.imputation.srmi.methods import (
-    AUTO,
     asked_and_observed,
     choose_method,
     choose_scale,
     requested_methods,
     require_observed_values,
 )
-from imputeflow.imputation.srmi.options import Adjustment, SrmiOptions
-from imputeflow.imputation.srmi.outcome_choice import outcome_models
-from imputeflow.imputation.srmi.pilot import as_proposals, is_shaped, shaped_models
+from imputeflow.imputation.srmi.needs import Needs, demands_of, plans_obstacle, sharing_groups
+from imputeflow.imputation.srmi.options import SrmiOptions
+from imputeflow.imputation.srmi.outcomes.model import outcome_models
+from imputeflow.imputation.srmi.outcomes.responses import FROM_OUTCOME
+from imputeflow.imputation.srmi.pilot import (
+    as_proposals,
+    is_shaped,
+    run_pilot,
+    shaped_models,
+    widened_outcomes,
+)
 from imputeflow.imputation.srmi.predictors import PredictorChoice
 from imputeflow.imputation.srmi.rules import audit_observed, rules_for
+from imputeflow.imputation.srmi.schedule import Schedule
+from imputeflow.imputation.srmi.settling import FEWEST_SWEEPS, sweeps_to_settle
 from imputeflow.imputation.srmi.steps import Case, Step, settled_rows, visit_order
-from imputeflow.imputation.srmi.suiting import Suiting
 from imputeflow.imputation.srmi.twins import find_twins, rows_with
 from imputeflow.imputation.srmi.variables import CodedTable, Variable
-from imputeflow.plan.defaults import DEFAULTS
-from imputeflow.plan.expression import Expression
+from imputeflow.plan.defaults import DEFAULT_METHODS
 from imputeflow.plan.section import Section
 
-_PILOT_SWEEPS = 2
+_PILOT_SWEEPS, _WEIGHTED_PILOT_SWEEPS = 2, 8
 # With more columns, a pilot's second sweep costs several times its first, and no curves are chosen on it.
 _WIDE = 300
-_COMPATIBLE_SWEEPS = 10
+# The proposals that a cell gets at first: in an analysis's own column, and in one that only helps.
+_TRIES, _AUXILIARY_TRIES = 8, 3
 
 
 class Srmi(Engine):
@@ -52,66 +64,89 @@ class Srmi(Engine):
 
     def __init__(self, problem: Problem, options: SrmiOptions) -> None:
         self.dataset, self._options = problem.dataset, options
-        self._may_compile = DEFAULTS[problem.defaults_version].compiles
         require_columns(filter(None, [options.cluster]), self.dataset.columns, ("imputation", "cluster"))
+        problem, events = with_computed_columns(problem, options.named_columns)
         self._table = table = CodedTable(problem, carried=[options.cluster] if options.cluster else [])
         self.cells = {
             name: variable.missing for name, variable in table.variables.items() if len(variable.missing)
         }
-        events = audit_observed(table)
-        drawn = [table.variables[name] for name in self.cells if not table.variables[name].derived]
-        require_observed_values(drawn, table)
-        self._order = order = visit_order(table, drawn, options.visit_order)
-        asked = requested_methods(table, options)
-        self._suiting = suiting = Suiting(problem, options, table, self._obstacle)
-        if automatic := [v.name for v in order if v.name in asked and asked[v.name][0].name == AUTO]:
-            from imputeflow.imputation.srmi.auto import choose_automatically
+        audited = audit_observed(table)
+        require_observed_values(
+            [v for v in table.variables.values() if len(v.missing) and not v.derived], table
+        )
+        clustering = find_clustering(table, options.cluster, demands_of(problem).values(), problem.dataset.id)
+        for variable in (table.variables[name] for name in self.cells):
+            if clustering and clustering.is_constant(variable):
+                variable.deduce(clustering.shared(variable))
+        self._evidence = evidence_in(table) if problem.learning_rows is None else []
+        self._needs = needs = Needs(problem, options, table, clustering, self._obstacle)
+        events += [e for e in audited if e.code != "observed_out_of_bounds" or e.column not in needs.censored]
+        self.schedule = schedule = self._plan(problem)
+        if options.iterations and options.iterations < schedule.sweeps:
+            message = f"Compatible draws start from ordinary ones, so each chain ran for {schedule.sweeps} iterations."
+            events.append(Event("iterations_raised", None, message))
+        self.most_threads = schedule.most_threads
+        self.events = [
+            *events,
+            *dict.fromkeys(table.events),
+            *self._choice.events,
+            *self._notices(schedule.steps),
+        ]
+        self.model = describe_schedule(schedule, self.title, self._choice.endpoints, self.cells)
+        self.assumptions = assumptions_of(schedule, problem, self._choice, needs)
 
-            shared = options.model_dump(include={"predictors", "interactions", "max_predictors", "survival"})
-            pilot = Srmi(problem, SrmiOptions(iterations=3, compatible_with=False, **shared)).schedule
-            for name, (plan, event) in choose_automatically(pilot, automatic, suiting.for_numbers).items():
-                asked[name] = plan, asked[name][1]
-                events.append(event)
-        methods = {v.name: choose_method(v, table, asked, options, suiting) for v in order}
-        transforms = {v: methods[v.name].plan.transform for v in order}
+    @classmethod
+    def sharing_groups(cls, problem: Problem, options: SrmiOptions) -> list[list[str]]:
+        if len(problem.analyses) < 2 or cls._obstacle or plans_obstacle(options):
+            return super().sharing_groups(problem, options)
+        return sharing_groups(problem)
+
+    def _plan(self, problem: Problem) -> Schedule:
+        table, options, needs = self._table, self._options, self._needs
+        drawn = [
+            variable
+            for variable in table.variables.values()
+            if len(variable.missing) and not variable.derived
+        ]
+        asked = requested_methods(table, options)
+        methods = {v.name: choose_method(v, table, asked, options, needs) for v in drawn}
+        transforms = {v: methods[v.name].plan.transform for v in drawn}
         design = PredictorMatrix(
             table, {v.name: choose_scale(v, table, kind) for v, kind in transforms.items() if kind}
         )
-        self._choice = choice = PredictorChoice(design, problem, options)
-        self._outcomes = outcome_models(suiting.outcomes, choice, suiting.by_rejection)
-        candidates = {variable.name: choice.candidates(variable) for variable in order}
+        self._choice = choice = PredictorChoice(design, needs.formulas(), options)
+        design.finish()
+        self._twins = find_twins(design, drawn)
+        self._outcomes = outcome_models(needs.outcomes, choice, needs.clustering, self._twins)
+        self._followed = {v.name: self._outcomes_followed(v, methods[v.name]) for v in drawn}
+        self._order = order = visit_order(table, drawn, options.visit_order, self._rank)
+        candidates = {v.name: choice.candidates(v, bool(self._followed[v.name])) for v in order}
         self._declare_blocks()
         design.finish()
-        self._twins = find_twins(design, order)
-        self._adjustments = self._read_adjustments(methods)
-        self._cluster = suiting.cluster_numbers(order)
+        self._adjustments = read_adjustments(options, table, methods)
         terms = {v.name: self._predictors(v, methods[v.name], candidates[v.name]) for v in order}
         choice.end_screening()
-        followed = {v.name: self._outcomes_followed(v, methods[v.name]) for v in order}
-        if any(is_shaped(method) for method in methods.values()):
-            plain = [
-                replace(self._step(v, methods[v.name], terms[v.name], ()), adjustments=()) for v in order
-            ]
-            shaped = shaped_models(
-                self._scheduled(plain, 1 if design.width > _WIDE else _PILOT_SWEEPS),
-                choice,
-                suiting,
-                followed,
+        if self._outcomes or any(is_shaped(method) for method in methods.values()):
+            sweeps = (
+                _WEIGHTED_PILOT_SWEEPS if self._outcomes else 1 if design.width > _WIDE else _PILOT_SWEEPS
             )
-            for name, (method, curves) in shaped.items():
+            pilot = run_pilot(
+                self._scheduled([self._step(v, methods[v.name], terms[v.name]) for v in order], sweeps)
+            )
+            for name, (method, curves) in shaped_models(pilot, choice, needs).items():
                 methods[name], terms[name] = method, [*terms[name], *curves]
+            self._outcomes = widened_outcomes(pilot)
             design.finish()
-        steps = [self._step(v, methods[v.name], terms[v.name], followed[v.name]) for v in order]
-        sweeps = options.iterations
-        if any(followed.values()) and not options.compatible_with and sweeps < _COMPATIBLE_SWEEPS:
-            sweeps = _COMPATIBLE_SWEEPS
-            message = f"Compatible draws start from ordinary ones, so each chain ran for {sweeps} iterations."
-            events.append(Event("iterations_raised", None, message))
-        self.schedule = self._scheduled(steps, sweeps)
-        self.most_threads = self.schedule.most_threads
-        self.events = [*events, *dict.fromkeys(table.events), *choice.events, *self._notices(steps)]
-        self.model = describe_schedule(self.schedule, self.title, choice.endpoints)
-        self.assumptions = assumptions_of(self.schedule, problem, choice, suiting)
+        steps = [self._step(v, methods[v.name], terms[v.name]) for v in order]
+        if options.iterations is None:
+            return self._scheduled(steps, sweeps_to_settle(self._scheduled(steps, FEWEST_SWEEPS)))
+        leans_on_start = (self._outcomes and not options.compatible_with) or self._evidence or needs.censored
+        return self._scheduled(steps, max(options.iterations, FEWEST_SWEEPS if leans_on_start else 1))
+
+    def _rank(self, name: str) -> int:
+        """Covariates are weighted only in rows that have the response, so each response is drawn right after them."""
+        responses = (at for at, each in enumerate(self._outcomes, 1) if name in each.outcome.response_columns)
+        return next(responses, 0 if self._followed[name] else len(self._outcomes) + 1)
 
     def _scheduled(self, steps: Sequence[Step], sweeps: int) -> Schedule:
         design = self._choice.design
@@ -126,48 +161,54 @@ class Srmi(Engine):
             sweeps,
             keeps_products,
             self._outcomes,
-            self._suiting.cluster,
-            self._cluster,
+            self._needs.clustering,
+            self._evidence,
             settled,
-            self._may_compile,
         )
 
     def _predictors(self, variable: Variable, method: Method, candidates: list[Term]) -> list[Term]:
-        if method.plan.name == "random_intercept":
-            candidates = [term for term in candidates if self._suiting.cluster not in term.sources]
-        terms = self._choice.screened(variable, candidates)
+        clustering, rows = self._needs.clustering, self._learning_rows(variable)
+        if clustering and (
+            rows is not None or method is FROM_OUTCOME or method.plan.name == "random_intercept"
+        ):
+            candidates = [term for term in candidates if clustering.column not in term.sources]
+        terms = self._choice.screened(variable, candidates, len(variable.observed if rows is None else rows))
         return terms if method.model_class.uses_predictors else []
+
+    def _learning_rows(self, variable: Variable) -> np.ndarray | None:
+        """One row of each cluster, for a column that is constant within them."""
+        clustering = self._needs.clustering
+        if clustering is None or not self._needs.is_cluster_level(variable):
+            return None
+        return np.intersect1d(variable.observed, clustering.first_rows)
 
     def _outcomes_followed(self, variable: Variable, method: Method) -> tuple[int, ...]:
         """What the plan says of a column comes before what its analyses would want."""
-        name, models = variable.name, self._outcomes
-        if self._suiting.by_rejection:
-            return tuple(at for at, each in enumerate(models) if name not in each.outcome.response_columns)
-        reading = tuple(at for at, model in enumerate(models) if model.reads(name))
-        strata = self._table.sources(c for each in models for s in each.outcome.strata for c in s.columns)
-        is_default = not self._options.compatible_with
-        for applies, obstacle in (
-            (name in strata, "it defines the strata"),
-            (
-                method.model_class.copies_donors,
-                f"its method, {method.plan.name}, only copies observed values",
-            ),
-            (name in self._adjustments, "imputation.mnar adjusts it"),
-            (is_default and self._choice.is_declared(variable), "imputation.predictors names its predictors"),
-            (is_default and name in self._twins, "it is nearly collinear with another incomplete column"),
-        ):
-            if applies:
-                self._suiting.obstacles[name] = obstacle
-                return ()
-        return reading
+        reading = tuple(at for at, model in enumerate(self._outcomes) if model.reads(variable.name))
+        if method.model_class.copies_donors:
+            obstacle = f"its method, {method.plan.name}, only copies observed values"
+        elif self._choice.is_declared(variable) and not self._options.compatible_with:
+            obstacle = "imputation.predictors names its predictors"
+        else:
+            return reading
+        self._needs.obstacles[variable.name] = obstacle
+        return ()
 
     def draw(self, rng: np.random.Generator) -> Draw:
-        return Chain(self.schedule, rng).run()
+        draw, fills = Chain(self.schedule, rng).run(), {}
+        for name, rows in self.cells.items():
+            fills[name] = self._table.variables[name].values[rows]
+            fills[name][np.isnan(fills[name])] = draw.fills.get(name, ())
+        return replace(draw, fills=fills)
 
     def diagnose(self, draws: Sequence[Draw]) -> dict[str, Any]:
         from imputeflow.imputation.srmi.assessment import assess
 
-        return assess(self.schedule, draws)
+        was_drawn = {
+            name: np.isnan(self._table.variables[name].values[rows]) for name, rows in self.cells.items()
+        }
+        drawn = [Draw({name: draw.fills[name][at] for name, at in was_drawn.items()}) for draw in draws]
+        return assess(self.schedule, drawn)
 
     def _declare_blocks(self) -> None:
         """Add the terms that particular blocks use, before the matrix is built."""
@@ -175,7 +216,7 @@ class Srmi(Engine):
     def _may_omit(self, variable: Variable, used: set[str]) -> Sequence[str]:
         """The later columns, among those `used`, that a row's model leaves out when the row lacks them."""
         twins = used.intersection(self._twins.get(variable.name, ()))
-        return [name for name in self._later(variable) if name in twins]
+        return [name for name in self._later(variable) if name in twins and not self._followed[name]]
 
     def _later(self, variable: Variable) -> list[str]:
         return [later.name for later in self._order[self._order.index(variable) + 1 :]]
@@ -184,53 +225,60 @@ class Srmi(Engine):
         self, variable: Variable, method: Method, terms: Sequence[Term], without: tuple[str, ...]
     ) -> Case:
         # Whether a row is observed may depend on what its model omits, so such a model is fitted to all rows.
-        refits = bool(without) and variable.name not in self._adjustments and variable.learning_rows is None
+        refits = bool(without) and variable.learning_rows is None
         return Case(method, [t for t in terms if t.sources.isdisjoint(without)], None, refits, without)
 
-    def _step(
-        self, variable: Variable, method: Method, terms: Sequence[Term], followed: tuple[int, ...]
-    ) -> Step:
-        design, name = self._choice.design, variable.name
+    def _step(self, variable: Variable, method: Method, terms: Sequence[Term]) -> Step:
+        design, name, needs = self._choice.design, variable.name, self._needs
         earlier = [each.name for each in self._order[: self._order.index(variable)]]
         unfilled = {each.name for each in self._order[len(earlier) :]}
-        first = Case(method, [term for term in terms if term.sources.isdisjoint(unfilled)])
+        followed, evidence = (
+            self._followed[name],
+            [each for each in self._evidence if variable in each.inputs],
+        )
         responses = [model.outcome.response_columns for model in self._outcomes]
         place = next((at for at, columns in enumerate(responses) if name in columns), None)
-        if place is not None and self._suiting.by_rejection:
-            terms = self._outcomes[place].terms
-            cases = [Case(method, terms)]
-        else:
-            if place is not None and self._options.compatible_with:
-                terms = list(dict.fromkeys([*terms, *self._outcomes[place].terms]))
-            if followed:
-                later = frozenset().union(*responses[0 if place is None else place + 1 :])
-                terms = [term for term in terms if term.sources.isdisjoint(later)]
-                cases = [Case(as_proposals(method), terms, fits_all_rows=True)]
-            else:
-                cases = self._cases(variable, method, terms)
+        if place is not None and self._options.compatible_with:
+            terms = list(dict.fromkeys([*terms, *self._outcomes[place].terms]))
+        if followed:
+            later = frozenset().union(*responses[0 if place is None else place + 1 :])
+            terms = [term for term in terms if term.sources.isdisjoint(later)]
+        starter = method
+        if method is FROM_OUTCOME:
+            starter = Method.resolve(MethodPlan(name=DEFAULT_METHODS[variable.column.type]))
+        first = Case(starter, [term for term in terms if term.sources.isdisjoint(unfilled)])
+        is_by_cluster = needs.is_cluster_level(variable)
+        is_whole = is_by_cluster or method is FROM_OUTCOME
+        cases = [Case(method, terms)] if is_whole else self._cases(variable, method, terms)
+        if (followed or evidence or name in needs.censored) and not method.model_class.copies_donors:
+            # Its observed rows were chosen by something that its model leaves out.
+            cases = [replace(case, method=as_proposals(case.method), fits_all_rows=True) for case in cases]
         own = design.own[name]
         for case in (first, *cases):
             case.place_in(design, own)
         dependents = [term for term in design.terms.values() if name in term.sources and term is not own]
-        rules = rules_for(variable, self._table, dependents, earlier)
-        scale, adjustments = design.scales.get(name, Scale()), self._adjustments.get(name, ())
         twins = [self._table.variables[twin] for twin in self._twins.get(name, ())]
-        with_twins = rows_with(twins, variable, 2 * len(cases[0].columns) + 10)
         return Step(
             variable,
             own,
-            scale,
+            design.scales.get(name, Scale()),
             method,
             terms,
             first,
             cases,
             dependents,
-            rules,
-            adjustments,
+            rules_for(variable, self._table, dependents, earlier),
+            self._adjustments.get(name, ()),
             followed,
-            with_twins,
-            asked_and_observed(variable, self._table) if variable.condition else None,
-            variable.column.type == "count" or self._suiting.is_count_response(name),
+            None if followed else rows_with(twins, variable, 2 * len(cases[0].columns) + 10),
+            asked_and_observed(variable, self._table)
+            if variable.condition
+            else self._learning_rows(variable),
+            variable.column.type == "count" or needs.is_count_response(name),
+            evidence,
+            _TRIES if evidence or name in needs.analysed else _AUXILIARY_TRIES,
+            needs.responses[name] if method is FROM_OUTCOME else None,
+            needs.clustering if is_by_cluster else None,
         )
 
     def _cases(self, variable: Variable, method: Method, terms: Sequence[Term]) -> list[Case]:
@@ -252,38 +300,24 @@ class Srmi(Engine):
             cases[-1].cells = np.flatnonzero(pattern_of == number)
         return cases
 
-    def _read_adjustments(
-        self, methods: dict[str, Method]
-    ) -> dict[str, list[tuple[Adjustment, Expression | None]]]:
-        found = {}
-        for given, adjustments in self._options.mnar.items():
-            key = ("imputation", "mnar", given)
-            names = [name for name in self._table.named(given, key) if name in methods]
-            if not names:
-                raise PlanError("Nothing is drawn for this column, so the adjustment would do nothing.", key)
-            for name in names:
-                column = self._table.variables[name].column
-                is_ordered = column.type != "nominal" and not methods[name].model_class.copies_donors
-                if column.is_categorical and (not is_ordered or any(each.scale != 1 for each in adjustments)):
-                    raise PlanError(
-                        "A category takes only a shift of log odds, in a binary or ordinal model.", key
-                    )
-                if self._options.compatible_with and name not in self._outcomes[0].outcome.response_columns:
-                    raise PlanError("With compatible_with, only the outcome can be adjusted.", key)
-                found[name] = [(a, self._table.parse(a.where, key) if a.where else None) for a in adjustments]
-        return found
-
     def _notices(self, steps: Sequence[Step]) -> list[Event]:
         events = []
         if not self.cells:
             events.append(
                 Event("nothing_to_impute", None, "No value is missing, so every set is the table itself.")
             )
+        for name, rows in self.cells.items():
+            if deduced := len(rows) - len(self._table.variables[name].missing):
+                message = "Missing values were taken from the cluster's other rows, or follow from an observed total."
+                events.append(Event("deduced_value", name, message, deduced))
         for name, twins in self._twins.items():
             message = f"It is nearly collinear with {name_some(twins)}, so they are imputed together."
             events.append(Event("nearly_collinear", name, message))
         for step in steps:
-            variable, is_clustered = step.variable, step.method.plan.name == "random_intercept"
+            variable = step.variable
+            is_clustered = (
+                step.method.plan.name == "random_intercept" or step.level or step.method is FROM_OUTCOME
+            )
             if not step.is_number and (unseen := len(variable.column.levels) - len(step.distinct_values)):
                 events.append(
                     Event(

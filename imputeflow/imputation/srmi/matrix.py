@@ -5,7 +5,7 @@ import numpy as np
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.srmi.steps import Case, Step
-from imputeflow.numerics.arithmetic import Arithmetic, take_rows
+from imputeflow.numerics.rows import take_part, take_rows
 
 REBUILD_EVERY = 5
 
@@ -26,14 +26,12 @@ class WorkingMatrix:
         start: np.ndarray,
         keeps_products: bool,
         holds_back: bool,
-        arithmetic: Arithmetic,
         by_columns: bool,
     ) -> None:
         self.z = start.copy(order="F" if by_columns else "C")
         self.products = np.empty((start.shape[1] * keeps_products,) * 2)
         self._drawn = start.copy() if holds_back else self.z
         self.keeps_products = keeps_products
-        self.arithmetic = arithmetic
         # Reused at each visit, since fresh memory costs more than the copy into it.
         self._room = start[:0].copy()
 
@@ -47,15 +45,12 @@ class WorkingMatrix:
         if len(rows) > len(self._room):
             self._room = np.empty((len(rows), self.z.shape[1]))
         self._in_z = in_z = self._room[: len(rows)]
+        take_rows(self.z, rows, in_z)
         if self.keeps_products and 2 * len(rows) <= len(self.z):
-            self.observed_products = self.products - self.arithmetic.rows_and_products(self.z, rows, in_z)
-        else:
-            if self.keeps_products:
-                observed = step.variable.observed
-                self.observed_products = self.arithmetic.rows_and_products(
-                    self.z, observed, in_z[: len(observed)]
-                )
-            take_rows(self.z, rows, in_z)
+            self.observed_products = self.products - in_z.T @ in_z
+        elif self.keeps_products:
+            observed = take_rows(self.z, step.variable.observed)
+            self.observed_products = observed.T @ observed
         self.opened = in_z if self._drawn is self.z else self._drawn.take(rows, axis=0)
 
     def write(self, place: slice | int, features: np.ndarray) -> None:
@@ -78,7 +73,7 @@ class SharedRegression(Regression):
     """A column's regression, read off the working matrix without copying its rows."""
 
     def __init__(self, matrix: WorkingMatrix, step: Step, case: Case, y: np.ndarray, log: ColumnLog) -> None:
-        self._z, self._columns, self.arithmetic = matrix.z, case.columns, matrix.arithmetic
+        self._z, self._columns = matrix.z, case.columns
         self._rows = np.arange(len(y)) if case.fits_all_rows else step.variable.observed
         self._new = matrix.opened if case.cells is None else matrix.opened[case.cells]
         self._x_fit: np.ndarray | None = None
@@ -104,13 +99,13 @@ class SharedRegression(Regression):
     @property
     def x_fit(self) -> np.ndarray:
         if self._x_fit is None:
-            self._x_fit = self.arithmetic.part(self._z, self._rows, self._columns)
+            self._x_fit = take_part(self._z, self._rows, self._columns)
         return self._x_fit
 
     @property
     def x_new(self) -> np.ndarray:
         if self._x_new is None:
-            self._x_new = self.arithmetic.part(self._new, np.arange(self.cell_count), self._columns)
+            self._x_new = take_part(self._new, np.arange(self.cell_count), self._columns)
         return self._x_new
 
     def _spread_out(self, coefficients: np.ndarray) -> np.ndarray:
@@ -120,7 +115,7 @@ class SharedRegression(Regression):
         return full
 
     def fitted(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.arithmetic.times(self._z, self._rows, self._spread_out(coefficients))
+        return self._z.dot(self._spread_out(coefficients)).take(self._rows)
 
     def products_with(self, values: np.ndarray) -> np.ndarray:
         in_every_row = np.zeros(len(self._z))

@@ -7,11 +7,12 @@ import numpy as np
 from imputeflow.errors import DataError, PlanError, name_some
 from imputeflow.imputation.conditional.model import CONDITIONAL_MODELS, Method, MethodPlan
 from imputeflow.imputation.conditional.scales import Scale
+from imputeflow.imputation.srmi.needs import Needs
 from imputeflow.imputation.srmi.options import EVERY_COLUMN, SrmiOptions
-from imputeflow.imputation.srmi.suiting import Suiting
 from imputeflow.imputation.srmi.variables import CodedTable, Values, Variable
 from imputeflow.plan.section import Key
 
+# It stands for the default.
 AUTO = "auto"
 
 
@@ -45,13 +46,13 @@ def choose_method(
     table: CodedTable,
     asked: Mapping[str, tuple[MethodPlan, Key]],
     options: SrmiOptions,
-    suiting: Suiting,
+    needs: Needs,
 ) -> Method:
     plan, key = asked.get(variable.name, (MethodPlan(name=AUTO), ("data", "columns", variable.name, "type")))
-    if plan.name == AUTO and (for_codes := suiting.method_for_codes(variable)):
-        return for_codes
-    plan = suiting.default_method(variable) if plan.name == AUTO else plan
-    method = check_method(plan, key, variable, table, suiting.cluster)
+    chosen = needs.default_method(variable) if plan.name == AUTO else plan
+    if isinstance(chosen, Method):
+        return chosen
+    method = check_method(chosen, key, variable, table, needs.clustering is not None)
     if options.compatible_with and method.model_class.copies_donors:
         raise PlanError(
             "With compatible_with, a column needs a method that draws new values, such as normal.", key
@@ -60,7 +61,7 @@ def choose_method(
 
 
 def check_method(
-    plan: MethodPlan, key: Key, variable: Variable, table: CodedTable, cluster: str | None
+    plan: MethodPlan, key: Key, variable: Variable, table: CodedTable, has_clusters: bool
 ) -> Method:
     method, kind = Method.resolve(plan, key), variable.column.type
     if kind not in method.model_class.column_types:
@@ -72,7 +73,7 @@ def check_method(
             f"or set data.columns.{variable.name}.type.",
             key,
         )
-    if plan.name == "random_intercept" and cluster is None:
+    if plan.name == "random_intercept" and not has_clusters:
         raise PlanError("Name the clustering column in imputation.cluster.", key)
     if (plan.transform or plan.round_to_observed) and (variable.column.is_categorical or kind == "date"):
         raise PlanError("Only a numeric column takes transform and round_to_observed.", key)

@@ -21,7 +21,8 @@ class Adjustment(Section):
 
 
 class SrmiOptions(Section):
-    iterations: int = Field(default=10, ge=1, le=100_000)
+    # None runs the chains until they have settled.
+    iterations: int | None = Field(default=None, ge=1, le=100_000)
     methods: dict[str, MethodPlan] = {}
     defaults: dict[ColumnType, MethodPlan] = {}
     predictors: dict[str, tuple[str, ...]] = {}
@@ -33,9 +34,14 @@ class SrmiOptions(Section):
     compatible_with: str | AnalysisPlan | Literal[False] | None = None
     mnar: dict[str, tuple[Adjustment, ...]] = {}
 
+    @property
+    def named_columns(self) -> set[str]:
+        """Those that some key treats as columns to draw."""
+        return {*self.methods, *self.predictors, *self.mnar, *self.visit_order}
+
     @model_validator(mode="after")
     def _compatible_draws_need_sweeps(self) -> Self:
-        if self.compatible_with and self.iterations < 5:
+        if self.compatible_with and (self.iterations or 5) < 5:
             raise ValueError("compatible_with starts from ordinary draws, so set iterations to 5 or more.")
         return self
 

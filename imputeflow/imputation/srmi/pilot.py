@@ -1,6 +1,5 @@
-"""A pilot chain, and the matched-residual models as they are shaped on it."""
+"""A pilot chain, and the models as they are shaped on it."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -15,11 +14,14 @@ from imputeflow.imputation.conditional.matched_residual import (
 )
 from imputeflow.imputation.conditional.model import Method, MethodPlan
 from imputeflow.imputation.conditional.two_part import TwoPartOptions
-from imputeflow.imputation.srmi.chain import Chain, Schedule
+from imputeflow.imputation.srmi.chain import Chain
 from imputeflow.imputation.srmi.design import Term
+from imputeflow.imputation.srmi.needs import Needs
+from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
+from imputeflow.imputation.srmi.outcomes.width import widened
 from imputeflow.imputation.srmi.predictors import PredictorChoice
+from imputeflow.imputation.srmi.schedule import Schedule
 from imputeflow.imputation.srmi.shapes import Shape, ShapeChoice
-from imputeflow.imputation.srmi.suiting import Suiting
 
 _FEWEST_ROWS = 4
 
@@ -38,16 +40,26 @@ def as_proposals(method: Method) -> Method:
     return replace(method, model_class=MatchedProposals) if method.model_class is MatchedResidual else method
 
 
-def shaped_models(
-    pilot: Schedule, choice: PredictorChoice, suiting: Suiting, followed: Mapping[str, tuple[int, ...]]
-) -> dict[str, tuple[Method, list[Term]]]:
-    """Each such column's method with nothing left open, and the terms that it gains."""
-    chain, shapes = Chain(pilot, np.random.default_rng(0)), {}
+def run_pilot(pilot: Schedule) -> Chain:
+    chain = Chain(pilot, np.random.default_rng(0))
     # The real chains will say why they fail. One column alone needs no pilot to complete its predictors.
     with suppress(ImputationError):
-        if len(pilot.steps) > 1:
-            chain.run()
+        if len(pilot.steps) > 1 or pilot.outcomes:
+            chain.advance(pilot.sweeps)
     chain.matrix.rebuild()
+    return chain
+
+
+def widened_outcomes(chain: Chain) -> list[OutcomeModel]:
+    with np.errstate(all="ignore"):
+        return [widened(fit, chain.matrix.z) if fit.trace else fit.model for fit in chain.outcomes]
+
+
+def shaped_models(
+    chain: Chain, choice: PredictorChoice, needs: Needs
+) -> dict[str, tuple[Method, list[Term]]]:
+    """Each matched-residual column's method with nothing left open, and the terms that it gains."""
+    pilot, shapes = chain.schedule, {}
     for step in pilot.steps:
         variable, name, given = step.variable, step.variable.name, _matched_options(step.method)
         rows = variable.observed if step.asked is None else step.asked
@@ -55,19 +67,18 @@ def shaped_models(
             rows = rows[variable.values[rows] > 0]
         if given is None or len(rows) < _FEWEST_ROWS or np.ptp(variable.values[rows]) == 0:
             continue
-        wish = suiting.wants_log(name, bool(followed[name]))
-        is_open = (
-            given.log is None and given.unequal_spread is not False and wish is None and not followed[name]
-        )
+        wish, is_count = needs.wants_log(name, bool(step.outcomes)), needs.is_count_response(name)
+        is_open = given.log is None and given.unequal_spread is not False and wish is None
+        is_open &= is_count or not step.outcomes
         if variable.column.type == "date":
             given = given.model_copy(update={"log": False})
         elif given.log is None and variable.values[rows].min() > 0:
             given = given.model_copy(update={"log": wish})
         if choice.is_declared(variable) or choice.most:
             given = given.model_copy(update={"curves": False})
-        straight = suiting.responses_explained_by(name)
+        straight = needs.responses_explained_by(name)
         shapes[step] = ShapeChoice(step, pilot.design, chain.matrix, rows, straight).choose(
-            given, (suiting.is_count_response(name) or None) if is_open else False
+            given, (is_count or None) if is_open else False
         )
     return {
         step.variable.name: (

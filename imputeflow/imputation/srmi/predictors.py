@@ -1,59 +1,29 @@
 """Which terms predict each column."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from imputeflow.errors import PlanError
 from imputeflow.events import Event
-from imputeflow.imputation.demands import Demand, is_interaction_or_power
-from imputeflow.imputation.engine import Problem
+from imputeflow.imputation.demands import is_interaction_or_power
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
 from imputeflow.imputation.srmi.options import SrmiOptions
 from imputeflow.imputation.srmi.survival import SurvivalTime
 from imputeflow.imputation.srmi.transformations import has_every_value, transformations
-from imputeflow.imputation.srmi.variables import CodedTable, Values, Variable
-from imputeflow.plan.defaults import DEFAULTS
+from imputeflow.imputation.srmi.variables import Variable
 from imputeflow.plan.formula import Factor, Formula, parse_formula, parse_formula_expression
 from imputeflow.plan.section import Key
-
-
-def _formulas_as_written(problem: Problem) -> dict[str, Formula]:
-    return {
-        name: parse_formula(plan.formula, ("analyses", name, "formula"))
-        for name, plan in problem.analyses.items()
-        if plan.formula and "~" in plan.formula
-    }
-
-
-def _formula_in_full(demand: Demand, table: CodedTable) -> Formula:
-    """With its strata, a response's levels and its weights as terms. A factor needs ten rows for each level."""
-    assert demand.formula is not None
-
-    def has_room(factor: Factor) -> bool:
-        if not factor.categorical or not set(factor.expression.columns) <= set(table.frame.columns):
-            return True
-        return len(pd.unique(Values(table).at().evaluate(factor.expression))) <= max(10, table.row_count / 10)
-
-    by_level = [(each,) for each in (*demand.strata, *demand.response) if each.categorical]
-    added = [term for term in (*by_level, *demand.weighted_terms()) if all(map(has_room, term))]
-    return replace(demand.formula, terms=tuple(dict.fromkeys([*demand.formula.terms, *added])))
 
 
 class PredictorChoice:
     """By default every other column, a survival time as its hazard, and the analyses' own terms."""
 
-    def __init__(self, design: PredictorMatrix, problem: Problem, options: SrmiOptions) -> None:
-        self.design, self.table = design, design.table
-        self.formulas = _formulas_as_written(problem)
-        if DEFAULTS[problem.defaults_version].suits_analyses:
-            demands = {
-                name: each.within(problem.by) for name, each in problem.demands.items() if each.formula
-            }
-            self.formulas = {name: _formula_in_full(each, self.table) for name, each in demands.items()}
+    def __init__(
+        self, design: PredictorMatrix, formulas: Mapping[str, Formula], options: SrmiOptions
+    ) -> None:
+        self.design, self.table, self.formulas = design, design.table, formulas
         self.endpoints = self._endpoints(options)
         self.events: list[Event] = []
         self.most = options.max_predictors
@@ -159,12 +129,15 @@ class PredictorChoice:
     def is_declared(self, target: Variable) -> bool:
         return target.name in self._declared
 
-    def candidates(self, target: Variable) -> list[Term]:
+    def candidates(self, target: Variable, is_weighted: bool) -> list[Term]:
+        """An analysis's terms predict its own columns. They predict any other that helps to impute its response,
+        unless that one `is_weighted` by an outcome's likelihood."""
         if target.name in self._declared:
             return self._declared[target.name]
         terms = list(self._default)
         for analysis, formula in self.formulas.items():
-            if target.name in self.table.sources(formula.columns):
+            has_gaps = self.table.is_incomplete(name for each in formula.response for name in each.columns)
+            if target.name in self.table.sources(formula.columns) or (has_gaps and not is_weighted):
                 terms += self._analysis_terms[analysis]
                 self._essential.update(self._analysis_terms[analysis])
                 # The indicators of C(arm) span the number that codes it.
@@ -181,14 +154,14 @@ class PredictorChoice:
                 barred |= {gates[0]}
         return [term for term in dict.fromkeys(terms) if term.width and term.sources.isdisjoint(barred)]
 
-    def screened(self, target: Variable, terms: list[Term]) -> list[Term]:
-        """Screening starts at `max_predictors`, or when the features exceed half the observed rows.
+    def screened(self, target: Variable, terms: list[Term], rows: int) -> list[Term]:
+        """Screening starts at `max_predictors`, or when the features exceed half the observed `rows`.
 
         The analyses' variables stay. The rest are ranked by the z score of their correlation with the column
         or with its missingness. Without `max_predictors`, those stay that chance would match only once, up
         to one feature for three rows: the best of many weak ones would fit noise.
         """
-        rows, width = len(target.observed), sum(term.width for term in terms)
+        width = sum(term.width for term in terms)
         is_crowded = width > max(rows / 2, 1)
         if target.name in self._declared or not (is_crowded or len(terms) > (self.most or len(terms))):
             return terms

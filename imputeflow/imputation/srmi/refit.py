@@ -5,7 +5,7 @@ import numpy as np
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.engine import Draw
-from imputeflow.imputation.srmi.chain import Schedule
+from imputeflow.imputation.srmi.schedule import Schedule
 from imputeflow.imputation.srmi.steps import Step
 from imputeflow.imputation.srmi.variables import Values
 

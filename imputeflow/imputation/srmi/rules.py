@@ -20,6 +20,8 @@ from imputeflow.plan.expression import Expression
 class Rule:
     description: str
     is_broken: Callable[[View], np.ndarray]
+    # Whether it holds wherever each of the column's terms is finite.
+    only_needs_terms: bool = False
 
 
 def rules_for(
@@ -31,7 +33,7 @@ def rules_for(
         return any(target.name in table.sources(e.columns) for e in expressions if isinstance(e, Expression))
 
     rules = [
-        Rule(f"'{term.name}' must be finite", partial(_is_undefined, term.expression))
+        Rule(f"'{term.name}' must be finite", partial(_is_undefined, term.expression), True)
         for term in terms
         if term.expression and reads_target(term.expression)
     ]
@@ -40,7 +42,11 @@ def rules_for(
             continue
         if reads_target(other.derived):
             rules.append(
-                Rule(f"the derived column '{other.name}' must have a value", partial(_is_underived, other))
+                Rule(
+                    f"the derived column '{other.name}' must have a value",
+                    partial(_is_underived, other),
+                    True,
+                )
             )
         if (other.low, other.high) != (None, None) and reads_target(
             other.low, other.high, other.derived, other.condition
@@ -144,10 +150,12 @@ def audit_observed(table: CodedTable) -> list[Event]:
             remedy = "Correct its expression, its levels or the data."
             refuse(name, "cannot be derived from its inputs", remedy, _is_underived(variable, view))
             computed = variable.recode(view.evaluate(variable.derived))
-            message = "Values were observed where an input is missing, and may not match that input's imputed values"
-            report("derived_without_inputs", name, message, ~is_missing & np.isnan(computed))
-            # Stored values are often rounded; a gap of a tenth of their SD is more than rounding.
-            spread = variable.values[~is_missing].std() if not is_missing.all() else 0.0
-            unlike = np.abs(computed - variable.values) > 0.1 * spread + 1e-9 * np.abs(computed)
+            unlike = is_unlike(variable, computed)
             report("derived_mismatch", name, "Observed values differ from their expression", unlike)
     return events
+
+
+def is_unlike(variable: Variable, computed: np.ndarray) -> np.ndarray:
+    """Stored values are often rounded; a gap of a tenth of their SD is more than rounding."""
+    spread = np.nanstd(variable.values) if len(variable.missing) < len(computed) else 0.0
+    return np.abs(computed - variable.values) > 0.1 * spread + 1e-9 * np.abs(computed)

@@ -22,7 +22,7 @@ from imputeflow.imputation.srmi.design import PredictorMatrix, Term
 from imputeflow.imputation.srmi.matrix import WorkingMatrix
 from imputeflow.imputation.srmi.steps import Step
 from imputeflow.imputation.srmi.variables import View
-from imputeflow.numerics.arithmetic import take_rows
+from imputeflow.numerics.rows import take_rows
 
 _MOST_CELLS = 300_000
 # A wider model leaves its rows no room for curves. Its scale and spread are judged on its leading predictors.
@@ -240,27 +240,25 @@ class ShapeChoice:
         for at in np.unique(np.concatenate(leading)):
             term = self._simple[at]
             if not term.is_indicator:
-                yield from self._curves_in(term)
+                yield from curves_in(term, self._design)
         for one, other in combinations(np.unique(np.concatenate(leading[:2])), 2):
-            parts = self._simple[one], self._simple[other]
-            yield Curve(
-                f"{parts[0].name}:{parts[1].name}",
-                parts,
-                partial(_product, 3.0),
-                ":".join(f"I({_spelling(each)})" for each in parts),
-            )
+            yield product_of(self._simple[one], self._simple[other])
 
-    def _curves_in(self, term: Term) -> Iterator[Curve]:
-        square = Curve(
-            f"square of {term.name}", (term,), partial(_bent, 2, 3.0), f"I({_spelling(term)} ** 2)"
-        )
-        yield square
-        yield Curve(f"cube of {term.name}", (term,), partial(_bent, 3, 1.65), None, square)
-        name, centre, scale = next(iter(term.sources)), term.centre[0], term.scale[0]
-        if centre < 2 * scale and name not in self._design.scales:
-            least = np.fmin.reduce(self._design.table.variables[name].values)
-            if least >= 0:
-                zero = 0.0 if least > 0 else -centre / 10
-                function = partial(_logged, (zero - centre) / scale, (least - centre) / scale)
-                spelling = None if zero else f"I(log(`{name}`))"
-                yield Curve(f"logarithm of {term.name}", (term,), function, spelling, is_logarithm=True)
+
+def product_of(one: Term, other: Term) -> Curve:
+    spelling = f"I({_spelling(one)}):I({_spelling(other)})"
+    return Curve(f"{one.name}:{other.name}", (one, other), partial(_product, 3.0), spelling)
+
+
+def curves_in(term: Term, design: PredictorMatrix) -> Iterator[Curve]:
+    square = Curve(f"square of {term.name}", (term,), partial(_bent, 2, 3.0), f"I({_spelling(term)} ** 2)")
+    yield square
+    yield Curve(f"cube of {term.name}", (term,), partial(_bent, 3, 1.65), None, square)
+    name, centre, scale = next(iter(term.sources)), term.centre[0], term.scale[0]
+    if centre < 2 * scale and name not in design.scales and term is design.own[name]:
+        least = np.fmin.reduce(design.table.variables[name].values)
+        if least >= 0:
+            zero = 0.0 if least > 0 else -centre / 10
+            function = partial(_logged, (zero - centre) / scale, (least - centre) / scale)
+            spelling = None if zero else f"I(log(`{name}`))"
+            yield Curve(f"logarithm of {term.name}", (term,), function, spelling, is_logarithm=True)

@@ -1,6 +1,6 @@
 """A sweep, planned once: what each visit fits, on which rows, and under which rules."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -12,7 +12,9 @@ from imputeflow.imputation.conditional.model import Method
 from imputeflow.imputation.conditional.regression import Predictors
 from imputeflow.imputation.conditional.scales import Scale
 from imputeflow.imputation.conditional.support import Support
+from imputeflow.imputation.srmi.clusters import Clustering
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
+from imputeflow.imputation.srmi.evidence import Evidence
 from imputeflow.imputation.srmi.options import Adjustment
 from imputeflow.imputation.srmi.rules import Rule
 from imputeflow.imputation.srmi.variables import CodedTable, Variable
@@ -63,6 +65,14 @@ class Step:
     # The observed rows that its skip pattern asks, if it has one.
     asked: np.ndarray | None = None
     is_count: bool = False
+    # Observed values that were computed from it, which weight its draws too.
+    evidence: Sequence[Evidence] = ()
+    # How many proposals a weighted cell gets at first.
+    tries: int = 0
+    # The outcome model that it is drawn from, if it is that one's response.
+    response_of: int | None = None
+    # The clusters within which it is constant, if it is.
+    level: Clustering | None = None
 
     def __post_init__(self) -> None:
         variable = self.variable
@@ -83,15 +93,20 @@ class Step:
             or bool(self.scale.power)
             or (self.may_stray and variable.whole_numbers and not stays_whole)
         )
-        self.is_plain_but_for_bounds = not (
-            self.rules or self.adjustments or self.outcomes
-            or self.scale.power is not None or any(case.method.plan.round_to_observed for case in self.cases)
-        )  # fmt: skip
-        self.is_plain = self.is_plain_but_for_bounds and not self.is_bounded
+        self.is_plain = not (
+            self.is_bounded
+            or self.rules
+            or self.outcomes
+            or self.evidence
+            or self.scale.power is not None
+            or any(case.method.plan.round_to_observed for case in self.cases)
+        )
         self.shares_products = (
             variable.condition is None
             and variable.learning_rows is None
             and self.least < self.most
+            and self.level is None
+            and self.response_of is None
             and all(case.method.plan.name != "random_intercept" for case in self.cases)
         )
 
@@ -129,15 +144,19 @@ def settled_rows(steps: Sequence[Step], row_count: int) -> dict[Step, np.ndarray
     return settled
 
 
-def visit_order(table: CodedTable, targets: Sequence[Variable], declared: Sequence[str]) -> list[Variable]:
-    """The declared columns first, then the rest by rising missing count; a column's gates always precede it.
+def visit_order(
+    table: CodedTable, targets: Sequence[Variable], declared: Sequence[str], rank: Callable[[str], int]
+) -> list[Variable]:
+    """The declared columns first, then the rest by `rank` and rising missing count.
 
-    So do the inputs of its bounds, unless the order was declared or those bounds go in a circle.
+    A column's gates always precede it. So do the inputs of its bounds, unless the order was declared or those bounds
+    go in a circle.
     """
     key = ("imputation", "visit_order")
     by_name = {variable.name: variable for variable in targets}
     listed = [name for each in declared for name in table.named(each, key) if name in by_name]
-    wanted = list(dict.fromkeys([*listed, *sorted(by_name, key=lambda name: len(by_name[name].missing))]))
+    others = sorted(by_name, key=lambda name: (rank(name), len(by_name[name].missing)))
+    wanted = list(dict.fromkeys([*listed, *others]))
 
     def inputs(name: str, *expressions: object) -> set[str]:
         columns = [column for each in expressions if isinstance(each, Expression) for column in each.columns]

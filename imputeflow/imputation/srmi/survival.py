@@ -3,50 +3,51 @@
 White and Royston (2009) show that these make a covariate's model nearly compatible with a Cox analysis.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from imputeflow.errors import PlanError
-from imputeflow.imputation.conditional.posterior import Likelihood
-from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
 from imputeflow.imputation.srmi.variables import Values, View
 from imputeflow.plan.expression import Expression
 
 
 class RiskSets:
-    """The distinct times, each row's place among them, and the events at each. Strata follow each other."""
+    """The event times are numbered from 1, one stratum after another.
 
-    def __init__(self, time: np.ndarray, event: np.ndarray, strata: np.ndarray | None = None) -> None:
-        self.times, self.place = np.unique(time, return_inverse=True)
-        self.event, self._ends = event, None
-        if strata is not None:
-            keys, self.place = np.unique(strata * len(self.times) + self.place, return_inverse=True)
-            stratum, at = np.divmod(keys, len(self.times))
-            self.times, self._ends = (
-                self.times[at],
-                (stratum.searchsorted(stratum), stratum.searchsorted(stratum, "right")),
-            )
+    A row is at risk at those above its number in `entries`, up to and including its number in `exits`.
+    """
 
-    def totals(self, values: np.ndarray) -> np.ndarray:
-        """For each time, the sum of `values` over its stratum's rows that are still at risk."""
-        sums = np.bincount(self.place, values, len(self.times))[::-1].cumsum()[::-1]
-        return sums if self._ends is None else sums - np.append(sums, 0.0)[self._ends[1]]
+    def __init__(
+        self,
+        time: np.ndarray,
+        event: np.ndarray,
+        entry: np.ndarray | None = None,
+        strata: Sequence[np.ndarray] = (),
+    ) -> None:
+        self.time, self.entry = time, np.full(len(time), -np.inf) if entry is None else entry
+        self.stratum = np.zeros(len(time), np.int64)
+        for values in strata:
+            codes = pd.factorize(values, use_na_sentinel=False)[0]
+            self.stratum = pd.factorize(self.stratum * len(codes) + codes)[0]
+        times = np.unique(time[event == 1])
 
-    def risk_totals(self, risk: np.ndarray) -> np.ndarray:
-        """Taking off the later strata's risk can cancel all of a small one's digits."""
-        totals = self.totals(risk)
-        return totals if self._ends is None else np.maximum(totals, np.bincount(self.place, risk))
+        def keys(at: np.ndarray) -> np.ndarray:
+            return self.stratum * (len(times) + 1) + times.searchsorted(at, "right")
 
-    def accumulate(self, steps: np.ndarray) -> np.ndarray:
-        sums = steps.cumsum()
-        return sums if self._ends is None else np.maximum(sums - np.append(0.0, sums)[self._ends[0]], steps)
+        numbered = np.unique(keys(time)[event == 1])
+        self.count, self.exits = len(numbered), numbered.searchsorted(keys(time), "right")
+        self.entries = np.minimum(numbered.searchsorted(keys(self.entry), "right"), self.exits)
 
-    def cumulative_hazard(self, risk: np.ndarray) -> np.ndarray:
-        """Breslow's H(t) = sum over s <= t of events(s) / total risk(s). Equal risks give Nelson-Aalen's."""
-        return self.accumulate(np.bincount(self.place, self.event) / self.risk_totals(risk))
+
+def nelson_aalen(time: np.ndarray, event: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct times, and H(t) = the sum over s <= t of events(s) / rows at risk(s)."""
+    times, place, counts = np.unique(time, return_inverse=True, return_counts=True)
+    return times, (np.bincount(place, event) / counts[::-1].cumsum()[::-1]).cumsum()
 
 
 def require_event(expression: Expression, known: np.ndarray) -> None:
@@ -67,8 +68,7 @@ class SurvivalTime:
         time, event = view.number(self.time), view.number(self.event)
         known = ~np.isnan(time + event)
         require_event(self.event, event[known])
-        sets = RiskSets(time[known], event[known])
-        raw = partial(_hazard_at, self.time, sets.times, sets.cumulative_hazard(np.ones(known.sum())))
+        raw = partial(_hazard_at, self.time, *nelson_aalen(time[known], event[known]))
         identity = "hazard", self.time.text, self.event.text
         terms = [design.add(identity, f"Nelson-Aalen hazard at {self.time.text}", self.time.columns, raw)]
         terms[0].stands_for = self.time.columns
@@ -82,30 +82,3 @@ class SurvivalTime:
 def _hazard_at(time: Expression, times: np.ndarray, hazard: np.ndarray, view: View) -> np.ndarray:
     at = view.number(time)
     return np.where(np.isnan(at), np.nan, np.r_[0.0, hazard][times.searchsorted(at, "right")])[:, None]
-
-
-class CoxLikelihood(Likelihood):
-    """Breslow's partial likelihood: the sum over events of x'b - log(sum over the risk set of exp(x'b))."""
-
-    has_intercept = False
-
-    def __init__(self, regression: Regression, sets: RiskSets) -> None:
-        super().__init__(regression)
-        self._sets = sets
-
-    def start(self) -> np.ndarray:
-        return np.zeros(self.x.shape[1])
-
-    def evaluate(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        sets, linear = self._sets, self.x @ parameters
-        linear -= linear.max()
-        self._risk, events = self.weights * np.exp(linear), self.weights * sets.event
-        self._totals, self._events = sets.risk_totals(self._risk), np.bincount(sets.place, events)
-        self._expected = self._risk * sets.accumulate(self._events / self._totals)[sets.place]
-        return float(events @ linear - self._events @ np.log(self._totals)), (
-            events - self._expected
-        ) @ self.x
-
-    def information(self) -> np.ndarray:
-        means = np.array([self._sets.totals(self._risk * column) for column in self.x.T]) / self._totals
-        return (self.x.T * self._expected) @ self.x - (means * self._events) @ means.T

@@ -38,6 +38,12 @@ class Variable:
         self.name = self.column.name
         self.missing = np.flatnonzero(np.isnan(self.values))
 
+    def deduce(self, values: np.ndarray) -> None:
+        """Missing cells whose values follow from observed ones count as observed from here on."""
+        self.values = np.where(np.isnan(self.values), values, self.values)
+        self.missing = np.flatnonzero(np.isnan(self.values))
+        vars(self).pop("observed", None)
+
     @cached_property
     def observed(self) -> np.ndarray:
         """The rows that its models learn from."""
@@ -162,6 +168,10 @@ class CodedTable:
             inputs = [column for rule in rules if rule for column in rule.columns]
             found |= {name} | self.sources(inputs, (*path, name))
         return frozenset(found)
+
+    def is_incomplete(self, names: Iterable[str]) -> bool:
+        """Whether any of these columns has a value to impute."""
+        return any(len(self.variables[name].missing) for name in names if name in self.variables)
 
     def named(self, name: str, key: Key) -> list[str]:
         """The variables that a plan key means: one column, or a trial's outcome at every visit."""

@@ -3,18 +3,18 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from imputeflow.errors import ImputeflowError, RecordError, name_some
-from imputeflow.plan.defaults import DEFAULTS
+from imputeflow.plan.defaults import CHAINED_ENGINES, DEFAULT_METHODS
+from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.schema import Plan
 from imputeflow.record.store.credentials import public_address
 from imputeflow.record.store.files import digest, read_json, sha256_of, write_json
 from imputeflow.record.store.ledger import Entry, Ledger
 from imputeflow.record.store.workspace import Workspace
-from imputeflow.record.upgrade import upgraded_plan
+from imputeflow.record.upgrade import assumed_by_lock, upgraded_plan
 
 Document = dict[str, Any]
 
@@ -22,7 +22,6 @@ Document = dict[str, Any]
 def plan_document(plan: Plan) -> Document:
     """The plan as JSON, with its defaults written out and no credentials."""
     document = plan.model_dump(mode="json", by_alias=True)
-    document["imputation"]["defaults_version"] = plan.imputation.defaults_in_force
     for source in sources_in(document):
         source["path"] = public_address(source["path"])
     return document
@@ -55,22 +54,7 @@ def without_paths(document: Document) -> Document:
 
 
 def plan_changes(before: Document, after: Document) -> list[dict[str, Any]]:
-    old, new = without_paths(before), without_paths(after)
-    changes = list(_changes(old, new, ""))
-    if old["imputation"]["defaults_version"] != new["imputation"]["defaults_version"]:
-        changes += _changes(_defaults_used(old), _defaults_used(new), "")
-    return changes
-
-
-def _defaults_used(document: Document) -> dict[str, str]:
-    settings = document["imputation"]
-    defaults = DEFAULTS[settings["defaults_version"]]
-    named = {
-        kind: method["name"] if isinstance(method, dict) else method
-        for kind, method in (settings.get("defaults") or {}).items()
-    }
-    used = replace(defaults, methods={**defaults.methods, **named}).in_words()
-    return {f"default {what}": value for what, value in used.items()}
+    return list(_changes(without_paths(before), without_paths(after), ""))
 
 
 def _changes(old: Any, new: Any, key: str) -> Iterator[dict[str, Any]]:
@@ -99,8 +83,7 @@ def describe_change(change: Mapping[str, Any]) -> str:
 
 
 def lock_plan(workspace: Workspace, plan: Plan, suite: Document | None, reason: str | None) -> Entry:
-    document = plan_document(plan)
-    locked = {"plan": document, "suite": suite, "defaults": _defaults_used(document)}
+    locked = {"plan": plan_document(plan), "suite": suite, "methods": DEFAULT_METHODS}
     file = f"plans/{digest(locked)}.json"
     write_json(workspace.artifact(file), locked)
     sha256 = sha256_of(workspace.artifact(file))
@@ -119,13 +102,24 @@ def _read_lock(workspace: Workspace, lock: Entry) -> Document:
 
 
 def under_its_lock(workspace: Workspace, plan: Plan) -> Plan:
-    """The plan with the defaults that were in force when it was last locked, unless it names a version."""
+    """The plan with the defaults of its last lock, wherever it names nothing and today's differ."""
     locks = _locks_of(Ledger(workspace).entries(), plan)
-    if not locks or plan.imputation.defaults_version is not None:
+    if not locks:
         return plan
-    locked = upgraded_plan(_read_lock(workspace, locks[-1]))["imputation"]
-    settings = plan.imputation.model_copy(update={"defaults_version": locked["defaults_version"]})
-    return plan.model_copy(update={"imputation": settings})
+    own = plan.imputation.model_dump(exclude_unset=True)
+    settings = _with_kept_defaults(own, plan.imputation.engine, _read_lock(workspace, locks[-1]))
+    if settings == own:
+        return plan
+    return plan.model_copy(update={"imputation": ImputationPlan.model_validate(settings)})
+
+
+def _with_kept_defaults(own: Document, engine: str, locked: Document) -> Document:
+    assumed = assumed_by_lock(locked)
+    methods = assumed.pop("defaults")
+    changed = {kind: each for kind, each in methods.items() if each != DEFAULT_METHODS[kind]}
+    if changed and engine in CHAINED_ENGINES:
+        own = own | {"defaults": changed | own.get("defaults", {})}
+    return assumed | own
 
 
 def compare_with_lock(
@@ -137,7 +131,9 @@ def compare_with_lock(
         return None
     lock, of_plan = locks[-1], [entry for entry in entries if entry["name"] == plan.name]
     locked = _read_lock(workspace, lock)
-    changes = plan_changes(upgraded_plan(locked), plan_document(plan))
+    then = upgraded_plan(locked)
+    then["imputation"] = _with_kept_defaults(then["imputation"], then["imputation"]["engine"], locked)
+    changes = plan_changes(then, plan_document(plan))
     deviations = [
         describe_change(change)
         for change in changes

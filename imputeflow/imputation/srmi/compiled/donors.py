@@ -1,7 +1,7 @@
 """`Matching` and `Support.nearest`."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -10,8 +10,23 @@ from imputeflow.numerics.compiling import inner
 from imputeflow.numerics.matching_kernels import bit_length, ordered
 
 
+class Matching(NamedTuple):
+    """`places` has each cell's first donor among the sorted `keys`."""
+
+    keys: np.ndarray
+    places: np.ndarray
+    repeats: np.ndarray
+    resample: np.ndarray
+    own_scores: np.ndarray
+    window: int
+    bits: int
+    has_ties: bool
+    has_pools: bool
+    halves: bool
+
+
 @inner
-def _first_from(keys: np.ndarray, wanted: Any) -> int:
+def first_from(keys: np.ndarray, wanted: Any) -> int:
     low, size = 0, len(keys)
     while size > 0:
         low, size = low + (keys[uint64(low + size // 2)] < wanted) * (size - size // 2), size // 2
@@ -21,8 +36,8 @@ def _first_from(keys: np.ndarray, wanted: Any) -> int:
 @inner
 def _run_of(keys: np.ndarray, score: int, bits: int) -> tuple[int, int]:
     """Where the donors with this score start, and how many they are."""
-    start = _first_from(keys, score << bits)
-    return start, _first_from(keys, score + 1 << bits) - start
+    start = first_from(keys, score << bits)
+    return start, first_from(keys, score + 1 << bits) - start
 
 
 @inner
@@ -31,17 +46,16 @@ def _below(rng: np.random.Generator, size: int) -> int:
 
 
 @inner
-def choose_donors(
+def match(
     scores: np.ndarray,
     targets: np.ndarray,
     own_scores: np.ndarray,
     window: int,
     halves: bool,
     rng: np.random.Generator,
-) -> np.ndarray:
+) -> Matching:
     count, cells = len(scores), len(targets)
     bits = bit_length(count + cells)
-    mask = (1 << bits) - 1
     keys, places, repeats = ordered(scores, targets, window, bits)
     repeated = run = longest = 0
     for at in range(count):
@@ -59,22 +73,31 @@ def choose_donors(
         resample[at] = drawn if size > window else at
     for at in range(len(resample) * (not has_pools)):
         resample[at] = (rng.random() < 0.5) & (at < count // 2)
-    for at in range(cells):
-        places[at] += int(rng.random() * window)
-    for at in range(cells):
-        place = places[at]
-        if has_pools:
-            start, size = _run_of(keys, int(own_scores[at]), bits)
-            place = start if size > window else place
-        if repeated and (repeats[place] or repeats[place + 1]):
+    return Matching(
+        keys, places, repeats, resample, own_scores, window, bits, repeated > 0, has_pools, halves
+    )
+
+
+@inner
+def choose_donors(matching: Matching, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    keys, repeats, resample, bits = matching.keys, matching.repeats, matching.resample, matching.bits
+    donors = np.empty(len(cells), np.int64)
+    for at in range(len(cells)):
+        donors[at] = matching.places[cells[at]] + int(rng.random() * matching.window)
+    for at in range(len(cells)):
+        place = donors[at]
+        if matching.has_pools:
+            start, size = _run_of(keys, int(matching.own_scores[cells[at]]), bits)
+            place = start if size > matching.window else place
+        if matching.has_ties and (repeats[place] or repeats[place + 1]):
             start, size = _run_of(keys, keys[place] >> bits, bits)
             place = start + _below(rng, size)
-        if has_pools:
+        if matching.has_pools:
             place = resample[place]
-        elif halves:
+        elif matching.halves:
             place = place & ~1 | resample[place >> 1]
-        places[at] = keys[place] & mask
-    return places
+        donors[at] = keys[place] & (1 << bits) - 1
+    return donors
 
 
 @inner
@@ -84,7 +107,7 @@ def make_plausible(step: Any, values: np.ndarray, drawn: np.ndarray, rng: np.ran
     for at in range(len(drawn)):
         drawn[at] = value = min(max(drawn[at], step.floor), step.ceiling)
         if len(values):
-            above = min(max(_first_from(values, value), 1), len(values) - 1)
+            above = min(max(first_from(values, value), 1), len(values) - 1)
             low, high = values[above - 1], values[above]
             seen = high if rng.random() * (high - low) < value - low else low
             if step.least <= value <= step.most:

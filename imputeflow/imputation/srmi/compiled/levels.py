@@ -31,7 +31,7 @@ from imputeflow.numerics.algebra_kernels import (
     solve_upper,
 )
 from imputeflow.numerics.compiling import inlined, inner
-from imputeflow.numerics.logit_kernels import exp_of
+from imputeflow.numerics.series_kernels import exp_of
 
 
 @inner
@@ -143,34 +143,40 @@ def _shaken_cuts(mode: np.ndarray, shift: np.ndarray, drawn: np.ndarray, cuts: i
 
 
 @inner
-def _choose(
-    model: Model, visit: Visit, drawn: np.ndarray, base: int, values: np.ndarray, fills: np.ndarray, rng: Any
-) -> None:
-    count = model.others
+def _chances(model: Model, visit: Visit, drawn: np.ndarray, base: int) -> np.ndarray:
+    """A line for each level, and a column for each cell."""
+    count, cells = model.others, len(visit.missing)
+    out = np.empty((count + 1, cells))
     if model.is_cumulative:
         linear = combine(visit.opened, visit.places[1:], drawn[count:])
-        for at in range(len(fills)):
-            chance, rank = rng.random(), 0
-            latent = linear[at] + math.log(chance / (1 - chance))
-            for j in range(count):
-                rank += drawn[j] <= latent
-            fills[at] = values[rank]
-        return
-    chances = np.empty((count + 1, len(fills)))
+        for at in range(cells):
+            below = 0.0
+            for j in range(count + 1):
+                within = 1 / (1 + math.exp(linear[at] - drawn[j])) if j < count else 1.0
+                out[j, at], below = within - below, within
+        return out
+    chances = np.empty((count + 1, cells))
     logs = logit_chances(visit.opened, visit.places, drawn, chances)
-    for at in range(len(fills)):
+    for at in range(cells):
         logs[count, at] = max(logs[count, at], -300.0)
     exp_of(logs[count], chances[count])
+    for j in range(count + 1):
+        copy_into(out[j], chances[count if j == base else j - (j > base)])
+    return out
+
+
+@inner
+def choose_levels(chances: np.ndarray, values: np.ndarray, fills: np.ndarray, rng: Any) -> None:
     for at in range(len(fills)):
         chance, below, rank = rng.random(), 0.0, 0
-        for j in range(count):
-            below += chances[count if j == base else j - (j > base), at]
+        for j in range(len(values) - 1):
+            below += chances[j, at]
             rank += below <= chance
         fills[at] = values[rank]
 
 
 @inner
-def draw_levels(
+def fit_levels(
     step: Any,
     x: np.ndarray,
     visit: Visit,
@@ -178,11 +184,9 @@ def draw_levels(
     precisions: np.ndarray,
     estimates: np.ndarray,
     memory: np.ndarray,
-    values: np.ndarray,
-    fills: np.ndarray,
     rng: np.random.Generator,
-) -> bool:
-    """Whether it found a maximum. `memory[1]` is left with the trouble that it met."""
+) -> np.ndarray:
+    """Each cell's chances; none if it found no maximum. `memory[1]` is left with the trouble that it met."""
     model, start, base = _model_and_start(step, x, ranks, visit.observed)
     length, most, size = len(start), step.factor, len(x)
     mode, factor = estimates[most**2 : most**2 + length], estimates[: most**2].reshape((most, most))
@@ -204,7 +208,7 @@ def draw_levels(
         elif variance > len(visit.observed):
             memory[1] = SPARSE_DATA
     if memory[1] and not _penalised_maximum(model, mode, start, precision, zeros):
-        return False
+        return np.empty((0, 0))
     for at in range(length):
         noise[at] = rng.standard_normal()
     if memory[1]:
@@ -214,10 +218,9 @@ def draw_levels(
             noise[at] = noise[at] / math.sqrt(precision[at]) if precision[at] else 0.0
         drawn = plus(zeros, mode, 1.0)
         if not _penalised_maximum(model, drawn, start, precision, noise):
-            return False
+            return np.empty((0, 0))
     else:
         drawn = plus(mode, solve_upper(factor, noise), 1.0)
         if model.is_cumulative:
             _shaken_cuts(mode, noise, drawn, model.others)
-    _choose(model, visit, drawn, base, values, fills, rng)
-    return True
+    return _chances(model, visit, drawn, base)

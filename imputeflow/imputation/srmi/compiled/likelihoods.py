@@ -7,7 +7,7 @@ import numpy as np
 
 from imputeflow.numerics.algebra_kernels import combine, dot, products, project, span
 from imputeflow.numerics.compiling import inlined, inner
-from imputeflow.numerics.logit_kernels import exp_of, log_of
+from imputeflow.numerics.series_kernels import exp_of, log_of
 
 _FAR = 700.0
 

@@ -1,17 +1,22 @@
 """`PredictiveMeanMatching` and `MatchedResidual`. Vectors run over all rows, and are 0 in those not fitted."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from imputeflow.imputation.conditional.matched_residual import MOST_GROWTH, MOST_INFLATION
-from imputeflow.imputation.conditional.spread import SMALLEST_SHARE
-from imputeflow.imputation.srmi.compiled.donors import choose_donors, make_plausible, resolution_for
+from imputeflow.imputation.conditional.spread import SD_PER_MEAN_SIZE, SMALLEST_SHARE
+from imputeflow.imputation.srmi.compiled.donors import (
+    Matching,
+    choose_donors,
+    make_plausible,
+    match,
+    resolution_for,
+)
 from imputeflow.imputation.srmi.compiled.layout import PMM, Visit
 from imputeflow.numerics.algebra_kernels import (
     combine,
-    copy_into,
     dot,
     plus,
     project,
@@ -19,6 +24,23 @@ from imputeflow.numerics.algebra_kernels import (
     solve_upper,
 )
 from imputeflow.numerics.compiling import inner
+
+
+class Proposals(NamedTuple):
+    """A column's fitted model. `line` and `spreads` run over all rows, and `means` over the cells."""
+
+    matching: Matching
+    observed: np.ndarray
+    missing: np.ndarray
+    known: np.ndarray
+    values: np.ndarray
+    line: np.ndarray
+    means: np.ndarray
+    spreads: np.ndarray
+    inflation: float
+    # The share of a residual's SD that is added as noise, and that SD.
+    smoothing: float
+    sd: float
 
 
 @inner
@@ -69,7 +91,7 @@ def _spreads(z: np.ndarray, visit: Visit, residuals: np.ndarray) -> np.ndarray:
 
 
 @inner
-def draw_numbers(
+def fit_numbers(
     step: Any,
     z: np.ndarray,
     visit: Visit,
@@ -79,9 +101,9 @@ def draw_numbers(
     squares: float,
     leverages: np.ndarray,
     values: np.ndarray,
-    fills: np.ndarray,
+    case: int,
     rng: np.random.Generator,
-) -> None:
+) -> Proposals:
     """`leverages` is empty where the spread is taken as equal."""
     observed, missing, size = visit.observed, visit.missing, len(rotated)
     rows, df = len(observed), max(len(observed) - size, 1)
@@ -106,49 +128,72 @@ def draw_numbers(
     means = combine(visit.opened, visit.places, plus(estimate, shift, reach))
     scores, targets = _scaled_rows(line, observed, resolution), plus(np.zeros(len(means)), means, resolution)
     own_scores = _scaled_rows(line, missing, resolution)
-    donors = choose_donors(scores, targets, own_scores, step.window, step.model != PMM, rng)
-    for at in range(len(fills)):
-        donors[at] = observed[donors[at]]
-        fills[at] = known[donors[at]]
-    if step.model != PMM:
-        top = -math.inf
-        for at in range(rows * step.is_log):
-            top = max(top, step.centre + step.scale * line[observed[at]])
-        copy_into(fills, _shifted(step, fills, donors, missing, line, means, top, spreads, inflation))
-        make_plausible(step, values, fills, rng)
+    matching = match(scores, targets, own_scores, step.window[case], step.model != PMM, rng)
+    # Columns that predict each other's logarithms could otherwise run away together.
+    top = -math.inf
+    for at in range(rows * step.is_log):
+        top = max(top, step.centre + step.scale * line[observed[at]])
+    top = min(top, math.log(step.most)) if step.is_log else math.inf
+    for at in range(len(means)):
+        mean = step.centre + step.scale * means[at]
+        means[at] = top + math.log1p(min(mean - top, MOST_GROWTH - 1)) if mean > top else mean
+    noise = step.smoothing * case, math.sqrt(squares / rows)
+    return Proposals(matching, observed, missing, known, values, line, means, spreads, inflation, *noise)
 
 
 @inner
-def _shifted(
-    step: Any,
-    given: np.ndarray,
-    donors: np.ndarray,
-    missing: np.ndarray,
-    line: np.ndarray,
-    means: np.ndarray,
-    top: float,
-    spreads: np.ndarray,
-    inflation: float,
-) -> np.ndarray:
-    """Each donor's value, moved to its cell's mean."""
-    drawn, heap = np.empty(len(given)), step.first_heap
-    top = min(top, math.log(step.most)) if step.is_log else math.inf
-    for at in range(len(given)):
-        mean, fitted = step.centre + step.scale * means[at], step.centre + step.scale * line[donors[at]]
-        if mean > top:
-            mean = top + math.log1p(min(mean - top, MOST_GROWTH - 1))
+def only_levels(values: np.ndarray, rows: np.ndarray) -> Proposals:
+    """A category proposes each of its `values`, and has no donors."""
+    none, empty = np.empty(0, np.int64), values[:0]
+    matching = Matching(
+        none,
+        none,
+        np.empty(0, np.bool_),
+        np.empty(0, np.int32),
+        empty,
+        len(none),
+        len(none),
+        False,
+        False,
+        False,
+    )
+    return Proposals(matching, rows, rows, empty, values, empty, empty, empty, 0.0, 0.0, 0.0)
+
+
+@inner
+def propose(step: Any, proposals: Proposals, cells: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A donor's value for each of these cells, which may repeat; unless it is pmm, moved to the cell's mean."""
+    donors, drawn = choose_donors(proposals.matching, cells, rng), np.empty(len(cells))
+    for at in range(len(cells)):
+        donors[at] = proposals.observed[donors[at]]
+        drawn[at] = proposals.known[donors[at]]
+    if step.model != PMM:
+        _shift(step, proposals, cells, donors, drawn, rng)
+        make_plausible(step, proposals.values, drawn, rng)
+    return drawn
+
+
+@inner
+def _shift(
+    step: Any, proposals: Proposals, cells: np.ndarray, donors: np.ndarray, drawn: Any, rng: Any
+) -> None:
+    heap, spreads, smoothing = step.first_heap, proposals.spreads, proposals.smoothing
+    factor = proposals.inflation / math.hypot(1.0, smoothing)
+    for at in range(len(cells)):
+        given, mean = drawn[at], proposals.means[cells[at]]
+        fitted = step.centre + step.scale * proposals.line[donors[at]]
         if step.heaps == 1 and not step.is_log:
-            beyond, typical = given[at] - heap, step.centre - heap
+            beyond, typical = given - heap, step.centre - heap
             room, wanted = (fitted - heap) / typical, (mean - heap) / typical
             is_scaled = room > 0.25 or beyond == 0
             drawn[at] = heap + (
                 beyond * max(wanted, 0) / max(room, 0.25) if is_scaled else beyond + mean - fitted
             )
-        elif step.heaps and not step.is_short_scale and (given[at] == heap or given[at] == step.last_heap):
-            drawn[at] = given[at]
-        else:
-            residual = (math.log(given[at]) if step.is_log else given[at]) - fitted
+        elif not step.heaps or step.is_short_scale or (given != heap and given != step.last_heap):
+            residual, sd = (math.log(given) if step.is_log else given) - fitted, proposals.sd
             if len(spreads):
-                residual *= spreads[missing[at]] / spreads[donors[at]]
-            drawn[at] = math.exp(mean + residual * inflation) if step.is_log else mean + residual * inflation
-    return drawn
+                own = spreads[proposals.missing[cells[at]]]
+                residual, sd = residual * (own / spreads[donors[at]]), SD_PER_MEAN_SIZE * own
+            if smoothing:
+                residual += smoothing * sd * step.scale * rng.standard_normal()
+            drawn[at] = math.exp(mean + residual * factor) if step.is_log else mean + residual * factor

@@ -1,18 +1,21 @@
 """Which steps the kernels can take, and those steps as their arrays."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from imputeflow.imputation.conditional.matched_residual import MatchedResidual
+from imputeflow.imputation.conditional.matched_residual import MatchedProposals, MatchedResidual
 from imputeflow.imputation.conditional.multinomial import Logistic, Multinomial
 from imputeflow.imputation.conditional.ordinal import ProportionalOdds
 from imputeflow.imputation.conditional.pmm import PredictiveMeanMatching
 from imputeflow.imputation.conditional.posterior import MOST_NEWTON_PARAMETERS, PRIOR_SD
 from imputeflow.imputation.srmi.compiled import layout
-from imputeflow.imputation.srmi.compiled.layout import FEATURE, STEP, Program
-from imputeflow.imputation.srmi.design import PredictorMatrix, Term
+from imputeflow.imputation.srmi.compiled.instructions import Assembler, NotCompilable, depth_of
+from imputeflow.imputation.srmi.compiled.layout import INSTRUCTION, STEP, Program
+from imputeflow.imputation.srmi.design import PredictorMatrix
+from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
 from imputeflow.imputation.srmi.steps import Step
 from imputeflow.plan.expression import Expression
 
@@ -23,28 +26,36 @@ _MODELS: dict[type, int] = {
     Multinomial: layout.LOGIT,
     ProportionalOdds: layout.CUMULATIVE,
 }
-_CURVES = {"bent": layout.BENT, "logged": layout.LOGGED, "product": layout.PRODUCT}
+_MOST_OUTCOMES = 62
 
 
-def model_of(step: Step, design: PredictorMatrix) -> int:
-    """A step with one model for all its cells, whose draws meet no rule and feed no term but our own curves.
-
-    Fixed bounds seldom bind. A chain in which one does is drawn again in NumPy.
-    """
+def _model_of(step: Step, design: PredictorMatrix, outcomes: Sequence[OutcomeModel]) -> int:
+    """A step with one model for all its cells, whose draws meet no rule but fixed bounds and terms with a value."""
     case, variables = step.cases[0], design.table.variables
-    model = _MODELS.get(step.method.model_class, layout.IN_PYTHON)
     is_simple = (
-        step.is_plain_but_for_bounds
+        not (
+            step.evidence or step.level or step.scale.power is not None or case.method.plan.round_to_observed
+        )
+        and all(rule.only_needs_terms for rule in step.rules)
         and not any(isinstance(bound, Expression) for bound in (step.variable.low, step.variable.high))
         and step.shares_products
         and step.with_twins is None
-        and all(each.method is step.method and not each.fits_all_rows for each in (step.first, case))
         and len(step.cases) == 1
+        and case.method.model_class in (step.first.method.model_class, MatchedProposals)
+        and case.method.options == step.first.method.options
+        and case.fits_all_rows == bool(step.outcomes)
         and not case.without
-        and all(term.curve for term in step.dependents)
+        and not any(outcomes[at].clustering or at >= _MOST_OUTCOMES for at in step.outcomes)
         and not any(variables[name].condition for term in step.dependents for name in term.sources)
     )
-    return model if is_simple else layout.IN_PYTHON
+    model = _MODELS.get(step.first.method.model_class, layout.IN_PYTHON) if is_simple else layout.IN_PYTHON
+    is_limited = step.is_bounded or (step.rules and (step.is_number or not _are_finite(step)))
+    return layout.IN_PYTHON if model >= layout.LOGIT and is_limited else model
+
+
+def _are_finite(step: Step) -> bool:
+    """A category's expressions are looked up, and were found to be finite, if they read nothing else."""
+    return all(len(term.sources) == 1 for term in step.dependents if term.expression)
 
 
 def _parameters(step: Step, model: int) -> int:
@@ -61,25 +72,13 @@ def _bounds(step: Step) -> tuple[float, float]:
     return low if given[0] is None else max(low, given[0]), high if given[1] is None else min(high, given[1])
 
 
-def _features(step: Step) -> Iterator[tuple[Any, ...]]:
-    def feature(term: Term, at: int, function: int, parts: Sequence[int], a: float = 0, b: float = 0) -> Any:
-        return term.place.start + at, function, parts[0], parts[-1], a, b, term.centre[at], term.scale[at]
-
-    if step.is_number:
-        yield feature(step.own, 0, layout.NUMBER, [0])
-    else:
-        for at, level in enumerate(step.distinct_values[1:]):
-            yield feature(step.own, at, layout.INDICATOR, [0], level)
-    for term in step.dependents:
-        assert term.curve is not None
-        name, constants, columns = term.curve
-        yield feature(term, 0, _CURVES[name], columns, *constants)
-
-
 class _Builder:
-    def __init__(self, design: PredictorMatrix, keeps_products: bool) -> None:
-        self.design, self.keeps_products = design, keeps_products
-        self.parts: dict[str, list[np.ndarray]] = {name: [] for name in Program._fields[1:7]}
+    def __init__(
+        self, design: PredictorMatrix, outcomes: Sequence[OutcomeModel], keeps_products: bool
+    ) -> None:
+        self.design, self.keeps_products, self.assembler = design, keeps_products, Assembler(design.table)
+        self.weighing = {term for model in outcomes for term in (*model.terms, *model.spread_terms)}
+        self.parts: dict[str, list[np.ndarray]] = {name: [] for name in Program._fields[1:8]}
         self.counts = dict.fromkeys((*self.parts, "estimates", "leverages"), 0)
 
     def take(self, name: str, count: int) -> int:
@@ -101,8 +100,27 @@ class _Builder:
         is_other[first] = False
         return self.add("lines", np.concatenate([first, np.flatnonzero(is_other)]))
 
+    def features(self, step: Step) -> dict[str, object]:
+        """Curves that only other columns' models read come last, since no candidate is judged by them."""
+        idle = [term for term in step.dependents if term.curve and term not in self.weighing]
+        weighed = [step.own, *(term for term in step.dependents if term not in idle)]
+        code = self.assembler.assemble(step.variable, [*weighed, *idle])
+        columns = np.array([column for term in (*weighed, *idle) for column in term.columns])
+        return {
+            "features": self.add("features", columns),
+            "instructions": self.add("instructions", np.array(code, INSTRUCTION))[0],
+            "depth": depth_of(code),
+            "weighed": sum(term.width for term in weighed),
+        }
+
     def describe(self, step: Step, model: int) -> Mapping[str, Any]:
-        variable, cases = step.variable, (step.first.columns, step.cases[0].columns)
+        variable, cases, features = (
+            step.variable,
+            (step.first.columns, step.cases[0].columns),
+            self.features(step),
+        )
+        if step.outcomes:
+            self.assembler.line_of(variable.name)
         known = variable.values
         if model >= layout.LOGIT:
             known = np.where(np.isnan(known), np.nan, step.distinct_values.searchsorted(known))
@@ -120,7 +138,9 @@ class _Builder:
         return fields | {
             "model": model,
             "missing": self.add("missing", variable.missing),
-            "features": self.add("features", np.array(list(_features(step)), FEATURE)),
+            **features,
+            "outcomes": sum(1 << at for at in step.outcomes),
+            "is_checked": step.is_bounded or bool(step.rules),
             "lines": [self.lines(step, columns) for columns in cases],
             "predictors": [len(columns) for columns in cases],
             "known": self.add("known", known[None])[0],
@@ -146,6 +166,7 @@ class _Builder:
         if model == layout.PMM:
             return fields | {"window": options.count_among(rows), "lacks_donors": options.donors > rows}
         support = step.support
+        later: Any = step.cases[0].method.new()
         if options.unequal_spread:
             fields["leverages"] = self.take("leverages", 1)
         if support.values is not None:
@@ -155,7 +176,11 @@ class _Builder:
         fields["units"], fields["per_one"] = support.step or (0, 1)
         fields["floor"], fields["ceiling"] = support.limits
         return fields | {
-            "window": MatchedResidual(options).window(rows),
+            "window": (
+                MatchedResidual(options).window(rows),
+                later.window(self.design.table.row_count if step.outcomes else rows),
+            ),
+            "smoothing": later.smoothing(support),
             "heaps": len(support.heaps),
             "is_log": is_log,
             "is_short_scale": support.is_short_scale,
@@ -163,26 +188,35 @@ class _Builder:
 
 
 def program_for(
-    design: PredictorMatrix, steps: Sequence[Step], models: Sequence[int], sweeps: int, keeps_products: bool
-) -> Program:
-    builder, records, rows = (
-        _Builder(design, keeps_products),
-        np.zeros(len(steps), STEP),
-        design.table.row_count,
-    )
+    design: PredictorMatrix,
+    steps: Sequence[Step],
+    outcomes: Sequence[OutcomeModel],
+    sweeps: tuple[int, int],
+    keeps_products: bool,
+) -> tuple[Program, dict[str, int]]:
+    """Also the line of each column that a chain keeps whole. `sweeps` are all of them, and those that adapt."""
+    builder, records = _Builder(design, outcomes, keeps_products), np.zeros(len(steps), STEP)
+    rows, assembler = design.table.row_count, builder.assembler
     records["standard"] = records["leverages"] = -1
-    for record, step, model in zip(records, steps, models, strict=True):
-        for name, value in builder.describe(step, model).items() if model else ():
-            record[name] = value
-    return Program(
+    for record, step in zip(records, steps, strict=True):
+        with suppress(NotCompilable):
+            if model := _model_of(step, design, outcomes):
+                for name, value in builder.describe(step, model).items():
+                    record[name] = value
+    records["completed"] = [assembler.completed.get(step.variable.name, -1) for step in steps]
+    program = Program(
         records,
-        builder.joined("features", FEATURE),
+        builder.joined("features", np.int64),
         builder.joined("missing", np.uint32),
         builder.joined("lines", np.int64),
         builder.joined("values", float),
         builder.joined("known", float, rows),
         builder.joined("standard", float, rows),
+        builder.joined("instructions", INSTRUCTION),
+        np.array(assembler.fixed, float).reshape(-1, rows),
+        np.array(assembler.tables, float),
         (PRIOR_SD * design.units) ** -2.0,
-        sweeps,
+        *sweeps,
         keeps_products,
     )
+    return program, assembler.completed

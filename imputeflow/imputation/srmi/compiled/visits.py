@@ -8,10 +8,14 @@ import numpy as np
 from imputeflow.imputation.conditional.matched_residual import FEWEST_DF
 from imputeflow.imputation.conditional.regression import COLLINEAR
 from imputeflow.imputation.srmi.compiled import layout
+from imputeflow.imputation.srmi.compiled.donors import first_from
+from imputeflow.imputation.srmi.compiled.features import features_of
 from imputeflow.imputation.srmi.compiled.layout import Program, State, Visit
-from imputeflow.imputation.srmi.compiled.levels import draw_levels
-from imputeflow.imputation.srmi.compiled.numbers import draw_numbers, find_leverages
+from imputeflow.imputation.srmi.compiled.levels import choose_levels, fit_levels
+from imputeflow.imputation.srmi.compiled.numbers import find_leverages, fit_numbers, only_levels
+from imputeflow.imputation.srmi.compiled.weights import draw_allowed, draw_weighted
 from imputeflow.imputation.srmi.matrix import REBUILD_EVERY
+from imputeflow.imputation.srmi.outcomes.families import Likelihoods
 from imputeflow.imputation.srmi.steps import EXTREME
 from imputeflow.numerics.algebra_kernels import (
     copy_into,
@@ -51,6 +55,8 @@ def _observed_products(
     """Also each line's sum of squares, against which a pivot is judged."""
     size, sizes = len(lines), np.empty(len(lines))
     subtracts = program.keeps_products and opened.shape[1] <= len(observed)
+    if len(observed) == state.z.shape[1]:
+        opened = np.empty((size, 0))
     x = opened if subtracts else gather(state.z, lines, observed, state.room_for_observed)
     square = products(x, size, sizes[:0])
     for i in range(size):
@@ -61,34 +67,21 @@ def _observed_products(
 
 
 @inner
-def _feature(feature: Any, z: np.ndarray, rows: np.ndarray, fills: np.ndarray) -> np.ndarray:
-    out, a, b, function = np.empty(len(rows)), feature.a, feature.b, feature.function
-    one, other, centre, scale = z[feature.first], z[feature.second], feature.centre, feature.scale
-    for at in range(len(rows)):
-        if function == layout.NUMBER:
-            raw = fills[at]
-        elif function == layout.INDICATOR:
-            raw = 1.0 * (fills[at] == a)
-        elif function == layout.BENT:
-            within = min(max(one[rows[at]], -b), b)
-            raw = (within if a == 2 else within * within) * (within + a * (one[rows[at]] - within))
-        elif function == layout.LOGGED:
-            raw = math.log(max(one[rows[at]], b) - a)
-        else:
-            raw = min(max(one[rows[at]], -a), a) * min(max(other[rows[at]], -a), a)
-        out[at] = (raw - centre) / scale
-    return out
-
-
-@inner
 def _write(
     program: Program, state: State, step: Any, visit: Visit, lines: np.ndarray, fills: np.ndarray
 ) -> None:
     z, rows, opened = state.z, visit.missing, visit.opened
-    for number in range(step.features[0], step.features[1]):
-        column = program.features[number].column
-        new, change = _feature(program.features[number], z, rows, fills), np.empty(len(rows))
+    for at in range(len(rows) * (step.completed >= 0)):
+        state.completed[step.completed, rows[at]] = fills[at]
+    features = features_of(program, state, step, step.features[1] - step.features[0], rows, fills)
+    for number in range(len(features)):
+        column, new, change = (
+            program.features[step.features[0] + number],
+            features[number],
+            np.empty(len(rows)),
+        )
         for at in range(len(rows)):
+            new[at] = new[at] if math.isfinite(new[at]) else 0.0
             change[at], z[column, rows[at]] = new[at] - z[column, rows[at]], new[at]
         if program.keeps_products:
             for k, gain in enumerate(project(opened, span(0, len(lines)), change)):
@@ -101,10 +94,10 @@ def _write(
 
 @inner
 def _trace(step: Any, fills: np.ndarray, traces: np.ndarray, sweep: int) -> bool:
-    """Whether the fills are within their bounds, and within reach of the observed values."""
+    """Whether the fills are within reach of the observed values."""
     total = squares = 0.0
     for fill in fills:
-        total += fill if step.bounds[0] <= fill <= step.bounds[1] else math.nan
+        total += fill
     mean = total / len(fills)
     for fill in fills:
         squares += (fill - mean) ** 2
@@ -113,8 +106,30 @@ def _trace(step: Any, fills: np.ndarray, traces: np.ndarray, sweep: int) -> bool
     return step.least - reach <= mean <= step.most + reach
 
 
+@inner
+def _as_modelled(step: Any, completed: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A completed column's ranks among its levels, or its standardised values."""
+    out = np.empty(len(completed))
+    for row in range(len(out)):
+        if step.model >= layout.LOGIT:
+            out[row] = first_from(values, completed[row])
+        else:
+            out[row] = (
+                (math.log(completed[row]) if step.is_log else completed[row]) - step.centre
+            ) / step.scale
+    return out
+
+
 @inlined
-def _visit(program: Program, state: State, number: int, sweep: int, notes: np.ndarray, rng: Any) -> bool:
+def _visit(
+    program: Program,
+    state: State,
+    outcomes: Likelihoods,
+    number: int,
+    sweep: int,
+    notes: np.ndarray,
+    rng: Any,
+) -> bool:
     step, z, memory, case = program.steps[number], state.z, state.memory[number], min(sweep, 1)
     lines, count = program.lines[step.lines[case, 0] : step.lines[case, 1]], step.predictors[case]
     missing, fills = (
@@ -122,6 +137,9 @@ def _visit(program: Program, state: State, number: int, sweep: int, notes: np.nd
         state.fills[step.missing[0] : step.missing[1]],
     )
     known, values = program.known[step.known], program.values[step.values[0] : step.values[1]]
+    is_weighted = step.outcomes != 0 and sweep > 0
+    if is_weighted:
+        known = state.completed[step.completed]
     observed, opened = _observed_rows(known), gather(z, lines, missing, state.room_for_missing)
     # A number's own line follows its predictors.
     square, floors = _observed_products(program, state, lines[: count + step.is_number], observed, opened)
@@ -145,7 +163,10 @@ def _visit(program: Program, state: State, number: int, sweep: int, notes: np.nd
             gather(z, columns, observed, state.room_for_observed),
             state.estimates[step.estimates :],
         )
-        if not draw_levels(step, x, visit, known, program.precisions, estimates, memory, values, fills, rng):
+        ranks = _as_modelled(step, known, values) if is_weighted else known
+        chances = fit_levels(step, x, visit, ranks, program.precisions, estimates, memory, rng)
+        proposals = only_levels(values, missing)
+        if not len(chances):
             return False
         if memory[1]:
             _note(notes, number, memory[1], number - number)
@@ -158,9 +179,9 @@ def _visit(program: Program, state: State, number: int, sweep: int, notes: np.nd
             squares = max(square[count, count] - dot(rotated, rotated), 0.0)
             state.traces[number, 0, sweep] = squares / len(observed)
         if step.standard >= 0:
-            standard = program.standard[step.standard]
+            standard = _as_modelled(step, known, values) if is_weighted else program.standard[step.standard]
             rotated = solve_lower(lower, project(z, columns, standard))
-            squares = max(len(observed) - dot(rotated, rotated), 0.0)
+            squares = max(dot(standard, standard) - dot(rotated, rotated), 0.0)
         if step.lacks_donors or (step.model != layout.PMM and len(observed) - size < FEWEST_DF):
             _note(
                 notes, number, layout.FEW_DONORS if step.lacks_donors else layout.FEW_VALUES, number - number
@@ -171,7 +192,18 @@ def _visit(program: Program, state: State, number: int, sweep: int, notes: np.nd
             if memory[0] != size:
                 find_leverages(z, visit, leverages)
                 memory[0] = size
-        draw_numbers(step, z, visit, known, standard, rotated, squares, leverages, values, fills, rng)
+        proposals = fit_numbers(
+            step, z, visit, known, standard, rotated, squares, leverages, values, case, rng
+        )
+        chances = np.empty((0, 0))
+    if is_weighted:
+        adapts = sweep <= program.adapting_sweeps
+        if not draw_weighted(program, state, outcomes, step, missing, proposals, chances, adapts, rng):
+            return False
+    elif len(chances):
+        choose_levels(chances, values, fills, rng)
+    elif not draw_allowed(program, state, step, missing, proposals, fills, rng):
+        return False
     _write(program, state, step, visit, lines, fills)
     return _trace(step, fills, state.traces[number], sweep)
 
@@ -181,7 +213,13 @@ def _entry_point() -> Any:
 
     @kernel(error_model="numpy")
     def make_visits(
-        program: Program, state: State, first: int, end: int, notes: np.ndarray, addresses: Addresses
+        program: Program,
+        state: State,
+        outcomes: Likelihoods,
+        first: int,
+        end: int,
+        notes: np.ndarray,
+        addresses: Addresses,
     ) -> bool:
         """Visits are numbered through the sweeps. False if one of them needs the care that `Chain` takes."""
         notes[0, 1], rng = version, generator_at(addresses)
@@ -191,7 +229,7 @@ def _entry_point() -> Any:
                 square = products(state.z, len(state.z), state.fills[:0])
                 for line in range(len(state.z)):
                     copy_into(state.products[line], square[line, :-2])
-            if not _visit(program, state, number, sweep, notes, rng):
+            if not _visit(program, state, outcomes, number, sweep, notes, rng):
                 return False
         return True
 

@@ -1,0 +1,127 @@
+"""An outcome model's random effects, drawn in the chain. Given them the rows are independent."""
+
+import numpy as np
+
+from imputeflow.imputation.srmi.design import Term
+from imputeflow.imputation.srmi.outcomes import families
+from imputeflow.imputation.srmi.outcomes.families import Rows
+from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
+from imputeflow.imputation.srmi.outcomes.posterior import derivatives
+
+_MOST_STEPS = 25
+# Before this many draws, every proposal is accepted: the start may lie where none would ever be.
+_FREE_DRAWS = 4
+
+
+class RandomEffects:
+    """eta_i = x_i'b + w_i'u_g, with u_g ~ N(0, S) (Enders, Du and Keller 2020). One `draw` makes four moves:
+
+    1. each u_g by Metropolis and Hastings, proposed from the normal at its mode;
+    2. the scale of each effect as if it were a coefficient, which frees a variance near 0 (Liu, Rubin and Wu 1998);
+    3. the coefficients that the effects could stand in for, with each eta_i held (Yu and Meng 2011);
+    4. S from its inverse Wishart law.
+    """
+
+    def __init__(self, model: OutcomeModel) -> None:
+        assert model.clustering is not None
+        self._model, self._cluster = model, model.clustering.numbers
+        self.columns = [0, *(column for term in model.slopes for column in term.columns)]
+        self.values = np.zeros((model.clustering.count, len(self.columns)))
+        self._precision, self._draws = 2 * np.eye(len(self.columns)), 0
+        self._absorbed: np.ndarray | None = None
+
+    def of(self, features: np.ndarray, rows: np.ndarray, term: Term | None = None) -> np.ndarray:
+        """What they add in these rows, which have these features: all of them, or one term's."""
+        places = [self.columns.index(column) for column in term.columns] if term else slice(None)
+        return np.vecdot(features, self.values[:, places][self._cluster[rows]])
+
+    def draw(
+        self,
+        z: np.ndarray,
+        rows: Rows,
+        linear: np.ndarray,
+        coefficients: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        """`linear` holds the rows' predictors and `coefficients` the first equation's. Both are kept up to date."""
+        self._rows, self._linear, self._group = rows, linear, self._cluster[rows.numbers]
+        self._w, self._fixed = z[:, self.columns][rows.numbers], linear[0] - rows.offsets
+        self._draws += 1
+        self._draw_effects(rng)
+        self._draw_scales(rng)
+        linear[0] = self._fixed + np.vecdot(self._w, self.values[self._group])
+        self._trade_with_coefficients(z, coefficients, rng)
+        self._draw_covariance(rng)
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        """Within each cluster, of an array with a line for each row."""
+        flat = values.reshape(len(values), -1).T
+        sums = np.column_stack([np.bincount(self._group, each, len(self.values)) for each in flat])
+        return sums.reshape(-1, *values.shape[1:])
+
+    def _at(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's log density, slope and bend."""
+        self._linear[0] = self._fixed + np.vecdot(self._w, effects[self._group])
+        return derivatives(self._model.kind, self._rows.responses, self._rows.sizes, self._linear, 0)
+
+    def _draw_effects(self, rng: np.random.Generator) -> None:
+        w, mode, is_exact = self._w, self.values, self._model.kind == families.NUMBER
+        current, slopes, bends = self._at(mode)
+        for _ in range(_MOST_STEPS):
+            information = self._sums((w.T * bends).T[:, :, None] * w[:, None, :]) + self._precision
+            gradient = self._sums((w.T * slopes).T) - mode @ self._precision
+            step = np.linalg.solve(information, gradient[:, :, None])[:, :, 0]
+            mode = mode + (step if is_exact else step / np.abs(step).max(axis=1, keepdims=True).clip(min=1))
+            if is_exact or np.vecdot(step, gradient).max() < 0.5:
+                break
+            _, slopes, bends = self._at(mode)
+        upper, noise = np.linalg.cholesky(information, upper=True), rng.standard_normal(mode.shape)
+        proposed = mode + np.linalg.solve(upper, noise[:, :, None])[:, :, 0]
+        if not is_exact and self._draws > _FREE_DRAWS:
+            held, back = self.values, np.matvec(upper, self.values - mode)
+            gain = self._sums(self._at(proposed)[0] - current)
+            gain += (np.vecdot(held @ self._precision, held) - np.vecdot(back, back)) / 2
+            gain -= (np.vecdot(proposed @ self._precision, proposed) - np.vecdot(noise, noise)) / 2
+            proposed = np.where((gain > -rng.standard_exponential(len(gain)))[:, None], proposed, held)
+        self.values = proposed
+
+    def _draw_scales(self, rng: np.random.Generator) -> None:
+        parts = self._w * self.values[self._group]
+        _, slopes, bends = self._at(self.values)
+        information = (parts.T * bends) @ parts + 4 * np.eye(parts.shape[1])
+        noise = np.linalg.cholesky(information) @ rng.standard_normal(len(information))
+        scales = (1 + np.linalg.solve(information, slopes @ parts + noise)).clip(0.2, 2)
+        self.values, self._precision = self.values * scales, self._precision / np.outer(scales, scales)
+
+    def _trade_with_coefficients(
+        self, z: np.ndarray, coefficients: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """A column x is absorbed if x_i = w_i'c_g within each cluster. Then b + d and u_g - d c_g fit as b and u_g do."""
+        equations, w = self._model.equations, self._w
+        places = np.arange(equations.starts[1]) if self._absorbed is None else self._absorbed
+        x = z[:, equations.columns[places]][self._rows.numbers]
+        squares = self._sums(w[:, :, None] * w[:, None, :]) + 1e-10 * np.eye(w.shape[1])
+        parts = np.linalg.solve(squares, self._sums(w[:, :, None] * x[:, None, :]))
+        is_absorbed = np.abs(np.vecmat(w, parts[self._group]) - x).max(axis=0) < 1e-5
+        if self._model.kind == families.HAZARD:
+            is_absorbed &= places > 0
+        self._absorbed, parts = places[is_absorbed], parts[:, :, is_absorbed]
+        if not len(self._absorbed):
+            self._absorbed = None
+            return
+        columns, priors = equations.columns[self._absorbed], equations.precisions[self._absorbed]
+        weighted = self._precision @ parts
+        information = np.einsum("grk,grl->kl", parts, weighted) + np.diag(priors)
+        gradient = np.einsum("grk,gr->k", weighted, self.values) - priors * coefficients[columns]
+        noise = np.linalg.cholesky(information) @ rng.standard_normal(len(information))
+        shift = np.linalg.solve(information, gradient + noise)
+        coefficients[columns] += shift
+        self.values = self.values - parts @ shift
+
+    def _draw_covariance(self, rng: np.random.Generator) -> None:
+        """Bartlett's decomposition, under a prior that is about flat in each SD."""
+        count, size = self.values.shape
+        lower = np.tril(rng.standard_normal((size, size)), -1)
+        lower += np.diag(np.sqrt(rng.chisquare(max(count - 1, size + 2) - np.arange(size))))
+        root = np.linalg.solve(np.linalg.cholesky(self.values.T @ self.values + 1e-6 * np.eye(size)).T, lower)
+        self._precision = root @ root.T

@@ -1,0 +1,139 @@
+"""One chain's outcome models: their parameters, drawn once in each iteration, and the weights that they give."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+
+import numpy as np
+
+from imputeflow import progress
+from imputeflow.imputation.conditional.regression import FitFailure
+from imputeflow.imputation.srmi.compiled.runner import COMPILING
+from imputeflow.imputation.srmi.outcomes import families
+from imputeflow.imputation.srmi.outcomes.densities import log_densities
+from imputeflow.imputation.srmi.outcomes.effects import RandomEffects
+from imputeflow.imputation.srmi.outcomes.families import Likelihoods, Rows
+from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
+from imputeflow.imputation.srmi.outcomes.posterior import draw_parameters
+from imputeflow.imputation.srmi.survival import RiskSets
+from imputeflow.imputation.srmi.variables import Values, Variable, View
+from imputeflow.numerics.generators import addresses_of
+
+# Gibbs rounds in the first iteration, which starts from nothing; and in later ones where equations lean on each other.
+_FIRST_ROUNDS, _ROUNDS = 8, 2
+
+
+def outcome_fits(
+    models: Sequence[OutcomeModel], rng: np.random.Generator
+) -> tuple[Likelihoods, list["OutcomeFit"]]:
+    """Each fit keeps its parameters in its own part of the arrays, which the compiled visits read."""
+    ends = np.cumsum([0, *(len(model.intercepts) for model in models)], dtype=np.int64)
+    rows, width = models[0].design.matrix.shape
+    shared = Likelihoods(
+        np.column_stack([[model.kind for model in models], ends[:-1], ends[1:]]).astype(np.int64),
+        np.zeros((ends[-1], width)),
+        np.tile([-np.inf, np.inf], (ends[-1], 1)),
+        np.empty((len(models), rows)),
+        np.empty((len(models), rows)),
+        np.full((len(models), families.POINTS), np.nan),
+    )
+    return shared, [OutcomeFit(model, shared, at, rng) for at, model in enumerate(models)]
+
+
+class OutcomeFit:
+    def __init__(self, model: OutcomeModel, shared: Likelihoods, at: int, rng: np.random.Generator) -> None:
+        self.model, self._rng, self._addresses = model, rng, addresses_of(rng)
+        equations = slice(*shared.kinds[at, 1:])
+        self.coefficients, self._limits = shared.coefficients[equations], shared.limits[equations]
+        self.y, self.sizes, self._table = shared.responses[at], shared.sizes[at], shared.tables[at]
+        self.coefficients[:, 0] = model.intercepts
+        self.effects = RandomEffects(model) if model.clustering else None
+        self.hazard = np.zeros(1)
+        # The analyses' coefficients after each draw.
+        self.trace: list[np.ndarray] = []
+        self._analysed = np.array([column for term in model.analysed for column in term.columns], np.intp)
+
+    def draw(self, z: np.ndarray, values: Values) -> None:
+        """The covariates start without the response, so the first parameters come from the rows that were observed."""
+        model, is_first = self.model, not self.trace
+        if model.uses_imputed_response:
+            self._take(*model.data(values.at()))
+        elif is_first:
+            self._take(*model.observed)
+        rows = self.rows if not is_first or model.first_rows is None else self._rows_at(model.first_rows)
+        is_coupled = model.kind in (families.MULTINOMIAL, families.CUMULATIVE, families.ZERO_INFLATED)
+        rounds = _FIRST_ROUNDS if is_first else _ROUNDS if is_coupled or self.effects else 1
+        for _ in range(rounds if self.effects else 1):
+            self.linear = self._draw_fixed(z, rows, 1 if self.effects else rounds)
+            if self.effects:
+                self.effects.draw(z, rows, self.linear, self.coefficients[0], self._rng)
+        if model.kind in (families.NUMBER, families.COUNT, families.ZERO_INFLATED):
+            self._limits[1] = self.linear[1].min(), self.linear[1].max()
+        self.trace.append(self.coefficients[0, self._analysed])
+
+    def _take(self, y: np.ndarray, sizes: np.ndarray, risk_sets: RiskSets | None) -> None:
+        self.y[:], self.sizes[:], self.risk_sets = y, sizes, risk_sets
+        self.hazard = np.zeros(self.risk_sets.count + 1 if self.risk_sets else 1)
+        self.rows = self._rows_at(np.flatnonzero(~np.isnan(y)))
+
+    def _rows_at(self, numbers: np.ndarray) -> Rows:
+        sets = self.risk_sets
+        entries, exits = (sets.entries[numbers], sets.exits[numbers]) if sets else np.zeros((2, 0), np.int64)
+        offsets = np.zeros(len(numbers))
+        return Rows(numbers.astype(np.uint32), self.y[numbers], self.sizes[numbers], offsets, entries, exits)
+
+    def _draw_fixed(self, z: np.ndarray, rows: Rows, rounds: int) -> np.ndarray:
+        model, linear = self.model, np.empty((len(self.coefficients), len(rows.numbers)))
+        if self.effects:
+            rows.offsets[:] = self.effects.of(z[:, self.effects.columns][rows.numbers], rows.numbers)
+        table = self._table if model.has_smooth_errors else self._table[:0]
+        arrays = self.coefficients, linear, self.hazard, table
+        with nullcontext() if draw_parameters.overloads else progress.waiting(COMPILING):
+            status = draw_parameters(model.kind, z.T, rows, model.equations, *arrays, rounds, self._addresses)
+        if status < 0:
+            raise FitFailure("the model of the analysis's response did not converge")
+        if self.risk_sets:
+            self.sizes[:] = self.hazard[self.risk_sets.exits] - self.hazard[self.risk_sets.entries]
+            rows.sizes[:] = self.sizes[rows.numbers]
+        return linear
+
+    def predict(self, opened: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Each equation's linear predictor, for these rows of the matrix."""
+        linear = self.coefficients @ opened.T
+        if self.effects:
+            linear[0] += self.effects.of(opened[:, self.effects.columns], rows)
+        return linear
+
+    def within_limits(self, linear: np.ndarray) -> np.ndarray:
+        """A spread is not trusted beyond the fitted rows."""
+        return np.ascontiguousarray(linear.clip(self._limits[:, :1], self._limits[:, 1:]))
+
+    def weigher(self, variable: Variable, opened: np.ndarray) -> "Weigher":
+        return Weigher(self, variable.name, opened, variable.missing)
+
+    def log_densities(self, rows: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        kind, linear = self.model.kind, self.within_limits(linear)
+        return log_densities(kind, self.y[rows], self.sizes[rows], linear, self._table, True)
+
+
+class Weigher:
+    """log p(response | covariates) for proposals of one column, whose `missing` rows of the matrix are `opened`."""
+
+    def __init__(self, fit: OutcomeFit, name: str, opened: np.ndarray, missing: np.ndarray) -> None:
+        model, others = fit.model, opened.copy()
+        self._fit, self._missing = fit, missing
+        self._moving = [
+            term for term in dict.fromkeys([*model.terms, *model.spread_terms]) if name in term.sources
+        ]
+        for term in self._moving:
+            others[:, term.place] = 0.0
+        self._fixed = fit.predict(others, missing)
+
+    def __call__(self, view: View) -> np.ndarray:
+        assert isinstance(view.rows, np.ndarray)
+        fit, linear = self._fit, self._fixed[:, self._missing.searchsorted(view.rows)]
+        for term in self._moving:
+            features = term.features(view)
+            linear += fit.coefficients[:, term.place] @ features.T
+            if fit.effects and term in fit.model.slopes:
+                linear[0] += fit.effects.of(features, view.rows, term)
+        return fit.log_densities(view.rows, linear)

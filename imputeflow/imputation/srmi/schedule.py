@@ -1,0 +1,64 @@
+"""All that the chains of one engine share."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from imputeflow.imputation.srmi.clusters import Clustering
+from imputeflow.imputation.srmi.compiled.runner import CompiledSteps
+from imputeflow.imputation.srmi.design import PredictorMatrix
+from imputeflow.imputation.srmi.evidence import Evidence
+from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
+from imputeflow.imputation.srmi.steps import Step
+
+# Cells of the matrix times visits, from which five chains repay the loading of the kernels.
+_LARGE_CHAIN = 50_000_000
+# A visit to a matrix of this many cells holds Python's lock for about a tenth of its time.
+_CELLS_PER_THREAD = 500_000
+_FEWEST_ADAPTING, _MOST_ADAPTING = 5, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    design: PredictorMatrix
+    steps: Sequence[Step]
+    sweeps: int
+    keeps_products: bool
+    outcomes: Sequence[OutcomeModel] = ()
+    clustering: Clustering | None = None
+    evidence: Sequence[Evidence] = ()
+    # For each step, which of its rows are settled once it is done; empty if that is always all of them.
+    settled: Mapping[Step, np.ndarray] = field(default_factory=dict)
+    # The tests hold the compiled visits to the NumPy ones.
+    may_compile: bool = True
+
+    @property
+    def adapting_sweeps(self) -> int:
+        """Up to this one, a cell that seldom moves gets more proposals."""
+        return min(max(self.sweeps // 2, _FEWEST_ADAPTING), _MOST_ADAPTING)
+
+    @cached_property
+    def compiled(self) -> CompiledSteps | None:
+        """The two ways round differently, so this depends on the table and the plan alone, never on m.
+
+        One plain column of a small table would never repay their loading.
+        """
+        is_small = self.design.matrix.size * self.sweeps < _LARGE_CHAIN
+        if not self.may_compile or self.settled or (len(self.steps) < 2 and is_small and not self.outcomes):
+            return None
+        sweeps = self.sweeps, self.adapting_sweeps
+        compiled = CompiledSteps(self.design, self.steps, self.outcomes, sweeps, self.keeps_products)
+        return None if compiled.is_empty else compiled
+
+    @property
+    def most_threads(self) -> int:
+        """Kernels release Python's lock. So do array operations, in which these methods spend their time."""
+        names = {case.method.plan.name for step in self.steps for case in step.cases}
+        if (self.compiled and self.compiled.is_whole) or names <= {"skew_t", "student_t"}:
+            return sys.maxsize
+        is_vectorised = names <= {"matched_residual", "pmm", "normal", "logistic", "multinomial", "ordinal"}
+        has_few_cases = all(len(step.cases) == 1 for step in self.steps)
+        return max(self.design.matrix.size // _CELLS_PER_THREAD, 1) if is_vectorised and has_few_cases else 1
