@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
 
 from imputeflow.analysis import fits
 from imputeflow.analysis.function import Function
+from imputeflow.analysis.redrawing import sets_for
 from imputeflow.analysis.suitability import warn_of
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.infer import declared_dataset
@@ -63,8 +65,8 @@ def impute(
 
     From `engine` on, the keywords are the plan's `imputation` keys, and None is a key left out; `options` are the
     others, and the engine's own. `id` and `columns` are `data` keys; `trial` and `analyses` are sections.
-    Naming the analyses lets the imputation serve them, and gives `m="auto"` a target. Without `workers`, a long job
-    uses all cores.
+    Naming the analyses lets the imputation serve them, and makes m "auto" unless it is given. Without `workers`,
+    a long job uses all cores.
     """
     if not isinstance(table, pd.DataFrame):
         raise DataError(
@@ -98,7 +100,7 @@ def impute_plan(dataset: Dataset, plan: Plan, workers: int | None) -> ImputedSet
     draws: list[Draw] = []
     for m in study.rounds():
         draws += counted("Impute", draw_sets(imputer, range(len(draws), m), workers), m - len(draws))
-        study.use_sets(imputer.sets(draws))
+        study.use_sets(replace(imputer.sets(draws), workers=workers))
         if is_auto:
             study.run("in each round")
     if study.events:
@@ -149,6 +151,8 @@ def analyse(
     **options: Any,
 ) -> Fits:
     """Fit a model to each set.
+
+    If `impute` was not told of this analysis, its sets are drawn again to suit it, and are then `fits.sets`.
 
     Parameters
     ----------
@@ -207,6 +211,7 @@ def analyse(
     analysis = fits.Analysis(plan, dataset, trial_plan, (), Function(function) if function else None, filling)
     if analysis.is_pooled and not len(frames):
         raise DataError("This analysis needs imputed values. Pass the sets from `impute`.")
-    fitted = Fits(**vars(analysis.fit_all(frames)))
-    warn_of(fitted.set_events)
+    frames, said = sets_for(analysis, frames) if isinstance(frames, ImputedSets) else (frames, ())
+    fitted = Fits(**vars(analysis.fit_all(frames, said=said)))
+    warn_of([event for event in fitted.set_events if event not in said])
     return fitted

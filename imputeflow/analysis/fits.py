@@ -26,6 +26,7 @@ from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.follow_up import FollowUpPlan, Trial
 from imputeflow.plan.formula import parse_formula_expression
+from imputeflow.plan.rewriting import fix_bases
 from imputeflow.plan.section import Key
 from imputeflow.pooling.fit import Fit, Term
 from imputeflow.pooling.inference import Columns, in_own_units, results_table
@@ -50,6 +51,7 @@ class Analysis:
         filling: Filling | None = None,
     ) -> None:
         self.plan, self.dataset, self.key = plan, dataset, tuple(key)
+        self._context = trial, key, None, filling
         self.formula = settled(plan, dataset, key).formula
         self.where = None if plan.where is None else parse_formula_expression(plan.where, (*key, "where"))
         filtered = self.where.columns if self.where else ()
@@ -149,12 +151,18 @@ class Analysis:
                 raise
         return self.with_model(model).fit_each(sets)
 
-    def fit_all(self, sets: Sequence[pd.DataFrame], elsewhere: Elsewhere | None = None) -> "Fits":
-        """As `fit_each`, with all that the user should know."""
+    def fit_all(
+        self, sets: Sequence[pd.DataFrame], elsewhere: Elsewhere | None = None, said: tuple[Event, ...] = ()
+    ) -> "Fits":
+        """As `fit_each`, with all that the user should know. `said` is what is known of the sets already."""
+        if isinstance(sets, ImputedSets) and self.key:
+            sets = sets.of_analysis(str(self.key[-1]))
         notes = dict.fromkeys([*self.events, *self._check_missing(sets)])
-        found = elsewhere(self.plan, self.key, sets) if elsewhere and self.is_pooled else None
-        fits = Fits(found, self, sets) if found else self.fit_each(sets)
-        settled, events = fits.analysis, tuple(check_sets(sets, self) if self.is_pooled else ())
+        scaled = self._standardised_by(sets)
+        plan = self.plan.model_copy(update={"formula": scaled.formula})
+        found = elsewhere(plan, self.key, sets) if elsewhere and self.is_pooled else None
+        fits = Fits(found, scaled, sets) if found else scaled.fit_each(sets)
+        settled, events = fits.analysis, (*said, *(check_sets(sets, self) if self.is_pooled else ()))
         once = (*settled.model.notes, *settled.model.review(fits))
         each = [
             replace(
@@ -165,6 +173,26 @@ class Analysis:
             for at, fit in enumerate(fits)
         ]
         return Fits(each, settled, sets, events)
+
+    def _standardised_by(self, sets: Sequence[pd.DataFrame]) -> "Analysis":
+        """scale() takes its mean and SD from the completed values, averaged over the sets."""
+        if not self.is_pooled or not self.plan.formula or "scale" not in self.plan.formula:
+            return self
+
+        def completed(text: str) -> np.ndarray:
+            expression = parse_formula_expression(text, (*self.key, "formula"))
+            moments = [
+                _mean_and_variance(table.evaluate(expression))
+                for table in tables_of(sets, expression.columns)
+            ]
+            mean, variance = np.mean(moments, axis=0)
+            # Two values that have this mean and this variance.
+            return mean + np.sqrt(variance / 2) * np.array([-1, 1])
+
+        formula = fix_bases(self.plan.formula, completed, (*self.key, "formula"), ["scale"])
+        other = Analysis(self.plan.model_copy(update={"formula": formula}), self.dataset, *self._context)
+        other.plan = self.plan
+        return other
 
     def _check_missing(self, sets: Sequence[pd.DataFrame]) -> Iterator[Event]:
         """missing() asks what was missing before the imputation, which plain frames cannot tell."""
@@ -185,6 +213,11 @@ class Analysis:
                     f"missing({name}) cannot be told from a list of completed tables. Pass the sets as `impute` "
                     "returned them, or add a column that marks the imputed rows."
                 )
+
+
+def _mean_and_variance(values: np.ndarray) -> tuple[float, float]:
+    known = values[np.isfinite(values)]
+    return known.mean(), known.var(ddof=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,6 +44,11 @@ class Linear(NestedModel):
         df = self.variance.df(design, n - p)
         return self.result(design, estimates, covariance, df, events=tuple(events), r_squared=r_squared)
 
+    def influences(self, design: Design) -> np.ndarray:
+        basis, _, residuals, weights = self._solve(design, design.matrices["fixed"])
+        weighted = residuals if weights is None else residuals * weights
+        return (basis.centred @ basis.whitener) * weighted[:, None] @ basis.back.T
+
     def _solve(self, design: Design, x: Matrix) -> tuple[Basis, np.ndarray, np.ndarray, np.ndarray | None]:
         """The semi-normal equations with one correction, which is as accurate as QR (Bjorck 1987)."""
         weights = self.row_weights(design)

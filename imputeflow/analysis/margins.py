@@ -1,6 +1,6 @@
 """Standardised means, risks and slopes: a fit's predictions, averaged over its own rows (Graubard and Korn 1999)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -9,7 +9,9 @@ import pandas as pd
 from pydantic import Field, model_validator
 from scipy.special import logit
 
+from imputeflow.analysis.settings import Consequences
 from imputeflow.data.conditions import nearest_level
+from imputeflow.data.dataset import Dataset
 from imputeflow.errors import AnalysisError, PlanError, require_columns, suggest
 from imputeflow.numerics.design import Design
 from imputeflow.numerics.table import Table
@@ -45,27 +47,44 @@ class MarginPlan(Section):
 
 @dataclass(frozen=True)
 class _Average:
+    """`parts` are each row's share times its distance from the average."""
+
     value: float
     gradient: np.ndarray
+    parts: np.ndarray
+
+
+def consequences_of(plan: MarginPlan, factors: Sequence[Factor], dataset: Dataset, key: Key) -> Consequences:
+    predictors = list(dict.fromkeys(name for each in factors for name in each.expression.columns))
+    chosen = {"by": [plan.by], "slope": [plan.slope], "at": list(plan.at)}
+    for option, names in chosen.items():
+        require_columns(filter(None, names), dataset.frame.columns, (*key, option))
+    found = Consequences(
+        dataset, predictors, [name for names in chosen.values() for name in names if name], key
+    )
+    for option, names in chosen.items():
+        for name in (each for each in names if each and each not in found.reached):
+            problem = f"'{name}' is not a predictor in the formula. {suggest(name, predictors)}"
+            raise PlanError(problem, (*key, option))
+    return found
 
 
 class Margin:
-    """Its variance is g'Vg, with g the average's gradient in the coefficients: the rows count as fixed."""
+    """m = sum p_i m_i. Row i's influence is p_i (m_i - m) + g'u_i, with g the average's gradient in the
+    coefficients, and u_i the row's influence on those."""
 
     def __init__(
-        self, name: str, plan: MarginPlan, factors: list[Factor], observed: Table, link: Link, key: Key
+        self,
+        name: str,
+        plan: MarginPlan,
+        factors: list[Factor],
+        consequences: Consequences,
+        observed: Table,
+        link: Link,
+        key: Key,
     ) -> None:
         self.name, self._plan, self._link, self._key = name, plan, link, key
-        self._observed, self._factors = observed, factors
-        self._columns = list(dict.fromkeys(name for each in factors for name in each.expression.columns))
-        for option, names in (("by", [plan.by]), ("slope", [plan.slope]), ("at", plan.at)):
-            for column in filter(None, names):
-                require_columns([column], observed.dataset.frame.columns, (*key, option))
-                if column not in self._columns:
-                    problem = (
-                        f"'{column}' is not a predictor in the formula. {suggest(column, self._columns)}"
-                    )
-                    raise PlanError(problem, (*key, option))
+        self._observed, self._factors, self._consequences = observed, factors, consequences
         if any(each.expression.tested_for_missing for each in factors):
             raise PlanError(
                 "A formula with missing() has no margins. Give the indicator its own column.", key
@@ -84,8 +103,10 @@ class Margin:
         return pd.api.types.is_bool_dtype(self._observed.dataset.frame[column].dropna().infer_objects())
 
     def _is_smooth(self, column: str) -> bool:
-        reading = [each for each in self._factors if column in each.expression.columns]
+        moving = {n for n in self._consequences.columns if self._consequences.moves(column, n)}
+        reading = [each for each in self._factors if not moving.isdisjoint(each.expression.columns)]
         has_steps = any(each.categorical or each.expression.is_condition(()) for each in reading)
+        has_steps |= any(self._observed.dataset.frame[name].nunique() <= 2 for name in moving - {column})
         return not (has_steps or self._is_by_level(column) or self._is_truth(column))
 
     def _seen(self, column: str) -> dict[Any, Any]:
@@ -143,13 +164,12 @@ class Margin:
     ) -> Iterator[_Average]:
         """One for each term, on the scale on which it is pooled."""
         rows = pd.DataFrame(
-            {name: table.values[name][design.rows] for name in self._columns}, index=design.rows
+            {name: table.values[name][design.rows] for name in self._consequences.columns}, index=design.rows
         )
-        rows = rows.assign(**self._at)
         shares = np.full(len(rows), 1 / len(rows)) if weights is None else weights / weights.sum()
         by = self._plan.by
         first, *others = each = [
-            self._average(fit, rows.assign(**{by: value}) if by else rows, shares)
+            self._average(fit, rows, self._at | ({by: value} if by else {}), shares)
             for value in self._levels.values()
         ]
         yield from (one if self._plan.slope else _linked(one, self._link) for one in each)
@@ -161,45 +181,58 @@ class Margin:
         for one in others * self._plan.ratios:
             yield _difference(_linked(one, "log"), _linked(first, "log"))
 
-    def _average(self, fit: Fit, rows: pd.DataFrame, shares: np.ndarray) -> _Average:
+    def _average(self, fit: Fit, rows: pd.DataFrame, values: dict[str, Any], shares: np.ndarray) -> _Average:
         if (column := self._plan.slope) is None:
-            mean, gradient = fit.predicted(rows)
-            return _Average(shares @ mean, shares @ gradient)
-        # A step that is small beside both the value and the spread serves log(x) as well as a year.
-        x, spread = rows[column].to_numpy(), np.nanstd(self._observed.values[column]) or 1.0
-        step = _STEP * np.where(x == 0, spread, np.minimum(np.abs(x), spread)).clip(min=1e-6 * spread)
-        (high, up), (low, down) = (
-            fit.predicted(rows.assign(**{column: x + sign * step})) for sign in (1, -1)
-        )
-        return _Average(shares / (2 * step) @ (high - low), shares / (2 * step) @ (up - down))
+            means, gradients = fit.predicted(self._consequences.applied(rows, values))
+        else:
+            # A step that is small beside both the value and the spread serves log(x) as well as a year.
+            x = self._consequences.applied(rows, values)[column].to_numpy()
+            spread = np.nanstd(self._observed.values[column]) or 1.0
+            step = _STEP * np.where(x == 0, spread, np.minimum(np.abs(x), spread)).clip(min=1e-6 * spread)
+            (high, up), (low, down) = (
+                fit.predicted(self._consequences.applied(rows, values | {column: x + sign * step}))
+                for sign in (1, -1)
+            )
+            means, gradients = (high - low) / (2 * step), (up - down) / (2 * step[:, None])
+        return _Average(shares @ means, shares @ gradients, shares * (means - shares @ means))
 
 
 def _difference(one: _Average, other: _Average) -> _Average:
-    return _Average(one.value - other.value, one.gradient - other.gradient)
+    return _Average(one.value - other.value, one.gradient - other.gradient, one.parts - other.parts)
 
 
 def _linked(average: _Average, link: Link) -> _Average:
     mean = average.value
     if link == "identity":
         return average
-    if link == "log":
-        return _Average(np.log(mean), average.gradient / mean)
-    return _Average(logit(mean), average.gradient / (mean * (1 - mean)))
+    value, slope = (np.log(mean), 1 / mean) if link == "log" else (logit(mean), 1 / (mean * (1 - mean)))
+    return _Average(value, average.gradient * slope, average.parts * slope)
 
 
 def with_margins(
-    fit: Fit, margins: Mapping[str, Margin], table: Table, design: Design, weights: np.ndarray | None
+    fit: Fit,
+    margins: Mapping[str, Margin],
+    table: Table,
+    design: Design,
+    weights: np.ndarray | None,
+    covariance_with: Callable[[np.ndarray], np.ndarray],
 ) -> Fit:
+    """`covariance_with` takes the rows' parts, and gives the joint covariance of the coefficients and their sums."""
     terms = [term for margin in margins.values() for term in margin.terms]
     averages = [each for margin in margins.values() for each in margin.averages(fit, table, design, weights)]
     if len({*fit.terms, *(term.label for term in terms)}) < len(fit.terms) + len(terms):
         raise AnalysisError("A margin has the name of another term. Give it another.")
-    matrix = np.vstack([np.eye(len(fit.terms)), [each.gradient for each in averages]])
+    count = len(fit.terms)
+    matrix, joint = (
+        np.eye(count + len(terms)),
+        covariance_with(np.column_stack([each.parts for each in averages])),
+    )
+    matrix[count:, :count], joint[:count, :count] = [each.gradient for each in averages], fit.covariance
     return replace(
         fit,
         terms=(*fit.terms, *(term.label for term in terms)),
         estimates=np.append(fit.estimates, [each.value for each in averages]),
-        covariance=matrix @ fit.covariance @ matrix.T,
+        covariance=matrix @ joint @ matrix.T,
         df=np.append(fit.df, np.full(len(terms), fit.df.min())),
         nuisance=(*fit.nuisance, *(term.label for term in terms if term.role != "effect")),
         known_terms={**fit.known_terms, **{term.label: term for term in terms}},

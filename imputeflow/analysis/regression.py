@@ -9,8 +9,9 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
-from imputeflow.analysis.margins import Margin, MarginPlan, with_margins
+from imputeflow.analysis.margins import Margin, MarginPlan, consequences_of, with_margins
 from imputeflow.analysis.model import AnalysisModel, Comparators, Request, Twin
 from imputeflow.analysis.survey import Linearised, Replicated, Survey
 from imputeflow.analysis.variance import Clustered, Robust, Variance
@@ -84,17 +85,23 @@ class FormulaModel(AnalysisModel):
 
     def _margins(self, request: Request) -> dict[str, Margin]:
         plans, key = getattr(self.options, "margins", {}), (*self.key, "margins")
+        self._margins_columns: list[str] = []
         if not plans:
             return {}
         if self.link is None or "offset" not in self.allows:
             raise PlanError("Margins need a linear, logistic, Poisson or negative binomial model.", key)
         factors = [*(factor for term in self.formula.terms for factor in term), *self.offsets]
+        found = {
+            name: consequences_of(each, factors, request.dataset, (*key, name))
+            for name, each in plans.items()
+        }
+        self._margins_columns = [name for each in found.values() for name in each.columns]
         observed = table_of(request.dataset, self.columns)
         if request.where is not None:
             rows = table_of(request.dataset, request.where.columns).select(request.where)
             observed.selected = rows.selected if not rows.undecided else observed.selected
         return {
-            name: Margin(name, plan, factors, observed, self.link, (*key, name))
+            name: Margin(name, plan, factors, found[name], observed, self.link, (*key, name))
             for name, plan in plans.items()
         }
 
@@ -123,7 +130,7 @@ class FormulaModel(AnalysisModel):
     def columns(self) -> Sequence[str]:  # type: ignore[override]
         named = (name for factor in self.others for name in factor.expression.columns)
         design = self.variance.columns if isinstance(self.variance, Survey) else ()
-        return tuple(dict.fromkeys([*self.formula.columns, *named, *design]))
+        return tuple(dict.fromkeys([*self.formula.columns, *named, *design, *self._margins_columns]))
 
     @property
     def factors(self) -> list[Factor]:
@@ -209,19 +216,37 @@ class FormulaModel(AnalysisModel):
     def fit(self, table: Table) -> Fit:
         design = self.design(table)
         doubts = self.variance.check(design, self.sides["fixed"])
-        fit = self.fit_design(design, design.matrices["fixed"])
+        fit = self._with_margins(table, design)
         if isinstance(self.variance, Replicated):
-            covariance = self.variance.refitted(design, fit.estimates, partial(self._reweighted, design))
+            covariance = self.variance.refitted(
+                design, fit.estimates, partial(self._reweighted, table, design)
+            )
             fit = replace(fit, covariance=covariance, contrast_df=None)
-        if self.margins:
-            fit = with_margins(fit, self.margins, table, design, self.row_weights(design))
         events = (*design.events, *doubts, *self._event_level(design))
         return replace(fit, events=(*events, *fit.events)) if events else fit
 
-    def _reweighted(self, design: Design, weights: np.ndarray) -> np.ndarray:
+    def _with_margins(self, table: Table, design: Design) -> Fit:
+        fit = self.fit_design(design, design.matrices["fixed"])
+        if not self.margins:
+            return fit
+
+        def covariance_with(parts: np.ndarray) -> np.ndarray:
+            """Under the model, its errors are unrelated to the rows' parts. Replicates give their own covariance."""
+            if not self.robust or isinstance(self.variance, Replicated):
+                return block_diag(fit.covariance, parts.T @ parts)
+            both = np.column_stack([self.influences(design), parts])
+            return self.variance.covariance(design, np.eye(both.shape[1]), lambda: both)
+
+        return with_margins(fit, self.margins, table, design, self.row_weights(design), covariance_with)
+
+    def influences(self, design: Design) -> np.ndarray:
+        """Each row's on each coefficient, in a model that has margins."""
+        raise PlanError("This model has no margins with robust errors.", (*self.key, "margins"))
+
+    def _reweighted(self, table: Table, design: Design, weights: np.ndarray) -> np.ndarray:
         other = copy(design)
         other.values = design.values | {cast(Factor, self.weights): weights}
-        return self.fit_design(other, design.matrices["fixed"]).estimates
+        return self._with_margins(table, other).estimates
 
     def comparators(self, observed: Table, sets: ImputedSets) -> Comparators:
         return {"complete_case": lambda: self.fit_some(observed, observed)}
@@ -404,6 +429,11 @@ class LikelihoodModel(NestedModel):
     def fit_design(self, design: Design, x: Matrix) -> Fit:
         likelihood = self.likelihood(design, x)
         return self.summarise(design, likelihood, *likelihood.maximise())
+
+    def influences(self, design: Design) -> np.ndarray:
+        likelihood = self.likelihood(design, design.matrices["fixed"])
+        theta, inverse = likelihood.maximise()
+        return likelihood.scores(theta) @ inverse @ likelihood.back[: len(self.description(design).terms)].T
 
     def summarise(
         self, design: Design, likelihood: ScaledLikelihood, theta: np.ndarray, inverse: np.ndarray

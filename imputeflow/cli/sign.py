@@ -34,8 +34,8 @@ def lock(
     entry = lock_plan(workspace, loaded, suite, reason)
     if changes := plan_changes(plan_document(earlier), plan_document(loaded)):
         say(
-            f"This lock takes newer defaults than the one that it replaces ({'; '.join(map(describe_change, changes))}). "
-            "To keep the earlier ones, write them in the plan and lock it again.",
+            "This lock takes newer defaults than the one that it replaces. To keep the earlier ones, write them in "
+            f"the plan and lock it again: {'; '.join(map(describe_change, changes))}.",
             aside=json,
         )
     if json:

@@ -157,9 +157,9 @@ class Demand:
         return (
             self.response_in_full,
             self.model == "quantile",
-            *({spelled(term) for term in terms} for terms in (self.covariate_terms, self.slopes)),
-            {spelled((each,)) for each in self.strata},
-            [each and spelled((each,)) for each in (self.weights, self.subgroup)],
+            *(frozenset(map(spelled, terms)) for terms in (self.covariate_terms, self.slopes)),
+            frozenset(spelled((each,)) for each in self.strata),
+            *(each and spelled((each,)) for each in (self.weights, self.subgroup)),
             self.cluster,
             self.replicates,
         )

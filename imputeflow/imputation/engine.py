@@ -63,11 +63,13 @@ class Draw:
     `fills[column]` holds a float for each row in `Engine.cells[column]`, coded as in `coding.py`.
     NaN stands only where a skip pattern leaves a cell empty.
     `traces[column][statistic]` holds a value per sweep, such as the "mean" and "sd" of the fills.
+    `separate` holds the fills of each further model, where one cannot serve all the analyses.
     """
 
     fills: dict[str, np.ndarray]
     events: tuple[Event, ...] = ()
     traces: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    separate: tuple[dict[str, np.ndarray], ...] = ()
 
 
 class Engine(ABC):

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from imputeflow.imputation.engine import ENGINES, Draw, Engine, Problem, assumpt
 from imputeflow.imputation.groups import ByGroups
 from imputeflow.imputation.learning import KEY as LEARN_FROM
 from imputeflow.imputation.learning import LearningFrom
+from imputeflow.imputation.separate import SeparateModels
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.suitability import omissions
 from imputeflow.numerics.threads import one_blas_thread
@@ -33,25 +34,36 @@ class Imputer:
     engine: Engine
     seed: int
     trial: Trial | None = None
+    analyses: Mapping[str, AnalysisPlan] = field(default_factory=dict)
+    keys: ImputationPlan | None = None
 
     def draw(self, indices: Iterable[int]) -> list[Draw]:
         """The sets with these numbers, counted from 0. Each depends on the seed and its number alone."""
         rngs = [generator(self.seed, index) for index in indices]
         with one_blas_thread():
             draws = self.engine.draw_batch(rngs)
-        for draw in draws:
-            self._require_complete(draw)
+        for fills in (each for draw in draws for each in (draw.fills, *draw.separate)):
+            self._require_complete(fills)
         return draws
 
     def sets(self, draws: Sequence[Draw]) -> ImputedSets:
-        engine = self.engine
+        engine, keys = self.engine, self.keys and self.keys.model_copy(update={"seed": self.seed})
         return ImputedSets(
-            engine.dataset, engine.cells, draws, self.seed, engine.model, engine.events, self.trial, engine
+            engine.dataset,
+            engine.cells,
+            draws,
+            self.seed,
+            engine.model,
+            engine.events,
+            self.trial,
+            engine,
+            self.analyses,
+            keys,
         )
 
-    def _require_complete(self, draw: Draw) -> None:
+    def _require_complete(self, by_column: Mapping[str, np.ndarray]) -> None:
         for name, rows in self.engine.cells.items():
-            column, fills = self.engine.dataset.columns[name], draw.fills[name]
+            column, fills = self.engine.dataset.columns[name], by_column[name]
             may_stay_empty = column.only_if is not None and column.otherwise is None
             if len(fills) != len(rows) or (np.isinf(fills) if may_stay_empty else ~np.isfinite(fills)).any():
                 raise ImputationError(
@@ -84,7 +96,8 @@ def prepare(
             return ByGroups(problem, lambda group: engine_class(group, options))
         return engine_class(problem, options)
 
-    with one_blas_thread():
+    def serve(problem: Problem) -> Engine:
+        """An engine that says what it assumed, and what that lacks for the problem's analyses."""
         if plan.learn_from is not None:
             if plan.engine != "srmi" or plan.by or trial or options.compatible_with:  # type: ignore[attr-defined]
                 raise PlanError(
@@ -106,7 +119,12 @@ def prepare(
         engine.model = engine.model | {"assumptions": assumed.model_dump(mode="json", exclude_defaults=True)}
         lacking = (omissions(assumed, demand, engine.dataset) for demand in problem.demands.values())
         engine.events = [*unknown, *engine.events, *(event for events in lacking for event in events)]
-    return Imputer(engine, secrets.randbits(31) if plan.seed is None else plan.seed, trial)
+        return engine
+
+    with one_blas_thread():
+        groups = [] if trial or plan.learn_from else engine_class.sharing_groups(problem, options)
+        engine = SeparateModels(problem, (groups, serve)) if len(groups) > 1 else serve(problem)
+    return Imputer(engine, secrets.randbits(31) if plan.seed is None else plan.seed, trial, analyses, plan)
 
 
 def _refuse_other_kinds(plan: ImputationPlan, engine_class: type[Engine], trial: Trial | None) -> None:

@@ -1,7 +1,7 @@
 """The m completed sets, held as one table and each set's filled cells."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -13,7 +13,9 @@ from imputeflow.events import Event, merge_events
 from imputeflow.imputation.assumptions import Assumptions
 from imputeflow.imputation.coding import with_fills
 from imputeflow.imputation.engine import Draw, Engine
+from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.follow_up import Trial
+from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.shown import renderer
 
 if TYPE_CHECKING:
@@ -34,6 +36,12 @@ class ImputedSets(Sequence[pd.DataFrame]):
     setup_events: Sequence[Event] = ()
     trial: Trial | None = None
     engine: Engine | None = None
+    # The analyses that they were drawn for.
+    declared: Mapping[str, AnalysisPlan] = field(default_factory=dict)
+    # What draws them again for another analysis, and the last such sets. A recorded run's sets have no keys.
+    keys: ImputationPlan | None = None
+    workers: int | None = None
+    redrawn: dict[object, "ImputedSets"] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.draws)
@@ -49,6 +57,19 @@ class ImputedSets(Sequence[pd.DataFrame]):
         # So that a list of these frames, or of changed copies, is still held against its analyses.
         frame.attrs = frame.attrs | ({_ATTRIBUTE: self._assumed_as_text} if self.assumptions else {})
         return frame
+
+    def of_analysis(self, name: str) -> "ImputedSets":
+        """The sets of a declared analysis: these, unless it needed a model of its own."""
+        others = zip(self.model.get("separate", ()), self.separate, strict=True)
+        return next((sets for model, sets in others if name in model["analyses"]), self)
+
+    @property
+    def separate(self) -> list["ImputedSets"]:
+        """Those of each further model."""
+        return [
+            replace(self, draws=_SeparateDraws(self.draws, at), model=model, engine=None)
+            for at, model in enumerate(self.model.get("separate", ()))
+        ]
 
     @cached_property
     def assumptions(self) -> Assumptions | None:
@@ -90,6 +111,21 @@ class ImputedSets(Sequence[pd.DataFrame]):
     def events(self) -> list[Event]:
         drawn = (event for draw in self.draws for event in draw.events)
         return merge_events([*self.dataset.events, *self.setup_events, *drawn])
+
+
+@dataclass(frozen=True, eq=False)
+class _SeparateDraws(Sequence[Draw]):
+    draws: Sequence[Draw]
+    number: int
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return _SeparateDraws(self.draws[index], self.number)
+        draw = self.draws[index]
+        return Draw(draw.separate[self.number], draw.events, draw.traces)
 
 
 def assumptions_in(frame: pd.DataFrame) -> Assumptions | None:

@@ -1,6 +1,7 @@
 """The compiled twin of `order_donors` in `conditional/matching.py`.
 
-It gives the same integers, in time linear in the rows. Indices are cast to unsigned, so that no code is spent on negative ones.
+It gives the same integers, in time linear in the rows. Indices are cast to unsigned, so that no code is spent on
+negative ones.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """Writing into a formula's text what only the table can say: each basis's numbers, and the terms of `.`."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from imputeflow.plan.formula import Formula, parse_formula
 from imputeflow.plan.section import Key
 
 
-def fix_bases(text: str, observed: Callable[[str], np.ndarray], key: Key = ()) -> str:
+def fix_bases(
+    text: str, observed: Callable[[str], np.ndarray], key: Key = (), functions: Iterable[str] = ARGUMENTS
+) -> str:
     """The formula with a `fixed` argument in each basis, worked out from the values of its first argument."""
     pieces, done = [], 0
-    for match in re.finditer(rf"{QUOTED}|(?<![\w.])(?P<function>{'|'.join(ARGUMENTS)})\s*\(", text):
+    for match in re.finditer(rf"{QUOTED}|(?<![\w.])(?P<function>{'|'.join(functions)})\s*\(", text):
         ends = (at for at in range(match.end(), len(text)) if text[at] == ")")
         if not match["function"] or match.start() < done:
             continue

@@ -14,7 +14,7 @@ _OUR_KEYS = {
     **dict.fromkeys(("nimpute", "n_imputations"), ("m",)),
     "predictorMatrix": ("predictors",),
     "visitSequence": ("visit_order",),
-    "defaultMethod": ("defaults",),
+    **dict.fromkeys(("defaultMethod", "defaults_version"), ("defaults",)),
     "random_state": ("seed",),
     "sep": ("delimiter",),
     "sheet_name": ("sheet",),

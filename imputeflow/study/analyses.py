@@ -173,7 +173,9 @@ def _sentence(fits: Fits) -> str:
     )
     rows = f", in the rows where {plan.where}" if plan.where else ""
     what = "Each set was" if fits.analysis.is_pooled else "With no imputed value, the data were"
-    margins = " The margins average its predictions over the analysed rows, which are treated as fixed."
+    margins = (
+        " The margins average its predictions over the analysed rows, whose sampling their variance counts."
+    )
     return f"{what} analysed by {fits.analysis.model.text}{formula}{rows}." + margins * bool(
         plan.options.get("margins")
     )

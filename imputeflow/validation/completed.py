@@ -21,6 +21,8 @@ def validate_sets(sets: ImputedSets, on_set: Callable[[int], None] = lambda done
     `check_set` reads every cell. A call to Great Expectations costs half a second whatever its size,
     so that gets the deciding cells of many sets in one table.
     """
+    for others in sets.separate:
+        validate_sets(others)
     filled = {name: sets.dataset.columns[name] for name, rows in sets.cells.items() if len(rows)}
     height = max([3, *(len(column.levels) + 2 for column in filled.values())])
     at_once = max(1, _CELLS_AT_ONCE // (height * max(len(filled), 1)))

@@ -1,7 +1,7 @@
 """Linear regression with a random intercept for each cluster."""
 
 import math
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from scipy.linalg import lapack
@@ -38,6 +38,8 @@ class RandomIntercept(ConditionalModel):
     Options = RandomInterceptOptions
     title = "a linear model with random intercepts"
     column_types = (*NUMBERS, *CATEGORIES)
+    # The kind of category that a column of numbers stands for, if it does.
+    takes_codes: ClassVar[str | None] = None
 
     def __init__(self, options: RandomInterceptOptions) -> None:
         super().__init__(options)
@@ -48,8 +50,10 @@ class RandomIntercept(ConditionalModel):
         assert clusters is not None, "the engine requires imputation.cluster for this method"
         if self.options.cluster_means:
             regression = _with_cluster_means(regression, clusters)
-        if given.is_categorical:
-            return (self._kinds if given.is_nominal else self._levels).fit(regression, clusters, rng)
+        if given.is_categorical or self.takes_codes:
+            return (self._kinds if given.is_nominal or self.takes_codes == "nominal" else self._levels).fit(
+                regression, clusters, rng
+            )
         both = np.column_stack([regression.x_fit, (regression.y - regression.centre) / regression.scale])
         products, sums = both.T @ both, _cluster_sums(both, clusters.fit, clusters.count)
         sizes = sums[:, 0]
@@ -78,6 +82,14 @@ class RandomIntercept(ConditionalModel):
         if self.options.errors == "matched":
             return matched_about(given, regression.fitted(coefficients) + intercepts[clusters.fit], mean, rng)
         return NormalCells(regression.centre + regression.scale * mean, sd * regression.scale)
+
+
+class NominalCodes(RandomIntercept):
+    title, takes_codes = "a logistic model with random intercepts", "nominal"
+
+
+class OrdinalCodes(NominalCodes):
+    takes_codes = "ordinal"
 
 
 def _cluster_sums(values: np.ndarray, cluster: np.ndarray, count: int) -> np.ndarray:

@@ -49,7 +49,10 @@ def _column_model(step: Step, schedule: Schedule, choice: PredictorChoice, needs
     # These cannot be predictors, and need not be: the rules, or the outcome's likelihood, tie them to the column.
     tied = {*choice.barred(variable), *(variable.condition.columns if variable.condition else ())}
     tied.update(*(schedule.outcomes[at].outcome.response_columns for at in step.outcomes))
-    is_by_level = step.is_number and method.plan.name in ("multinomial", "ordinal")
+    takes_codes = method.plan.name in ("multinomial", "ordinal") or getattr(
+        method.model_class, "takes_codes", None
+    )
+    is_by_level = step.is_number and bool(takes_codes)
     is_clustered = method.plan.name == "random_intercept" or step.level or step.response_of is not None
     clustering = schedule.clustering if is_clustered or step.outcomes else None
     return ColumnModel(

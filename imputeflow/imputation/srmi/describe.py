@@ -92,8 +92,8 @@ def _sentences(
             scaled = f"multiplied by {adjustment.scale:g} and " if adjustment.scale != 1 else ""
             where = f" where {condition.text}" if condition else ""
             sentences.append(
-                f"Departing from missing at random after the last iteration, the {what} of {step.variable.name} were {scaled}"
-                f"shifted by {adjustment.shift:g}{where}."
+                f"Departing from missing at random after the last iteration, the {what} of {step.variable.name} "
+                f"were {scaled}shifted by {adjustment.shift:g}{where}."
             )
     return sentences
 

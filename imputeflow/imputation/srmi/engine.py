@@ -8,6 +8,7 @@ import numpy as np
 
 from imputeflow.errors import name_some, require_columns
 from imputeflow.events import Event
+from imputeflow.imputation.computed import with_computed_columns
 from imputeflow.imputation.conditional.model import Method, MethodPlan
 from imputeflow.imputation.conditional.scales import Scale
 from imputeflow.imputation.engine import Draw, Engine, Problem
@@ -15,7 +16,6 @@ from imputeflow.imputation.srmi.adjustments import read_adjustments
 from imputeflow.imputation.srmi.assumed import assumptions_of
 from imputeflow.imputation.srmi.chain import Chain
 from imputeflow.imputation.srmi.clusters import find_clustering
-from imputeflow.imputation.srmi.computed import with_computed_columns
 from imputeflow.imputation.srmi.describe import describe_schedule
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
 from imputeflow.imputation.srmi.evidence import evidence_in

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.imputation.conditional.model import Method, MethodPlan
+from imputeflow.imputation.conditional.random_intercept import NominalCodes, OrdinalCodes
 from imputeflow.imputation.demands import Demand, columns_of, logged_column
 from imputeflow.imputation.engine import Problem
 from imputeflow.imputation.srmi.censoring import is_censored, prefers_logarithm
@@ -185,6 +186,9 @@ class Needs:
             if (is_nominal or is_ordinal) and len(
                 np.unique(variable.values[variable.observed])
             ) <= _MOST_CODES:
+                if self._is_clustered(variable):
+                    clustered = Method.resolve(MethodPlan(name="random_intercept"))
+                    return replace(clustered, model_class=NominalCodes if is_nominal else OrdinalCodes)
                 return Method.resolve(MethodPlan(name="multinomial" if is_nominal else "ordinal"))
         return None
 

@@ -164,6 +164,7 @@ class Run:
             stored["model"],
             [Event(**event) for event in stored["events"]],
             trial,
+            declared=self.plan.parts()[estimand].analyses,
         )
 
 

@@ -1,6 +1,7 @@
 """One imputed set on disk: a Parquet row for each filled cell, with the chain's traces as metadata.
 
-`value` is coded as in `imputation/coding.py`: a number is itself and a level is its position.
+`value` is coded as in `imputation/coding.py`: a number is itself and a level is its position. Where analyses needed
+models of their own, their values follow as `value_2`, `value_3` and so on.
 """
 
 from collections.abc import Mapping, Sequence
@@ -39,7 +40,12 @@ def write_set(path: Path, cells: Mapping[str, np.ndarray], draw: Draw) -> None:
         {
             "column": pa.DictionaryArray.from_arrays(codes, pa.array(list(cells), pa.string())),
             "row": np.concatenate([np.empty(0, np.int64), *cells.values()]),
-            "value": np.concatenate([np.empty(0), *(draw.fills[name] for name in cells)]),
+            **{
+                f"value_{number}" if number > 1 else "value": np.concatenate(
+                    [np.empty(0), *(fills[n] for n in cells)]
+                )
+                for number, fills in enumerate((draw.fills, *draw.separate), 1)
+            },
         }
     )
     # A staged set is checked before it is resumed, and waits for the disk when it is recorded.
@@ -54,34 +60,39 @@ def write_set(path: Path, cells: Mapping[str, np.ndarray], draw: Draw) -> None:
         )
 
 
-def _read(path: Path, field: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def _read(path: Path, prefix: str) -> tuple[list[dict[str, np.ndarray]], dict[str, Any]]:
+    """Each field whose name starts so, by column."""
     with pq.ParquetFile(path, page_checksum_verification=True) as file:
         metadata = metadata_of(file.schema_arrow, path)
-        values = file.read([field], use_threads=False)[field].to_numpy()
+        fields = file.read(
+            [name for name in file.schema_arrow.names if name.startswith(prefix)], use_threads=False
+        )
     counts = metadata["counts"]
-    return dict(
-        zip(counts, np.split(values, np.cumsum(list(counts.values()), dtype=int)), strict=False)
-    ), metadata
+    ends = np.cumsum(list(counts.values()), dtype=int)
+    return [
+        dict(zip(counts, np.split(each.to_numpy(), ends), strict=False)) for each in fields.columns
+    ], metadata
 
 
 def read_cells(path: Path) -> dict[str, np.ndarray]:
-    return _read(path, "row")[0]
+    return _read(path, "row")[0][0]
 
 
 def read_set(path: Path) -> Draw:
-    fills, metadata = _read(path, "value")
+    (fills, *separate), metadata = _read(path, "value")
     traces = {
         column: {statistic: np.array(values, dtype=float) for statistic, values in stored.items()}
         for column, stored in metadata["traces"].items()
     }
-    return Draw(fills, tuple(Event(**event) for event in metadata["events"]), traces)
+    return Draw(fills, tuple(Event(**event) for event in metadata["events"]), traces, tuple(separate))
 
 
 def differing_columns(first: Draw, second: Draw) -> list[str]:
     """The columns whose fills differ in any bit."""
 
-    def bits(draw: Draw, name: str) -> bytes | None:
-        return np.asarray(draw.fills[name], dtype=float).tobytes() if name in draw.fills else None
+    def bits(draw: Draw, name: str) -> list[bytes]:
+        every = (draw.fills, *draw.separate)
+        return [np.asarray(fills[name], dtype=float).tobytes() for fills in every if name in fills]
 
     return [name for name in first.fills | second.fills if bits(first, name) != bits(second, name)]
 
@@ -108,7 +119,7 @@ class StoredDraws(Sequence[Draw]):
         if (draw := self._held.get(path := self.paths[index])) is None:
             draw = read_set(path)
             arrays = [
-                *draw.fills.values(),
+                *(values for fills in (draw.fills, *draw.separate) for values in fills.values()),
                 *(values for each in draw.traces.values() for values in each.values()),
             ]
             if (room := self._room - sum(values.nbytes + 200 for values in arrays)) > 0:

@@ -96,7 +96,7 @@ class RandomEffects:
     def _trade_with_coefficients(
         self, z: np.ndarray, coefficients: np.ndarray, rng: np.random.Generator
     ) -> None:
-        """A column x is absorbed if x_i = w_i'c_g within each cluster. Then b + d and u_g - d c_g fit as b and u_g do."""
+        """A column x is absorbed if x_i = w_i'c_g in each cluster: b + d and u_g - d c_g then fit alike."""
         equations, w = self._model.equations, self._w
         places = np.arange(equations.starts[1]) if self._absorbed is None else self._absorbed
         x = z[:, equations.columns[places]][self._rows.numbers]

@@ -28,7 +28,8 @@ _NUDGE = 1e-4
 # Newton stops when the squared step, in standard errors, is below this. That last step is still taken.
 _CONVERGED = 0.05
 _MOST_STEPS = 60
-_COLLINEAR, _PINNED = 1e-9, 1e12
+# Central differences leave the information about eight digits.
+_COLLINEAR, _PINNED = 1e-7, 1e12
 # Jarque and Bera's (1980) statistic at 1%.
 _NOT_NORMAL = 9.21
 

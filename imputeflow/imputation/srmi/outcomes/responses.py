@@ -156,9 +156,13 @@ def _times(
         for group, (donors, usual) in pools.items():
             own = np.flatnonzero(groups[rows[at]] == group)
             for some in np.array_split(own, len(own) // _CELLS_AT_ONCE + 1):
-                drawn[some] = sets.time[
-                    donors[choose_columns(rng, likelihoods(rows[at[some]], donors) / usual)]
-                ]
+                own_rows = rows[at[some]]
+                chosen = donors[choose_columns(rng, likelihoods(own_rows, donors) / usual)]
+                drawn[some] = sets.time[chosen]
+                # One who enters after every donor has left stays as long as a donor did.
+                is_late = drawn[some] <= sets.entry[own_rows]
+                stays = np.abs(sets.time - sets.entry)[chosen[is_late]]
+                drawn[some[is_late]] = sets.entry[own_rows[is_late]] + stays
         return drawn
 
     return Sampled(sample)

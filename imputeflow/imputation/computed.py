@@ -3,12 +3,12 @@
 Such a column would predict its inputs exactly, and the chain would never leave its start. So it counts as derived.
 """
 
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from imputeflow.data.dataset import Column
+from imputeflow.data.dataset import Column, Dataset
 from imputeflow.errors import name_some
 from imputeflow.events import Event
 from imputeflow.imputation.conditional.support import Support
@@ -24,27 +24,8 @@ _MOST_BANDS, _ROWS_PER_BAND = 12, 15
 def with_computed_columns(problem: Problem, named: Collection[str]) -> tuple[Problem, list[Event]]:
     """A column that the plan gives a rule, or has `named` in another key, is left as it is."""
     dataset = problem.dataset
-    columns = {
-        name: dataset.columns[name]
-        for name in problem.usable_columns
-        if _holds_numbers(dataset.columns[name])
-    }
-    rules = [parse_expression(each.derived) for each in dataset.columns.values() if each.derived]
-    columns = {name: each for name, each in columns.items() if not each.derived and not each.only_if}
-    values = {
-        name: dataset.frame[name].to_numpy(float, na_value=np.nan) for name in list(columns)[:_MOST_COLUMNS]
-    }
-    values = {
-        name: each for name, each in values.items() if "`" not in str(name) and not np.isinf(each).any()
-    }
-    kept = {*named, *(name for rule in rules for name in rule.columns)}
-    found: dict[str, str] = {}
-    with np.errstate(all="ignore"):
-        for search in (_sums, _products, _bands_and_logarithms):
-            for name, text in search(values, columns, kept):
-                found[name] = text
-                kept |= set(parse_expression(text).columns)
-                del values[name]
+    incomplete = [name for name in problem.usable_columns if dataset.frame[name].hasnans]
+    found = functions_among(dataset, problem.usable_columns, named, incomplete)
     events = [
         Event(
             "computed_column",
@@ -54,8 +35,45 @@ def with_computed_columns(problem: Problem, named: Collection[str]) -> tuple[Pro
         )
         for name, text in found.items()
     ]
-    derived = {name: replace(columns[name], derived=text) for name, text in found.items()}
+    derived = {name: replace(dataset.columns[name], derived=text) for name, text in found.items()}
     return replace(problem, dataset=replace(dataset, columns=dataset.columns | derived)), events
+
+
+def functions_among(
+    dataset: Dataset, names: Sequence[str], inputs: Collection[str], wanted: Collection[str]
+) -> dict[str, str]:
+    """An expression for each column that is a function of others, where one of those involved is `wanted`.
+
+    None of the `inputs` is taken for the function, and no column that has a rule.
+    """
+    rules = [parse_expression(each.derived) for each in dataset.columns.values() if each.derived]
+    columns = [
+        each for each in map(dataset.columns.__getitem__, names) if not each.derived and not each.only_if
+    ]
+    columns = [each for each in columns if _holds_numbers(each) and "`" not in str(each.name)][:_MOST_COLUMNS]
+    values = {each.name: dataset.frame[each.name].to_numpy(float, na_value=np.nan) for each in columns}
+    values = {
+        name: each for name, each in values.items() if np.isfinite(each).any() and not np.isinf(each).any()
+    }
+    search = _Search(
+        values, dataset.columns, {*inputs, *(name for rule in rules for name in rule.columns)}, wanted
+    )
+    found: dict[str, str] = {}
+    with np.errstate(all="ignore"):
+        for kind in (_sums, _products, _bands_and_logarithms) if wanted else ():
+            for name, text in kind(search):
+                found[name] = text
+                search.inputs.update(parse_expression(text).columns)
+                del values[name]
+    return found
+
+
+@dataclass(frozen=True)
+class _Search:
+    values: dict[str, np.ndarray]
+    columns: Mapping[str, Column]
+    inputs: set[str]
+    wanted: Collection[str]
 
 
 def _holds_numbers(column: Column) -> bool:
@@ -64,28 +82,23 @@ def _holds_numbers(column: Column) -> bool:
     return column.type != "date"
 
 
-def _sums(
-    values: dict[str, np.ndarray], columns: Mapping[str, Column], kept: Collection[str]
-) -> Iterator[tuple[str, str]]:
-    for name, constant, weights in _relations(values, columns, kept, False):
+def _sums(search: _Search) -> Iterator[tuple[str, str]]:
+    for name, constant, weights in _relations(search, False):
         yield (
             name,
             " + ".join([repr(constant), *(f"{weight!r} * `{each}`" for each, weight in weights.items())]),
         )
 
 
-def _products(
-    values: dict[str, np.ndarray], columns: Mapping[str, Column], kept: Collection[str]
-) -> Iterator[tuple[str, str]]:
-    for name, constant, powers in _relations(values, columns, kept, True):
+def _products(search: _Search) -> Iterator[tuple[str, str]]:
+    for name, constant, powers in _relations(search, True):
         factors = (f"`{each}` ** {power!r}" for each, power in powers.items())
         yield name, " * ".join([repr(float(np.exp(constant))), *factors])
 
 
-def _relations(
-    values: dict[str, np.ndarray], columns: Mapping[str, Column], kept: Collection[str], on_logs: bool
-) -> Iterator[tuple[str, float, dict[str, float]]]:
+def _relations(search: _Search, on_logs: bool) -> Iterator[tuple[str, float, dict[str, float]]]:
     """Linear relations among the columns, or among the logarithms of the positive ones, that only rounding disturbs."""
+    values, columns = search.values, search.columns
     names = [
         n for n, v in values.items() if not on_logs or (np.nanmin(v) > 0 and not columns[n].is_categorical)
     ]
@@ -98,8 +111,8 @@ def _relations(
         if not members:
             return
         lacks = np.column_stack([np.isnan(values[names[at]]) for at in members])
-        target = _target(x[:, members], lacks, [names[at] not in kept for at in members])
-        if target is not None and lacks.any():
+        target = _target(x[:, members], lacks, [names[at] not in search.inputs for at in members])
+        if target is not None and any(names[at] in search.wanted for at in members):
             own, others = members[target], [at for at in members if at != members[target]]
             constant, weights = _coefficients(x[:, own], x[:, others])
             left = np.mean((x[:, own] - constant - x[:, others] @ weights) ** 2)
@@ -179,11 +192,9 @@ def _rounding_variance(seen: np.ndarray, on_logs: bool) -> float:
     return float(np.mean(errors / seen**2 if on_logs else errors))
 
 
-def _bands_and_logarithms(
-    values: dict[str, np.ndarray], columns: Mapping[str, Column], kept: Collection[str]
-) -> Iterator[tuple[str, str]]:
-    """Functions of one incomplete column, such as an indicator of obesity beside the BMI."""
-    names = list(values)
+def _bands_and_logarithms(search: _Search) -> Iterator[tuple[str, str]]:
+    """Functions of one column, such as an indicator of obesity beside the BMI."""
+    values, columns, names = search.values, search.columns, list(search.values)
     if len(names) < 2:
         return
     x = np.column_stack([values[name][:: len(values[name]) // _MOST_ROWS + 1] for name in names])
@@ -193,13 +204,13 @@ def _bands_and_logarithms(
         name, source = names[one], names[other]
         if (
             one == other
-            or name in kept
+            or name in search.inputs
             or not {name, source} <= set(values)
             or columns[source].is_categorical
         ):
             continue
         is_known = ~np.isnan(values[name] + values[source])
-        if np.isnan(values[source]).any() and is_known.sum() >= 2 * _SPARE_ROWS:
+        if source in search.wanted and is_known.sum() >= 2 * _SPARE_ROWS:
             y, given = values[name][is_known], values[source][is_known]
             order = given.argsort()[:: len(given) // (50 * _MOST_ROWS) + 1]
             if text := _as_function(y[order], given[order], source):
