@@ -11,7 +11,6 @@ data:
 expectations: ../expectations/pbc.json
 imputation:
   m: 40
-  iterations: 30  # Compatible draws move more slowly than the default 10 allow for.
   seed: 1
   exclude: [trt]  # Empty for those who were not randomised, so there is no value to recover.
 analyses:

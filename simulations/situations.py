@@ -15,6 +15,7 @@ from scipy.special import expit
 import imputeflow as imf
 
 Generator = np.random.Generator
+PMM = {"continuous": "pmm", "count": "pmm"}
 
 
 @dataclass(frozen=True)
@@ -212,7 +213,7 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
 
 def report(situation: Callable[[Generator], Study], runs: int) -> None:
     ours = summary(errors_and_widths(situation, runs))
-    pmm = summary(errors_and_widths(situation, runs, defaults_version=1))
+    pmm = summary(errors_and_widths(situation, runs, defaults=PMM))
     for (term, new), (_, old) in zip(ours.iterrows(), pmm.iterrows(), strict=True):
         print(
             f"| `{situation.__name__}` | {term} | {new.error:+.3f} | {old.error:+.3f} | {new.covers:.1f} | "

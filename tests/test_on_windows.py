@@ -28,7 +28,7 @@ def kill_outright(process):
 
 def test_a_killed_run_takes_its_server_and_workers_along_and_is_resumed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    slow = {"m": 40, "iterations": 300, "defaults_version": 1}
+    slow = {"m": 40, "iterations": 300, "defaults": {"continuous": "normal"}}
     plan, staging = write_plan(tmp_path, imputation=slow), tmp_path / ".imputeflow" / "staging"
     process = spawn("run", plan, "--workers", 2, stdout=subprocess.DEVNULL)
     wait_until(lambda: len(list(staging.rglob("set-*.parquet"))) >= 3 or process.poll() is not None)
@@ -45,7 +45,7 @@ def test_a_killed_run_takes_its_server_and_workers_along_and_is_resumed(tmp_path
 
 def test_up_serves_a_schedule_and_both_end_when_they_are_killed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    plan, started = write_plan(tmp_path, imputation={"defaults_version": 1}), []
+    plan, started = write_plan(tmp_path, imputation={"defaults": {"continuous": "normal"}}), []
     try:
         ports = ("--prefect-port", 0, "--mlflow-port", 0, "--dashboard-port", 0)
         started.append(up := spawn("up", *ports, stderr=subprocess.DEVNULL))

@@ -56,7 +56,7 @@ class _Average:
 
 def consequences_of(plan: MarginPlan, factors: Sequence[Factor], dataset: Dataset, key: Key) -> Consequences:
     predictors = list(dict.fromkeys(name for each in factors for name in each.expression.columns))
-    chosen = {"by": [plan.by], "slope": [plan.slope], "at": list(plan.at)}
+    chosen: dict[str, list[str | None]] = {"by": [plan.by], "slope": [plan.slope], "at": list(plan.at)}
     for option, names in chosen.items():
         require_columns(filter(None, names), dataset.frame.columns, (*key, option))
     found = Consequences(

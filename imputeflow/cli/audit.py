@@ -154,6 +154,8 @@ def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, js
         print_json(found)
     elif found["identical"]:
         say(f"Run {found['run_id']} is reproduced: all {found['m']} sets and every result are bit-identical.")
+    elif found["drawn_by"] and found["outcome"] != "different":
+        say(f"Run {found['run_id']} is refitted: its {found['m']} stored sets give every result again.")
     elif found["outcome"] == "rounding":
         say(
             f"Run {found['run_id']} is reproduced: all {found['m']} sets and every result are the same to "
@@ -164,6 +166,12 @@ def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, js
         say("\n- ".join([f"Run {found['run_id']} came out differently:", *found["differences"]]) + "\n")
         _print_shifts(found["estimates"])
         _print_changes("Versions", found["versions"])
+    if by := found["drawn_by"]:
+        source = f", with the source hash {by['source'][:12]}" if by["source"] else ""
+        say(
+            f"This release draws other sets. To draw the same ones, use imputeflow {by['release']}{source}.",
+            json,
+        )
     if not found["read_anew"]:
         say(
             "It began from the record's parsed table: its source is a database, or is now parsed differently.",

@@ -67,8 +67,6 @@ class Assumptions(_Record):
     by: tuple[str, ...] = ()
     # Columns by which an analysis may choose rows, although they form no groups.
     subgroups: tuple[str, ...] = ()
-    # Subgroups in which the analyses' terms had effects of their own, as `spelled` writes them.
-    conditions: tuple[str, ...] = ()
     slopes: tuple[str, ...] | None = ()
     is_joint: bool = False
     code: str | None = None

@@ -131,7 +131,7 @@ def _relations(search: _Search, on_logs: bool) -> Iterator[tuple[str, float, dic
 
 def _observed_together(names: list[str], values: Mapping[str, np.ndarray]) -> tuple[list[str], np.ndarray]:
     """The best-observed columns that enough rows have all of, and those rows."""
-    is_known, chosen = np.array(True), []
+    is_known, chosen = np.array(True), list[str]()
     for name in sorted(names, key=lambda name: np.isnan(values[name]).sum()):
         both = is_known & ~np.isnan(values[name])
         if both.sum() >= 2 * len(chosen) + _SPARE_ROWS:
@@ -176,13 +176,14 @@ def _target(x: np.ndarray, lacks: np.ndarray, is_free: list[bool]) -> int | None
 
 
 def _coefficients(y: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
-    """Least squares, unless the nearest halves and a constant of two decimals fit as well."""
+    """Least squares, unless the nearest halves and a whole constant fit as well."""
     weights = np.linalg.lstsq(x - x.mean(axis=0), y - y.mean())[0]
     halves = np.rint(2 * weights) / 2
     if (y - x @ halves).var() <= 1.2 * (y - x @ weights).var() + 1e-20 * y.var():
         weights = halves
     constant = float((y - x @ weights).mean())
-    return round(constant, 2) if abs(constant - round(constant, 2)) < 1e-9 else constant, weights
+    is_whole = abs(constant - round(constant)) < (y - x @ weights).std() / 2 + 1e-9
+    return float(round(constant)) if is_whole else constant, weights
 
 
 def _rounding_variance(seen: np.ndarray, on_logs: bool) -> float:

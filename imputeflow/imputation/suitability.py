@@ -56,13 +56,28 @@ class _Check:
         drawn = {name: model for name, model in self.assumed.models.items() if name in used}
         found = [event for name, model in drawn.items() for event in self._of_column(name, model)]
         if drawn:
-            found += [*self._of_clusters(drawn), *self._of_subgroup()]
+            found += [*self._of_clusters(drawn), *self._of_subgroup(drawn)]
         for event in found:
             message = f"{self.demand.label} {event.message} {self.assumed.remedy}".strip()
             code = (
                 event.code if event.code == "analysis_variable_omitted" else self.assumed.code or event.code
             )
             yield replace(event, code=code, message=message)
+
+    def _outcome_of(self, model: ColumnModel) -> OutcomeModel | None:
+        """The analysis's own, if the column was weighted by it or drawn from it."""
+        used = (self.assumed.outcomes[at] for at in (*model.outcomes, model.response_of) if at is not None)
+        return next(filter(self._is_served_by, used), None)
+
+    def _differs_in_subgroup(self, name: str, model: ColumnModel) -> bool:
+        outcome = self._outcome_of(model)
+        if outcome is None and name not in self.sources(columns_of(self.demand.response)):
+            return False
+        terms = (term for term in self.demand.subgroup_terms() if name not in columns_of(term) or outcome)
+        responses = columns_of(self.demand.response)
+        return all(
+            self._holds(outcome or model, term) for term in terms if columns_of(term[-1:]) != responses[-1:]
+        )
 
     def _is_served_by(self, outcome: OutcomeModel) -> bool:
         if not self.demand.formula:
@@ -86,10 +101,7 @@ class _Check:
 
     def _of_column(self, name: str, model: ColumnModel) -> Iterator[Event]:
         demand, column = self.demand, None if self.assumed.is_joint else name
-        followed = [
-            self.assumed.outcomes[at] for at in (*model.outcomes, model.response_of) if at is not None
-        ]
-        outcome = next((each for each in followed if self._is_served_by(each)), None)
+        outcome = self._outcome_of(model)
         held: Predictors = outcome or model
         terms = [*demand.covariate_terms, *((each,) for each in demand.strata), *demand.slopes]
         terms += [
@@ -232,7 +244,7 @@ class _Check:
         both = self.frame[list(dict.fromkeys([*ours, *theirs]))].drop_duplicates()
         return not (both.duplicated(ours).any() or both.duplicated(theirs).any())
 
-    def _of_subgroup(self) -> Iterator[Event]:
+    def _of_subgroup(self, drawn: dict[str, ColumnModel]) -> Iterator[Event]:
         where, subgroup = self.demand.where, self.demand.subgroup
         if unmet := [
             name for name in self.demand.subgroups if name not in (*self.assumed.subgroups, *self.assumed.by)
@@ -243,16 +255,13 @@ class _Check:
             yield Event("subgroup_ignored", None, message)
         if where is None or subgroup is None or not set(where.columns) <= set(self.frame.columns):
             return
-        if spelled((subgroup,)) in self.assumed.conditions and set(where.columns) <= set(
-            self.assumed.columns
-        ):
-            return
         choosing = [
             name
             for name in subgroup.expression.columns
             if name not in self.assumed.subgroups and not self.spans.is_constant(self.spans.frame[name])
         ]
-        if choosing and not self.spans.is_constant(self.spans.evaluate(where) == 1):
+        is_chosen = choosing and not self.spans.is_constant(self.spans.evaluate(where) == 1)
+        if is_chosen and not all(self._differs_in_subgroup(name, model) for name, model in drawn.items()):
             message = (
                 f"takes a subgroup by {name_some(dict.fromkeys(choosing))}, but the imputation assumes the same "
                 "relations in all rows."

@@ -22,7 +22,9 @@ class ImputationPlan(OpenSection):
         """Where there are analyses, an m that is left out is `auto`, and still counts as left out."""
         if "m" in self.model_fields_set:
             return self
-        return self.model_construct(set(self.model_fields_set), **{**dict(self), "m": "auto"})
+        automatic = self.model_copy(update={"m": "auto"})
+        automatic.model_fields_set.discard("m")
+        return automatic
 
     @field_validator("exclude", "by", mode="before")
     @classmethod

@@ -150,7 +150,7 @@ def test_four_runs_at_once_on_a_new_workspace_and_signals_leave_no_server_behind
 
     endless = {"m": 50_000, "iterations": 100}
     # Compiled chains run in threads, which could not be left behind.
-    in_processes = {signal.SIGKILL: {"defaults_version": 1}}
+    in_processes = {signal.SIGKILL: {"defaults": {"continuous": "normal"}}}
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGKILL):
         is_killed, imputation = number == signal.SIGKILL, endless | in_processes.get(number, {})
         plan = write_plan(tmp_path, f"{number.name}.yaml", name=number.name, imputation=imputation)

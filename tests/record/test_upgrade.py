@@ -6,9 +6,11 @@ Never rebuild it. A new format gets one more beside it.
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import imputeflow as imf
+from imputeflow.errors import PlanError
 from tests.flows.support import cli, cli_json
 
 COHORT, PINNED, VISITS, TIMES, SECOND_CUT = "7c7ab4e8", "c8b4ab29", "652d938d", "08fb20bd", "c04420af"
@@ -43,3 +45,24 @@ def test_the_stored_sets_give_the_stored_estimate():
     pooled = imf.pool(imf.analyse(run.sets, "y ~ x * g + w")).table
     stored = run.results["analyses"]["primary"]["terms"]["x"]["estimate"]
     assert pooled.loc["x", "estimate"] == pytest.approx(stored, rel=1e-12)
+
+
+@pytest.mark.parametrize("run_id", [COHORT, PINNED])
+def test_sets_that_this_release_draws_otherwise_are_refitted_and_their_release_is_named(run_id, monkeypatch):
+    monkeypatch.setattr(
+        "imputeflow.imputation.imputer.generator", lambda seed, index: np.random.default_rng(index)
+    )
+    found = cli_json("reproduce", run_id)
+    assert found["differences"] == [] and not found["identical"] and found["drawn_by"]["release"] == "0.1.0"
+    done = cli("reproduce", run_id)
+    assert done.status == 0 and found["drawn_by"]["source"][:12] in done.out
+
+
+def test_a_plan_that_was_locked_under_the_first_defaults_keeps_their_methods():
+    assert imf.load_run(PINNED).plan.imputation.options["defaults"]["continuous"] == "pmm"
+    with pytest.raises(PlanError, match="defaults_version.*Use defaults"):
+        imf.run("pinned.yaml")
+    plan = Path("pinned.yaml")
+    plan.write_text(plan.read_text().replace(", defaults_version: 1", ""))
+    run = imf.run(plan)
+    assert run.sets.model["methods"]["x"] == "pmm" and run.manifest["lock"]["deviations"] == []

@@ -41,7 +41,10 @@ def test_a_local_cluster_gives_the_same_sets_and_is_closed_to_whoever_lacks_its_
 
 def test_a_scheduler_gives_the_same_sets_when_a_worker_is_killed(study):
     plan, killed = (
-        write_plan(study.folder, imputation={"m": 12, "seed": 8, "iterations": 150, "defaults_version": 1}),
+        write_plan(
+            study.folder,
+            imputation={"m": 12, "seed": 8, "iterations": 150, "defaults": {"continuous": "normal"}},
+        ),
         [],
     )
     options = {

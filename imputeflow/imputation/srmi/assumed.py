@@ -30,7 +30,6 @@ def assumptions_of(
         response = tuple(spelled((Factor(each.text, each),)) for each in outcome.response)
         written = tuple(dict.fromkeys(each.response_in_full for each in outcome.demands))
         outcomes.append(OutcomeModel(family=outcome.family, response=response, serves=written, **held))
-    subgroups = (each.subgroup for each in needs.demands.values())
     return Assumptions.of(
         problem.dataset,
         table.variables,
@@ -39,7 +38,6 @@ def assumptions_of(
             str(n): sorted(table.sources([n]) - {n}) for n, each in table.variables.items() if each.derived
         },
         outcomes=outcomes,
-        conditions=[spelled((each,)) for each in subgroups if each],
         slopes=[t.spelling or f"`{t.name}`" for model in schedule.outcomes for t in model.slopes],
     )
 

@@ -260,9 +260,8 @@ class Chain:
                 take_part(self.matrix.z, rows, case.columns),
                 self.matrix.opened[np.ix_(cells, case.columns)],
             )
-            clusters = clustering and Clusters(
-                clustering.numbers[rows], clustering.numbers[new], clustering.count
-            )
+            if clustering:
+                clusters = Clusters(clustering.numbers[rows], clustering.numbers[new], clustering.count)
         regression = Regression(
             x_fit, y, x_new, case.predictors, log, clusters, step.whole_numbers, not step.is_number
         )

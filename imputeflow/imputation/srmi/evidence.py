@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from imputeflow.imputation.conditional.support import Support
 from imputeflow.imputation.srmi.rules import is_unlike
@@ -34,9 +35,7 @@ class Evidence:
         if not self.derived.column.is_categorical:
             return computed - observed
         gap = self.derived.recode(computed) - observed
-        is_no_level = (
-            np.isnan(gap) & ~np.isnan(observed) & (computed == computed) & np.not_equal(computed, None)
-        )
+        is_no_level = np.isnan(gap) & ~np.isnan(observed) & ~pd.isna(computed)
         return np.where(is_no_level, 1.0, np.abs(np.sign(gap)))
 
     def __call__(self, view: View) -> np.ndarray:

@@ -102,11 +102,9 @@ class Needs:
         drawn = (drawn_response(each, clustering is not None, table) for each in self.outcomes)
         self.responses = {name: at for at, name in enumerate(drawn) if name}
         self.analysed = table.sources(name for each in self.demands.values() for name in each.columns)
-        self.censored = {
-            name
-            for name, each in table.variables.items()
-            if problem.learning_rows is None and is_censored(each, table)
-        }
+        left_open = [v for v in table.variables.values() if not options.names_method(v.name, v.column.type)]
+        may_use_all_rows = problem.learning_rows is None
+        self.censored = {each.name for each in left_open if may_use_all_rows and is_censored(each, table)}
 
     def _needed(self, outcomes: Sequence[Outcome]) -> Iterator[Outcome]:
         """Where only the response is imputed, its own model holds the analysis's terms and nothing is weighted."""

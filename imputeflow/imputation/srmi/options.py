@@ -39,6 +39,10 @@ class SrmiOptions(Section):
         """Those that some key treats as columns to draw."""
         return {*self.methods, *self.predictors, *self.mnar, *self.visit_order}
 
+    def names_method(self, column: str, kind: ColumnType) -> bool:
+        named = self.methods.get(column) or self.methods.get(EVERY_COLUMN) or self.defaults.get(kind)
+        return named is not None and named.name != "auto"
+
     @model_validator(mode="after")
     def _compatible_draws_need_sweeps(self) -> Self:
         if self.compatible_with and (self.iterations or 5) < 5:

@@ -95,7 +95,8 @@ def _poisson_pairs(rows: int = 30_000) -> list[Check]:
         table = pd.DataFrame({"x": np.where(third == 1, np.nan, x), "y": np.where(third == 2, np.nan, y)})
         sets = impute(table, m=2, iterations=12, seed=1, columns=_COUNTS, defaults={"count": "poisson"})
         for (response, predictor), value in zip((("y", "x"), ("x", "y")), published, strict=True):
-            seen = [each[table[response].notna()] for each in sets]
+            # Plain tables, since the thesis studies exactly the fits that these sets do not suit.
+            seen = [pd.DataFrame(dict(each[table[response].notna()])) for each in sets]
             slope = pool(analyse(seen, f"{response} ~ {predictor}", model="poisson")).table.loc[
                 predictor, "estimate"
             ]

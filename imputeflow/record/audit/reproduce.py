@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -53,11 +54,32 @@ def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
     return plan, None
 
 
+def _draws_otherwise(run: Run, part: Part) -> bool:
+    """Whether another release drew the part's sets, and this one draws others. Bits may change between releases."""
+    if part.imputer is None or _release_of(run)[0] == code_version()["imputeflow"]:
+        return False
+    stored, (again,) = read_set(run.set_paths(part.name)[0]), part.imputer.draw([0])
+    return bool(Agreement().differing_columns(stored, again))
+
+
+def _release_of(run: Run) -> tuple[str, str | None]:
+    packages = run.manifest["environment"]["packages"]
+    return packages["imputeflow"], packages.get(SOURCE)
+
+
+def _without_draws(results: dict[str, Any]) -> dict[str, Any]:
+    """What stored sets alone can give again."""
+    kept = {key: value for key, value in results.items() if key not in ("imputation", "diagnostics")}
+    parts = {name: _without_draws(each) for name, each in (kept.get("estimands") or {}).items()}
+    return kept | ({"estimands": parts} if parts else {})
+
+
 def _repeat(
     run: Run,
     part: Part,
     study: Study,
     agreement: Agreement,
+    only_refits: bool,
     workers: int | None,
     progress: Callable[..., None],
 ) -> Iterator[str]:
@@ -67,6 +89,10 @@ def _repeat(
     with tempfile.TemporaryDirectory(prefix="imputeflow-") as folder:
         if part.imputer is None:
             study.use_sets(part.no_sets())
+        elif only_refits:
+            stored, engine = run.sets_of(part.name), part.imputer.engine
+            has_same_cells = plain(stored.cells) == plain(engine.cells)
+            study.use_sets(replace(stored, engine=engine) if has_same_cells else stored)
         else:
             staging = Staging(Path(folder), part.imputer)
             progress("Impute", 0, m)
@@ -110,9 +136,16 @@ def reproduce(
     study = Study(plan, perform)
     study.use_table(dataset)
     agreement, differences = Agreement(), []
+    only_refits = any(_draws_otherwise(run, part) for part in parts)
     for part in parts:
         found = _repeat(
-            run, part, study.part(part.name, part.plan, part.dataset), agreement, workers, progress
+            run,
+            part,
+            study.part(part.name, part.plan, part.dataset),
+            agreement,
+            only_refits,
+            workers,
+            progress,
         )
         differences += [f"in estimand '{part.name}', {each}" if part.name else each for each in found]
         if part.name:  # These say how the run went, and are not among its results.
@@ -123,14 +156,17 @@ def reproduce(
     study.gather()
     if plan.estimands:
         study.run()
+    stored = _without_draws(run.results) if only_refits else run.results
     for key, value in study.results.to_json().items():
-        if key in run.results and (paths := agreement.differences(run.results[key], value, key)):
+        if key in stored and (paths := agreement.differences(stored[key], value, key)):
             differences.append(f"results differ at {name_some(paths, most=4)}")
     outcome = "different" if differences else "rounding" if agreement.rounded else "identical"
+    release, source = _release_of(run)
     return {
         "run_id": run.run_id,
         "outcome": outcome,
-        "identical": outcome == "identical",
+        "identical": outcome == "identical" and not only_refits,
+        "drawn_by": {"release": release, "source": source} if only_refits else None,
         "rounded": agreement.rounded,
         "m": len(run.manifest["sets"]),
         "read_anew": read_anew is not None,

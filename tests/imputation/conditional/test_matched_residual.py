@@ -22,8 +22,8 @@ def imputed(law, rows=600, m=10, **keys):
 def test_it_is_the_default_and_pmm_can_be_named():
     table = with_gaps(linear_table(), y=0.3)
     assert impute(table).model["methods"] == {"y": "matched_residual"}
-    named, first = impute(table, defaults={"continuous": "pmm"}), impute(table, defaults_version=1)
-    assert named[2].equals(first[2]) and set(named[2]["y"]) == set(table["y"].dropna())
+    named = impute(table, defaults={"continuous": "pmm"})
+    assert set(named[2]["y"]) == set(table["y"].dropna())
 
 
 @pytest.mark.parametrize("dtype", [float, "Int64", "UInt8"])
@@ -142,5 +142,5 @@ def test_counts_that_predict_each_other_do_not_run_away():
 def test_intervals_cover_where_those_of_pmm_do_not():
     """With 150 runs, a true coverage of 95% falls below 89% once in 500."""
     ours = situations.errors_and_widths(situations.hidden_product, 150)
-    pmm = situations.errors_and_widths(situations.hidden_product, 150, defaults_version=1)
+    pmm = situations.errors_and_widths(situations.hidden_product, 150, defaults=situations.PMM)
     assert ours["covers"].mean() > 0.89 > pmm["covers"].mean()

@@ -16,7 +16,7 @@ def test_collinear_incomplete_columns_agree_and_keep_their_relations(noise, meth
     table = with_gaps(whole, x=0.35, twin=0.4, y=0.5)
     sets = impute(table, m=5, defaults={"continuous": method})
     both = table["x"].isna() & table["twin"].isna()
-    assert "nearly_collinear" in codes(sets, "x")
+    assert ("nearly_collinear" if noise > 1e-6 else "computed_column") in codes(sets)
     assert (sets[0]["twin"] - 2 * sets[0]["x"] - 1).abs().median() < 0.02
     seen = both & table["y"].notna()
     correlation = np.mean([each["x"][seen].corr(each["y"][seen]) for each in sets])
@@ -54,7 +54,7 @@ def test_a_wholly_missing_column_is_carried_along_unless_it_is_needed():
         imf.impute(table, columns={"empty": {"type": "continuous"}})
     with pytest.raises(DataError, match="'main' uses 'empty', in which no value"):
         imf.impute(table, analyses={"main": {"formula": "y ~ empty"}})
-    with pytest.raises(imf.ImputeflowError, match="Nothing is observed in empty"):
+    with pytest.raises(imf.ImputeflowError, match="uses 'empty', in which no value is observed"):
         imf.analyse(sets, "y ~ x + empty")
 
 

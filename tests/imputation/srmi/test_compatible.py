@@ -6,14 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from statsmodels.duration.hazard_regression import PHReg
 
 import imputeflow as imf
 from imputeflow.errors import PlanError
-from imputeflow.imputation.conditional.log import ColumnLog
-from imputeflow.imputation.conditional.posterior import Posterior
-from imputeflow.imputation.conditional.regression import Predictors, Regression
-from imputeflow.imputation.srmi.survival import CoxLikelihood, RiskSets
 from tests.imputation.tables import codes, impute, with_gaps
 
 ROWS = 3000
@@ -81,7 +76,7 @@ def test_a_skewed_covariate_is_drawn_compatibly_by_default(columns, analysis):
 
 def test_that_comparison_rejects_ordinary_draws():
     with pytest.raises(AssertionError, match="a:x"):
-        assert_recovered("y a x", "x", {"formula": "y ~ a * x"}, defaults_version=1)
+        assert_recovered("y a x", "x", {"formula": "y ~ a * x"}, compatible_with=False)
 
 
 def test_several_outcomes_and_competing_risks_are_served_together():
@@ -137,11 +132,7 @@ def test_an_analysis_s_cluster_keeps_its_standard_error():
         ("x", {"defaults": {"continuous": "pmm"}}, "its method, pmm"),
         ("x", {"methods": {"x": "cart"}}, "its method, cart"),
         ("x", {"compatible_with": False}, "is false"),
-        ("x", {"defaults_version": 1}, "version 1"),
-        ("x", {"mnar": {"x": {"shift": 1}}}, "mnar adjusts it"),
         ("x", {"predictors": {"x": ["t", "status", "k", "site"]}}, "names its predictors"),
-        ("x t", {}, "its time or its event has missing values"),
-        ("site", {}, "defines the strata"),
     ],
 )
 def test_where_it_cannot_be_done_the_reason_is_a_finding(gaps, keys, reason):
@@ -156,27 +147,12 @@ def test_where_it_cannot_be_done_the_reason_is_a_finding(gaps, keys, reason):
     assert not re.search(rf"values of [^.]*\b{column}\b[^.]* drawn compatibly", sets.model["text"])
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_an_event_that_is_not_0_or_1_is_refused(version):
+@pytest.mark.parametrize("gaps", ["x t", "x status", "site"])
+def test_a_cox_model_s_time_event_and_stratum_may_be_missing(gaps):
+    assert_recovered("t status x k site", gaps, COX)
+
+
+def test_an_event_that_is_not_0_or_1_is_refused():
     table = with_gaps(WHOLE[["t", "x"]].assign(status=1 + (WHOLE["status"] == 1)), x=0.3)
     with pytest.raises(PlanError, match="must be 0 or 1"):
-        impute(
-            table,
-            compatible_with={"model": "cox", "formula": "Surv(t, status) ~ x"},
-            defaults_version=version,
-        )
-
-
-def test_the_stratified_likelihood_matches_statsmodels():
-    table = WHOLE.head(400)
-    time, event, site = (
-        table["t"].round(1).to_numpy(),
-        (table["status"] == 1).to_numpy(float),
-        table["site"].to_numpy(),
-    )
-    x = np.column_stack([np.ones(len(table)), table[["x", "k"]]])
-    regression = Regression(x, event, x[:0], Predictors("1xk", np.ones(3)), ColumnLog("x"))
-    likelihood = CoxLikelihood(regression, RiskSets(time, event, site))
-    reference = PHReg(time + 1, x[:, 1:], event, strata=site, ties="breslow").fit()
-    assert Posterior().mode(likelihood) == pytest.approx(reference.params, abs=2e-4)
-    assert np.linalg.inv(likelihood.information()) == pytest.approx(reference.cov_params(), rel=1e-2)
+        impute(table, compatible_with={"model": "cox", "formula": "Surv(t, status) ~ x"})

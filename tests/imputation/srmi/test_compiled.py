@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import imputeflow as imf
+from imputeflow.imputation.conditional.skew_t_sampler import SkewTSampler
 from imputeflow.imputation.srmi.chain import Chain
 from imputeflow.imputation.srmi.compiled import runner
 
@@ -50,8 +51,8 @@ def both_ways(frame, seed=0, **keys):
     assert compiled.events == plain.events
     for name, fills in plain.fills.items():
         assert compiled.fills[name] == pytest.approx(fills, rel=1e-6, abs=1e-6)
-        assert list(compiled.traces[name]) == list(plain.traces[name])
-        for statistic, values in plain.traces[name].items():
+        assert list(compiled.traces.get(name, ())) == list(plain.traces.get(name, ()))
+        for statistic, values in plain.traces.get(name, {}).items():
             assert compiled.traces[name][statistic] == pytest.approx(values, rel=1e-6, abs=1.1e-4)
     return schedule, compiled
 
@@ -117,15 +118,43 @@ def test_screened_models_and_steps_in_numpy_go_with_compiled_ones(restarts):
 
 def test_a_bound_that_binds_is_kept(restarts):
     frame = table(["plain", "plain"], 200, 7).assign(c0=lambda t: t.c0.where(t.c0 > -0.5))
-    _, draw = both_ways(frame, columns={"c0": {"min": -0.5}})
-    assert restarts and draw.fills["c0"].min() >= -0.5
+    schedule, draw = both_ways(frame, columns={"c0": {"min": -0.5}})
+    assert schedule.compiled.is_whole and not restarts and draw.fills["c0"].min() >= -0.5
 
 
-def test_the_first_defaults_are_never_compiled():
-    assert (
-        imf.impute(table(["plain", "binary"], 60, 8), m=1, defaults_version=1).engine.schedule.compiled
-        is None
+@pytest.mark.parametrize(
+    "term",
+    [
+        "log(c0):c1",
+        "I(sqrt(c0) * abs(c1) - log10(c0) / 2)",
+        "I(c0 > 1 and not c1 <= 0 or c1 != c1 ** 3)",
+        "I(ifelse(group == 'low', max(c0, 1), -min(c1, 0)) + exp(c1 / 4) + floor(c0) + log1p(c0) ** 1.5)",
+        "c2:c1:group",
+        "I(c2 == 'a'):c1",
+        "C(c2 in ['a', 'b'])",
+        "C(floor(min(c0, 2)))",
+        "ratio:c1",
+    ],
+)
+def test_the_kernels_work_out_any_term_as_numpy_does(term, restarts):
+    frame = table(["skewed", "plain", "nominal", "plain"], 300, 8).assign(ratio=lambda t: t.c1 / t.c0)
+    schedule, _ = both_ways(frame, interactions=[term], columns={"ratio": {"derived": "c1 / c0"}})
+    assert schedule.compiled.is_whole and not restarts
+
+
+def test_weighted_draws_have_the_law_of_numpys(restarts):
+    frame = table(["skewed", "binary", "ordinal", "plain"], 400, 9)
+    analysis = {"formula": "c3 ~ log(c0) * c1 + c2"}
+    schedule = imf.impute(frame, m=1, iterations=10, analyses={"main": analysis}).engine.schedule
+    compiled, plain = (
+        [Chain(each, np.random.default_rng([seed, each.may_compile])).run() for seed in range(25)]
+        for each in (schedule, replace(schedule, may_compile=False))
     )
+    assert schedule.compiled.is_whole and not restarts
+    for name in ("c0", "c1", "c2"):
+        response = frame["c3"].fillna(0).to_numpy()[frame[name].isna()]
+        one, other = ([draw.fills[name] @ response for draw in each] for each in (compiled, plain))
+        assert stats.ttest_ind(one, other).pvalue > 0.001, name
 
 
 def test_many_levels_get_nearly_the_fills_of_scipys_optimiser(restarts):
@@ -150,16 +179,21 @@ def test_many_levels_get_nearly_the_fills_of_scipys_optimiser(restarts):
 
 
 @pytest.mark.parametrize("method", ["skew_t", "student_t"])
-def test_the_compiled_skew_t_sampler_has_the_posterior_of_the_plain_one(method):
+def test_the_compiled_skew_t_sampler_has_the_posterior_of_the_plain_one(method, monkeypatch):
     rng = np.random.default_rng(10)
     x = rng.normal(size=300)
     y = np.where(
         rng.random(300) < 0.2, np.nan, x + 2 * np.abs(rng.normal(size=300)) + 0.6 * rng.standard_t(4, 300)
     )
     keys = {"m": 40, "iterations": 1, "seed": 1, "methods": {"y": {"name": method, "burn_in": 200}}}
-    compiled, plain = (
-        imf.impute(pd.DataFrame({"x": x, "y": y}), defaults_version=v, **keys).draws for v in (2, 1)
-    )
+    compiled = imf.impute(pd.DataFrame({"x": x, "y": y}), **keys).draws
+
+    def in_numpy(sampler, residuals, steps, rng):
+        for _ in range(steps):
+            sampler.step(residuals, rng)
+
+    monkeypatch.setattr(SkewTSampler, "run_compiled", in_numpy)
+    plain = imf.impute(pd.DataFrame({"x": x, "y": y}), workers=1, **keys).draws
     assert not np.array_equal(compiled[0].fills["y"], plain[0].fills["y"])
     for statistic in plain[0].traces["y"]:
         one, other = ([draw.traces["y"][statistic][0] for draw in each] for each in (compiled, plain))

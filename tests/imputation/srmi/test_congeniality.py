@@ -62,20 +62,18 @@ def test_a_term_that_the_columns_span_is_not_added(table):
     assert sets.model["predictors"]["y"] == ["arm", "b", "age", "x"]
 
 
-def test_a_transformation_that_cannot_predict_or_is_left_out_is_reported(table):
+def test_a_transformation_that_is_left_out_is_reported(table):
     table = with_gaps(with_outcome(table, 0), y=0.4)
-    for sets, term in [
-        (served(table, "y ~ log(x)", where="x > 0"), "log(x)"),
-        (served(table, "y ~ log(b)", predictors={"y": ["b"]}), "log(b)"),
-    ]:
-        assert any(e.code == "analysis_variable_omitted" and term in e.message for e in sets.events)
+    sets = served(table, "y ~ log(b)", predictors={"y": ["b"]})
+    assert any(e.code == "analysis_variable_omitted" and "log(b)" in e.message for e in sets.events)
+    assert not any(event.needs_action for event in served(table, "y ~ log(x)", where="x > 0").events)
     assert not codes(served(table, "y ~ log(b)", predictors={"y": ["log(b)"]}))
 
 
-def test_a_subgroup_is_reported_unless_it_is_imputed_apart(table):
+def test_a_subgroup_is_reported_only_where_the_plan_rules_out_its_own_effects(table):
     table = with_gaps(with_outcome(table, table["x"]), x=0.4)
-    assert "subgroup_ignored" in codes(served(table, "y ~ x", "arm == 1"))
-    assert "subgroup_ignored" in codes(served(table, "y ~ x", "arm == 1", compatible_with="primary"))
+    assert "subgroup_ignored" in codes(served(table, "y ~ x", "arm == 1", compatible_with=False))
+    assert "subgroup_ignored" not in codes(served(table, "y ~ x", "arm == 1"))
     assert not codes(served(table, "y ~ x", "arm == 1", by="arm"))
     assert not codes(served(table, "y ~ x", "age >= 18"))
     with pytest.raises(PlanError, match=r"compatible_with\.where"):

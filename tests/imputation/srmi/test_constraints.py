@@ -63,7 +63,9 @@ def test_bounded_fills_follow_the_truncated_law_even_far_in_the_tail():
 
 def test_a_bound_that_no_donor_meets_is_clipped_and_reported():
     table = with_gaps(linear_table(), y=0.3).assign(low=lambda t: np.where(t["y"].isna(), 50.0, -50.0))
-    sets = impute(table, m=1, iterations=1, columns={"y": {"min": "low"}}, exclude="low")
+    sets = impute(
+        table, m=1, iterations=1, columns={"y": {"min": "low"}}, exclude="low", methods={"y": "pmm"}
+    )
     assert (sets.fills("y") == 50).all() and "clipped_draw" in codes(sets, "y")
 
 

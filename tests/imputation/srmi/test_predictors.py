@@ -1,14 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.duration.hazard_regression import PHReg
 
 import imputeflow as imf
-from imputeflow.imputation.conditional.log import ColumnLog
-from imputeflow.imputation.conditional.posterior import Posterior
-from imputeflow.imputation.conditional.regression import Predictors, Regression
 from imputeflow.imputation.srmi.chain import Chain
-from imputeflow.imputation.srmi.survival import CoxLikelihood, RiskSets
+from imputeflow.imputation.srmi.survival import nelson_aalen
 from simulations.coverage import DESIGNS
 from tests.imputation.tables import codes, impute, linear_table, with_gaps
 
@@ -94,20 +90,8 @@ def test_compatible_imputation_with_a_square_a_category_and_gaps_in_the_outcome(
 
 
 def test_the_nelson_aalen_hazard_by_hand():
-    sets = RiskSets(np.array([3.0, 1, 2, 2, 5]), np.array([1.0, 1, 1, 0, 0]))
-    assert sets.cumulative_hazard(np.ones(5)) == pytest.approx(np.cumsum([1 / 5, 1 / 4, 1 / 2, 0]))
-
-
-def test_the_cox_likelihood_matches_statsmodels():
-    table = DESIGNS["cox"].table(np.random.default_rng(0)).dropna()
-    time, event = table["t"].round(1).to_numpy(), table["d"].to_numpy(float)
-    x = np.column_stack([np.ones(len(table)), table[["x", "z"]]])
-    likelihood = CoxLikelihood(
-        Regression(x, event, x[:0], Predictors("1xz", np.ones(3)), ColumnLog("x")), RiskSets(time, event)
-    )
-    reference = PHReg(time + 1, x[:, 1:], event, ties="breslow").fit()
-    assert Posterior().mode(likelihood) == pytest.approx(reference.params, abs=2e-4)
-    assert np.linalg.inv(likelihood.information()) == pytest.approx(reference.cov_params(), rel=1e-3)
+    _, hazard = nelson_aalen(np.array([3.0, 1, 2, 2, 5]), np.array([1.0, 1, 1, 0, 0]))
+    assert hazard == pytest.approx(np.cumsum([1 / 5, 1 / 4, 1 / 2, 0]))
 
 
 def test_blocks_are_those_that_occur_and_are_recorded():
@@ -129,19 +113,6 @@ def test_with_one_gap_in_a_row_block_srmi_is_srmi():
     assert impute(table, engine="block_srmi")[0].equals(impute(table)[0])
 
 
-def test_auto_follows_its_rule_and_records_each_choice():
-    rng, n = np.random.default_rng(0), 600
-    x = rng.standard_normal(n)
-    columns = {
-        "normal": x + rng.standard_normal(n),
-        "skew_t": x + 3 * rng.standard_exponential(n),
-        "two_part": rng.lognormal(size=n) * (rng.random(n) < 0.6),
-        "matched_residual": rng.integers(5, size=n),
-        "poisson": rng.poisson(np.exp(x / 2)),
-        "negative_binomial": rng.negative_binomial(1, 0.2, n),
-    }
-    table = with_gaps(pd.DataFrame(columns | {"x": x}), **dict.fromkeys(columns, 0.1))
-    counts = {name: {"type": "count"} for name in ("poisson", "negative_binomial")}
-    sets = impute(table, m=1, iterations=2, methods="auto", columns=counts)
-    assert sets.model["methods"] == {name: name for name in columns}
-    assert {event.column for event in sets.events if event.code == "method_chosen"} == set(columns)
+def test_auto_stands_for_the_default():
+    table = with_gaps(linear_table(), x=0.2, y=0.2)
+    assert impute(table, methods="auto")[0].equals(impute(table)[0])

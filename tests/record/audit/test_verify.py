@@ -9,6 +9,7 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.errors import RecordError
+from imputeflow.plan.defaults import DEFAULT_METHODS
 from imputeflow.plan.load import load_plan
 from imputeflow.record.runs.job import Job
 from imputeflow.record.store.files import canonical, digest
@@ -200,10 +201,13 @@ def test_a_run_says_whether_it_followed_the_locked_plan(study):
     assert_named("artifacts/plans/")
 
 
-def test_a_plan_keeps_the_defaults_of_its_lock_until_it_is_locked_again(study):
-    assert cli("lock", write_plan(study.folder, imputation={"defaults_version": 1})).status == 0
+def test_a_plan_keeps_the_methods_of_its_lock_until_it_is_locked_again(study, monkeypatch):
     plan = write_plan(study.folder)
-    assert Job(load_plan(plan), plan, Workspace.at()).plan.imputation.defaults_in_force == 1
-    assert "imputation.defaults_version: 1" in cli("lock", plan).out
-    assert Job(load_plan(plan), plan, Workspace.at()).plan.imputation.defaults_in_force > 1
-    assert "defaults_version" not in cli("lock", plan).out
+    with monkeypatch.context() as earlier:
+        earlier.setitem(DEFAULT_METHODS, "continuous", "normal")
+        assert cli("lock", plan).status == 0
+    kept = Job(load_plan(plan), plan, Workspace.at()).plan.imputation
+    assert kept.options["defaults"] == {"continuous": "normal"}
+    assert '{"continuous": "normal"} -> not set' in " ".join(cli("lock", plan).out.split())
+    assert "defaults" not in Job(load_plan(plan), plan, Workspace.at()).plan.imputation.options
+    assert "newer defaults" not in cli("lock", plan).out

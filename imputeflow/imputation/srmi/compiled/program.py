@@ -49,7 +49,9 @@ def _model_of(step: Step, design: PredictorMatrix, outcomes: Sequence[OutcomeMod
         and not any(variables[name].condition for term in step.dependents for name in term.sources)
     )
     model = _MODELS.get(step.first.method.model_class, layout.IN_PYTHON) if is_simple else layout.IN_PYTHON
-    is_limited = step.is_bounded or (step.rules and (step.is_number or not _are_finite(step)))
+    is_limited = step.is_bounded or (
+        step.rules and not step.outcomes and (step.is_number or not _are_finite(step))
+    )
     return layout.IN_PYTHON if model >= layout.LOGIT and is_limited else model
 
 

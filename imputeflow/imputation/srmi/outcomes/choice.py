@@ -256,7 +256,7 @@ def _family_of(demand: Demand, response: Sequence[Expression], table: CodedTable
     if is_written and demand.family == "multinomial":
         return demand.family
     is_category = variable is not None and variable.column.is_categorical
-    if is_category and (variable.column.type == "nominal" or not is_written):
+    if variable and is_category and (variable.column.type == "nominal" or not is_written):
         return "multinomial"
     if (is_category or (is_written and demand.family == "ordinal")) and levels <= _MOST_LEVELS:
         return "ordinal"

@@ -163,7 +163,7 @@ def outcome_models(
     for number, outcome in enumerate(outcomes):
         analysed, own = in_matrix(outcome.terms), clustering if _has_effects(outcome, clustering) else None
         barred = frozenset().union(*(each.response_columns for each in outcomes[number:]))
-        barred |= {clustering.column} if clustering else set()
+        barred |= {clustering.column} if clustering and clustering.column else set()
         taken = {name for each in outcome.demands for name in each.columns}
         others = [
             term

@@ -105,7 +105,7 @@ def _forward(
     both = np.column_stack([*candidates.values(), slopes / root**2]) * root[:, None]
     sizes, x = np.vecdot(both.T, both.T)[:-1], x * root[:, None]
     both -= x @ np.linalg.lstsq(x.T @ x, x.T @ both)[0]
-    least, chosen = np.array([limits[each] for each in names]), []
+    least, chosen = np.array([limits[each] for each in names]), list[Candidate]()
     while len(chosen) < room:
         lines, residuals = both[:, :-1], both[:, -1]
         squares = np.vecdot(lines.T, lines.T)
