@@ -7,7 +7,6 @@ import numpy as np
 from imputeflow.analysis.model import Request, Twin
 from imputeflow.analysis.regression import LikelihoodModel
 from imputeflow.errors import AnalysisError, DataError, name_rows
-from imputeflow.events import Event
 from imputeflow.numerics.design import Design, Matrix
 from imputeflow.numerics.solve import Basis, ScaledLikelihood
 from imputeflow.pooling.fit import Term
@@ -120,13 +119,6 @@ class Cox(LikelihoodModel):
         super().__init__(request, options)
         self.strata = [self.factor_of(expression, categorical=True) for expression in self.formula.strata]
         self.others += self.strata
-        gaps = [name for name in self.formula.columns if request.dataset.frame[name].hasnans]
-        if self.formula.entry and gaps:
-            message = (
-                "The imputation takes no account of the start times, or of several rows for one subject. Impute "
-                "with a row for each subject, and split the sets afterwards."
-            )
-            self.notes = [Event("entry_ignored", name, message, needs_action=True) for name in gaps]
 
     def outcome(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
         time = self.numbers(design, self.response[0])
