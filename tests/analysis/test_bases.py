@@ -69,7 +69,7 @@ def test_knots_come_from_the_observed_values_and_serve_new_rows(tmp_path):
 def test_a_spline_that_the_imputation_was_not_told_of_is_named():
     sets = imf.impute(with_gaps(TABLE[["x", "y"]], "y"), m=2, seed=1)
     with pytest.warns(UserWarning, match=r"ns\(x, df=3\)"):
-        imf.analyse(sets, "y ~ ns(x, df=3)")
+        imf.analyse(list(sets), "y ~ ns(x, df=3)")
 
 
 @pytest.mark.parametrize("formula", ["y ~ cut(x, breaks=[-Inf, 45, 55, Inf])", "y ~ poly(x, 2) + g"])

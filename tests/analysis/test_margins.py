@@ -25,9 +25,10 @@ def test_means_and_predictions_equal_statsmodels(model, formula, theirs):
     result = theirs(formula, TABLE).fit(disp=0)
     ours = pooled(formula, model, margins={"m": {"by": "g", "at": {"z": 2}}})
     for level in "abc":
-        mean = result.get_prediction(TABLE.assign(g=level, z=2.0), average=True)
+        # statsmodels takes the rows as fixed, so their own sampling is added.
+        mean = result.get_prediction(rows := TABLE.assign(g=level, z=2.0), average=True)
         assert list(ours.loc[f"m: {level}", ["estimate", "std_error"]]) == pytest.approx(
-            np.r_[mean.predicted, mean.se]
+            np.r_[mean.predicted, np.sqrt(mean.se**2 + result.predict(rows).var(ddof=0) / len(rows))]
         )
     rows = TABLE.iloc[[7, 3]]
     found, each = imf.analyse([TABLE, TABLE], formula, model).predict(rows), result.get_prediction(rows)
@@ -36,10 +37,11 @@ def test_means_and_predictions_equal_statsmodels(model, formula, theirs):
 
 
 def test_an_average_slope_equals_statsmodels():
-    effects = smf.logit("event ~ x + z", TABLE).fit(disp=0).get_margeff()
+    result = smf.logit("event ~ x + z", TABLE).fit(disp=0)
+    effects, of_rows = result.get_margeff(), result.get_margeff(at="all").margeff.var(axis=0) / len(TABLE)
     ours = pooled("event ~ x + z", "logistic", margins={name: {"slope": name[-1]} for name in ("dx", "dz")})
     found = ours.loc[["dx", "dz"], ["estimate", "std_error"]].T
-    np.testing.assert_allclose(found, [effects.margeff, effects.margeff_se], rtol=1e-6)
+    np.testing.assert_allclose(found, [effects.margeff, np.sqrt(effects.margeff_se**2 + of_rows)], rtol=1e-6)
 
 
 def test_a_saturated_model_gives_the_risk_difference_and_ratio_of_the_two_by_two_table():
@@ -63,7 +65,7 @@ def test_weights_the_reference_and_where_count():
 def test_a_risk_is_pooled_on_the_logit_scale():
     sets = imf.impute(with_gaps(TABLE[["event", "x", "g"]], "event", "g"), m=4, seed=1)
     fits = imf.analyse(sets, "event ~ g", "logistic", margins={"m": {"by": "g"}})
-    risks = [each.event[each.g == "c"].mean() for each in sets]
+    risks = [each.event[each.g == "c"].mean() for each in fits.sets]
     assert [each["terms"]["m: c"]["estimate"] for each in fits.to_records()] == pytest.approx(risks)
     row, alone = imf.pool(fits).table.loc["m: c"], fits.predict(pd.DataFrame({"g": ["c"]})).iloc[0]
     assert row["estimate"] == pytest.approx(expit(logit(risks).mean()))

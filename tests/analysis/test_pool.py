@@ -166,7 +166,7 @@ def test_logistic_tests_equal_mitmls(tmp_path):
         list(D1 = mitml::testModels(a, b, "D1", df.com = 296)$test[1:4],
              D2 = mitml::testModels(a, b, "D2")$test[1:4])"""
     theirs = in_r(pd.concat([frame.assign(set=at) for at, frame in enumerate(sets)]), code, tmp_path)
-    pooled = imf.pool(imf.analyse(sets, "event ~ x + g", model="logistic"))
+    pooled = imf.pool(imf.analyse(list(sets), "event ~ x + g", model="logistic"))
     for method, expected in theirs.items():
         test = pooled.test("g", method)
         np.testing.assert_allclose([test.statistic, test.df1, test.df2, test.p_value], expected, rtol=1e-5)

@@ -107,10 +107,13 @@ def test_the_design_informs_the_imputation():
     main = {"formula": "y ~ x", "survey": DESIGN | {"fpc": "size"}}
     sets = imf.impute(table, m=2, seed=1, analyses={"main": main, "other": main | {"survey": FAY}})
     assert set(sets.model["predictors"]["y"]) == {"x", "w", "w:x", "C(stratum)"}
-    assert sets.engine.schedule.cluster.max() + 1 == 25
+    assert "random intercepts by psu" in sets.model["text"]
+    assert "by the clusters of the replicate weights" in sets.of_analysis("other").model["text"]
     assert imf.analyse(sets, **main).events == []
     with pytest.warns(UserWarning):
-        events = imf.analyse(imf.impute(table[["y", "x", *DESIGN.values(), "size"]], m=2), **main).events
+        events = imf.analyse(
+            list(imf.impute(table[["y", "x", *DESIGN.values(), "size"]], m=2)), **main
+        ).events
     assert {event.code for event in events} >= {"weights_ignored", "clustering_ignored"}
 
 
@@ -118,9 +121,11 @@ def test_clusters_that_were_imputed_without_their_strata_are_reported():
     table = with_gaps(TABLE[["y", "x", "stratum", "psu", "site"]], "y")
     main = {"formula": "y ~ x", "survey": {"strata": "stratum", "cluster": "psu"}}
     keys = {"m": 2, "seed": 1, "columns": {"stratum": {"type": "nominal"}}}
-    assert imf.analyse(imf.impute(table, cluster="site", **keys), **main).events == []
+    assert (
+        imf.analyse(imf.impute(table, cluster="site", analyses={"main": main}, **keys), **main).events == []
+    )
     with pytest.warns(UserWarning, match="in other groups; give each cluster a label of its own"):
-        imf.analyse(imf.impute(table, cluster="psu", **keys), **main)
+        imf.analyse(list(imf.impute(table, cluster="psu", **keys)), **main)
 
 
 def test_plain_frames_in_another_order_give_the_same_result():

@@ -44,7 +44,7 @@ def test_a_plan_reaches_contrasts_tests_r_squared_and_reweighting(sets):
         reweight={"column": "y", "slopes": [0, 0.1]},
         confidence=0.9,
     )
-    recoded = imf.pool(imf.analyse(sets, "y ~ x + C(g, reference='b')", confidence=0.9))
+    recoded = imf.pool(imf.analyse(list(sets), "y ~ x + C(g, reference='b')", confidence=0.9))
     assert summary["terms"]["c - b"] == pytest.approx(recoded.table.iloc[-1].to_dict())
     assert summary["r_squared"]["estimate"] == pytest.approx(recoded.r_squared.estimate)
     for method, test in summary["tests"].items():
@@ -118,7 +118,9 @@ def test_sets_needed_follows_the_square_root_law():
     ],
 )
 def test_a_users_function_is_an_analysis(sets, function):
-    theirs, ours = (imf.pool(imf.analyse(sets, each, where="z > 1")).table for each in (function, "y ~ 1"))
+    theirs, ours = (
+        imf.pool(imf.analyse(list(sets), each, where="z > 1")).table for each in (function, "y ~ 1")
+    )
     np.testing.assert_allclose(theirs, ours, rtol=1e-9)
 
 

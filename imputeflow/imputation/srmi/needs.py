@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from imputeflow.imputation.conditional.model import Method, MethodPlan
 from imputeflow.imputation.conditional.random_intercept import NominalCodes, OrdinalCodes
@@ -17,6 +16,7 @@ from imputeflow.imputation.srmi.outcomes.choice import (
     Obstacle,
     Outcome,
     defined_terms,
+    has_room,
     joined,
     named_outcome,
     outcome_of,
@@ -24,9 +24,9 @@ from imputeflow.imputation.srmi.outcomes.choice import (
     predicts,
 )
 from imputeflow.imputation.srmi.outcomes.responses import FROM_OUTCOME, drawn_response
-from imputeflow.imputation.srmi.variables import CodedTable, Values, Variable
+from imputeflow.imputation.srmi.variables import CodedTable, Variable
 from imputeflow.plan.defaults import DEFAULT_METHODS
-from imputeflow.plan.formula import Factor, Formula
+from imputeflow.plan.formula import Formula
 
 _MOST_CODES = 30
 _FOR_NUMBERS = DEFAULT_METHODS["continuous"]
@@ -125,16 +125,8 @@ class Needs:
     def _in_full(self, demand: Demand) -> Formula:
         assert demand.formula is not None
         table = self._table
-
-        def has_room(factor: Factor) -> bool:
-            """A factor needs ten rows for each level."""
-            if not factor.categorical or not set(factor.expression.columns) <= set(table.frame.columns):
-                return True
-            levels = pd.unique(Values(table).at().evaluate(factor.expression))
-            return len(levels) <= max(10, table.row_count / 10)
-
         by_level = [(each,) for each in (*demand.strata, *demand.response) if each.categorical]
-        added = [term for term in (*by_level, *demand.weighted_terms()) if all(map(has_room, term))]
+        added = [term for term in (*by_level, *demand.weighted_terms()) if has_room(term, table)]
         terms = [*demand.formula.terms, *demand.slopes, *added, *demand.subgroup_terms()]
         return replace(demand.formula, terms=tuple(defined_terms(terms, demand, table)))
 

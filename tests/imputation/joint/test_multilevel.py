@@ -61,7 +61,9 @@ def test_brandsma_agrees_with_pan(reference_file):
 def test_random_slopes_are_kept_only_where_the_model_has_them():
     table = with_gaps(WHOLE, "y", share=0.4)
     assert_near_the_whole_data(impute(table, random="x"))
-    flattened = imf.pool(imf.analyse(impute(table), FORMULA, model="mixed")).variance_components["x | school"]
+    flattened = imf.pool(imf.analyse(list(impute(table)), FORMULA, model="mixed")).variance_components[
+        "x | school"
+    ]
     assert flattened < 0.6 * fit(WHOLE, FORMULA, "mixed").variance_components["x | school"]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 
 from imputeflow.data.formulas import settled
 from imputeflow.errors import PlanError, name_some
@@ -172,6 +173,7 @@ def outcome_of(demand: Demand, table: CodedTable) -> Outcome:
     # A stratum that is imputed cannot fix the risk sets, so it enters as a factor.
     strata = tuple(each for each in formula.strata if not table.is_incomplete(each.columns))
     factors = [(as_levels(Factor(each.text, each)),) for each in formula.strata if each not in strata]
+    factors += [(each,) for each in [demand.sampling_strata] if each and has_room((each,), table)]
     added = [*demand.weighted_terms(), *demand.subgroup_terms()]
     added = [term for term in added if len(term) == 1 or written.isdisjoint(columns_of(term[1:]))]
     wanted = [*demand.covariate_terms, *demand.slopes, *factors, *added]
@@ -200,6 +202,13 @@ def outcome_of(demand: Demand, table: CodedTable) -> Outcome:
     )
     _require_fit(outcome, table)
     return outcome
+
+
+def has_room(term: Term, table: CodedTable) -> bool:
+    """A factor that only the design brings in needs ten rows for each level."""
+    known = (f for f in term if f.categorical and set(f.expression.columns) <= set(table.frame.columns))
+    levels = (len(pd.unique(Values(table).at().evaluate(factor.expression))) for factor in known)
+    return max(levels, default=0) <= max(10, table.row_count / 10)
 
 
 def defined_terms(terms: Sequence[Term], demand: Demand, table: CodedTable) -> list[Term]:
