@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from imputeflow import __version__
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.read import load_dataset
 from imputeflow.data.summary import summarise
@@ -56,7 +57,7 @@ def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
 
 def _draws_otherwise(run: Run, part: Part) -> bool:
     """Whether another release drew the part's sets, and this one draws others. Bits may change between releases."""
-    if part.imputer is None or _release_of(run)[0] == code_version()["imputeflow"]:
+    if part.imputer is None or _release_of(run)[0] == __version__:
         return False
     stored, (again,) = read_set(run.set_paths(part.name)[0]), part.imputer.draw([0])
     return bool(Agreement().differing_columns(stored, again))
