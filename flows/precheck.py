@@ -1,9 +1,7 @@
 """What can be refused before any server starts."""
 
-from imputeflow.analysis.model import MODELS
 from imputeflow.data.read import load_dataset
 from imputeflow.errors import AnalysisError, DataError, PlanError
-from imputeflow.imputation.imputer import check_keys
 from imputeflow.plan.rewriting import outline_of
 from imputeflow.plan.schema import Plan, in_estimand
 from imputeflow.record.runs.gates import check_gates
@@ -12,6 +10,7 @@ from imputeflow.servers.runners import check_runner
 from imputeflow.study.multiplicity import check_names
 from imputeflow.study.primary import chosen_analysis
 from imputeflow.study.steps import check_m
+from imputeflow.trial.checks import check_trial
 from imputeflow.validation.check import build_expectations, validate_input
 from imputeflow.validation.suites import Suite, rules_of
 
@@ -24,12 +23,10 @@ def check_without_data(plan: Plan, suite: Suite | None) -> None:
     chosen_analysis(plan)
     for estimand, part in plan.parts().items():
         with in_estimand(plan, estimand):
-            check_keys(part.imputation)
+            check_trial(part)
             for name, analysis in part.analyses.items():
-                key = ("analyses", name)
-                analysis.parse_options(MODELS.load(analysis.model, (*key, "model")).Options, key)
                 if analysis.formula:
-                    outline_of(analysis.formula, (*key, "formula"))
+                    outline_of(analysis.formula, ("analyses", name, "formula"))
     if suite:
         build_expectations(rules_of(suite))
 

@@ -24,6 +24,7 @@ from imputeflow.imputation.trial.filling import Filling
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.blank_flags import with_blank_flags
 from imputeflow.plan.follow_up import FollowUpPlan, Trial
 from imputeflow.plan.formula import parse_formula_expression
 from imputeflow.plan.rewriting import fix_bases
@@ -54,6 +55,8 @@ class Analysis:
         self._context = trial, key, None, filling
         self.formula = settled(plan, dataset, key).formula
         self.where = None if plan.where is None else parse_formula_expression(plan.where, (*key, "where"))
+        if self.where and trial:
+            self.where = with_blank_flags(self.where, imputed=trial.columns)
         filtered = self.where.columns if self.where else ()
         require_columns(filtered, dataset.frame.columns, (*key, "where"))
         if model is None:
@@ -140,12 +143,20 @@ class Analysis:
             return replace(fit, events=(*fit.events, Event("rows_dropped", self.where.columns[0], message)))
         return fit
 
+    def with_usual_df(self, fits: list[Fit]) -> list[Fit]:
+        """Where no imputed value matters, a model fitted by maximum likelihood has the normal limits of SAS and R."""
+        is_one_fit = all(np.array_equal(fit.estimates, fits[0].estimates, equal_nan=True) for fit in fits)
+        if not (self.model.has_normal_limits and is_one_fit):
+            return fits
+        return [replace(fit, df=np.full(len(fit.terms), np.inf), contrast_df=None) for fit in fits]
+
     def fit_each(self, sets: Sequence[pd.DataFrame]) -> "Fits":
         """One model serves all sets: where it fails in any, its fallback is fitted to them all."""
         tables = counted("Analyse", self.tables(sets), len(sets)) if self.is_pooled else [self.observed()]
         try:
             with one_blas_thread():
-                return Fits([self.fit(table, number) for number, table in enumerate(tables, 1)], self, sets)
+                each = [self.fit(table, number) for number, table in enumerate(tables, 1)]
+            return Fits(self.with_usual_df(each), self, sets)
         except AnalysisError as error:
             if (model := self.model.fallback(error)) is None:
                 raise
@@ -161,7 +172,7 @@ class Analysis:
         scaled = self._standardised_by(sets)
         plan = self.plan.model_copy(update={"formula": scaled.formula})
         found = elsewhere(plan, self.key, sets) if elsewhere and self.is_pooled else None
-        fits = Fits(found, scaled, sets) if found else scaled.fit_each(sets)
+        fits = Fits(self.with_usual_df(found), scaled, sets) if found else scaled.fit_each(sets)
         settled, events = fits.analysis, (*said, *(check_sets(sets, self) if self.is_pooled else ()))
         once = (*settled.model.notes, *settled.model.review(fits))
         each = [
@@ -292,7 +303,8 @@ class Fits(Sequence[Fit]):
                 f"There is no {name} fit here. It needs the sets from `impute`, and a model that offers it."
             )
         with one_blas_thread():
-            return self.analysis.finish(self.comparators[name]())
+            fit = self.analysis.finish(self.comparators[name]())
+        return fit if name == "bootstrap" else self.analysis.with_usual_df([fit])[0]
 
     def table_of(self, fit: Fit) -> pd.DataFrame:
         return self.analysis.table(fit, [fit])

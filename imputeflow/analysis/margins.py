@@ -147,14 +147,15 @@ class Margin:
         first, *others = self._levels
         on = None if self._plan.slope or self._link == "identity" else self._link
         role: Literal["effect", "mean"] = "effect" if self._plan.slope or not others else "mean"
+        what = "slope" if self._plan.slope else {"logit": "risk", "log": "rate"}.get(str(self._link), "mean")
         return [
             *(
-                Term(f"{self.name}: {each}" if self._plan.by else self.name, role, pooled_on=on)
+                Term(f"{self.name}: {each}" if self._plan.by else self.name, role, pooled_on=on, measure=what)
                 for each in self._levels
             ),
-            *(Term(f"{self.name}: {each} - {first}") for each in others),
+            *(Term(f"{self.name}: {each} - {first}", measure=f"{what} difference") for each in others),
             *(
-                Term(f"{self.name}: {each} / {first}", "mean", pooled_on="log_ratio")
+                Term(f"{self.name}: {each} / {first}", "mean", pooled_on="log_ratio", measure=f"{what} ratio")
                 for each in others * self._plan.ratios
             ),
         ]

@@ -16,7 +16,7 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.trial.filling import Filling
 from imputeflow.numerics.table import Table
 from imputeflow.plan.expression import Expression
-from imputeflow.plan.follow_up import FollowUpPlan
+from imputeflow.plan.follow_up import FollowUpPlan, Trial
 from imputeflow.plan.section import Key, Section
 from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit, Scale, Term
@@ -78,7 +78,11 @@ class AnalysisModel(ABC):
     comparisons: Sequence[str] = ()
     # Whether `infer` gives tests or limits that are not Wald's.
     infers = False
+    # Whether its df serve only the pooling, so that a single fit has none.
+    has_normal_limits = False
     subgroup_columns: Sequence[str] = ()
+    # The columns that it works out from others, and so needs from no imputation model.
+    derived_columns: Sequence[str] = ()
 
     columns: Sequence[str]
     text: str
@@ -87,6 +91,11 @@ class AnalysisModel(ABC):
     def scale(self) -> Scale:
         """That of its effects."""
         return "log_ratio" if self.ratio else "identity"
+
+    @classmethod
+    def check_plan(cls, options: Any, trial: Trial | None, formula: str | None, key: Key) -> None:
+        """Refuse what is wrong whatever the table holds, as `lock` does."""
+        return
 
     @abstractmethod
     def __init__(self, request: Request, options: Any) -> None: ...

@@ -418,6 +418,10 @@ class LikelihoodModel(NestedModel):
     @abstractmethod
     def likelihood(self, design: Design, x: Matrix) -> ScaledLikelihood: ...
 
+    @property
+    def has_normal_limits(self) -> bool:  # type: ignore[override]
+        return not self.variance.counts_units
+
     def weights_or_ones(self, design: Design) -> np.ndarray:
         weights = self.row_weights(design)
         return np.ones(len(design.rows)) if weights is None else weights

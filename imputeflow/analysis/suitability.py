@@ -24,7 +24,11 @@ def check_sets(sets: Sequence[pd.DataFrame], analysis: "Analysis") -> list[Event
     if assumed is None:
         return []
     own = () if analysis.plan.model == "function" else analysis.model.columns
-    own = [name for name in own if name not in analysis.model.subgroup_columns]
+    own = [
+        name
+        for name in own
+        if name not in (*analysis.model.subgroup_columns, *analysis.model.derived_columns)
+    ]
     demand = Demand.of(
         analysis.plan.model_copy(update={"formula": analysis.formula}), analysis.key, frame.columns, own
     )

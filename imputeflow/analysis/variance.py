@@ -24,6 +24,11 @@ class Variance:
         """Least squares scales the covariance by this over n - p."""
         return 1
 
+    @property
+    def counts_units(self) -> bool:
+        """Whether its df come from clusters or a survey's design, and so hold for a single fit too."""
+        return type(self).df is not Variance.df
+
     def df(self, design: Design, residual: float) -> float:
         return residual
 

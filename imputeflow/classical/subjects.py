@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from imputeflow.data.dataset import Dataset
-from imputeflow.data.trial.table import complete_trial_table
+from imputeflow.data.trial.account import account_of
 from imputeflow.imputation.engine import Problem
 from imputeflow.imputation.trial.wide import WideTrial
 from imputeflow.plan.trial import TrialPlan
 
 
 def by_subject(dataset: Dataset, plan: TrialPlan) -> WideTrial:
-    completed = complete_trial_table(dataset, plan).dataset
+    completed = account_of(dataset, plan).dataset
     return WideTrial(Problem(completed, trial=plan.model_copy(update={"auxiliary": ()})))
 
 

@@ -61,7 +61,7 @@ def check_rule_levels(
     texts: dict[Key, object] = {
         ("trial", "on_event", kind, key): text
         for kind, rule in (trial.event_rules if trial else {}).items()
-        for key, text in (("if", rule.if_), ("after", rule.after))
+        for key, text in rule.finding.items()
     }
     return check_texts(texts, frame, declared, labels)
 

@@ -58,3 +58,5 @@ class Dataset:
     found_events: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
     # The columns that may hold other codes for missing. A table that a run stored has none.
     known_codes: Mapping[str, KnownCodes] = field(default_factory=dict)
+    # Each `trial` section that was applied to this table, with its account. A changed copy starts with none.
+    accounts: list[tuple[Any, Any]] = field(default_factory=list, init=False, repr=False)

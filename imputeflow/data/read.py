@@ -25,9 +25,10 @@ from imputeflow.data.infer import (
 from imputeflow.data.join import join
 from imputeflow.data.questions import possible_codes
 from imputeflow.data.raw import Source
-from imputeflow.data.trial.subjects import Population
+from imputeflow.data.trial.subjects import Population, population_in
 from imputeflow.errors import DataError, PlanError, require_columns
 from imputeflow.events import Event
+from imputeflow.plan.blank_flags import with_blank_flags
 from imputeflow.plan.data import NUMERIC, DataPlan, Level
 from imputeflow.plan.expression import parse_expression
 from imputeflow.plan.follow_up import Trial
@@ -179,9 +180,19 @@ def _read(plan: DataPlan, trial: Trial | None = None, numbered: bool = False) ->
     if population is not None:
         _keep_population(table, population, plan.where)
     elif plan.where is not None:
-        table.frame = table.frame[_meets(table, plan.where, ("data", "where"))].reset_index(drop=True)
-        table.distinct_words = {}  # Some may have gone with their rows.
+        _keep_rows(table, plan.where, trial)
     return table
+
+
+def _keep_rows(table: _Table, where: str, trial: Trial | None) -> None:
+    kept, condition = _meets(table, where, ("data", "where")), parse_expression(where)
+    if trial and (population := population_in(table.frame, kept, condition, table.value_labels, trial)):
+        table.frame, events = population.rows(population.merged, kept, condition.columns)
+        table.events += events
+        table.left_out = population.left_out
+    else:
+        table.frame = table.frame[kept].reset_index(drop=True)
+    table.distinct_words = {}  # Some may have gone with their rows.
 
 
 def _add_subjects(table: _Table, plan: DataPlan, trial: Trial) -> Population:
@@ -225,6 +236,8 @@ def _read_one(source: Source, plan: DataPlan) -> _Table:
 def _meets(table: _Table, where: str, key: Key, rows: int | None = None) -> np.ndarray:
     """Which rows meet the condition, of all or of the first `rows`."""
     expression, frame = parse_expression(where, key), table.frame.iloc[:rows]
+    if key[0] == "trial":
+        expression = with_blank_flags(expression)
     truth = truth_of(expression, frame, table.value_labels)
     if not (truth == 1).any():
         gaps = [name for name in expression.columns if frame[name].hasnans]

@@ -17,6 +17,8 @@ from imputeflow.plan.data import label
 
 _ARMS = ("TRT01P", "TRTP", "TRT01A", "TRTA")
 _POPULATIONS = ("FASFL", "ITTFL", "RANDFL")
+# What may tell apart a subject's rows at one visit: a time point, a position, another baseline, and so on.
+_WITHIN_A_VISIT = ("ATPT", "ATPTN", "BASETYPE", "APERIOD", "VSPOS", "VSLOC", "PARCAT1", "AEVAL")
 # Visits that repeat a value of another, or have no fixed time.
 _NOT_PLANNED = r"(?i)end ?point|end of|eot\b|last|final|early|unsched|minimum|maximum|overall|screen|baseline"
 
@@ -60,7 +62,7 @@ def adam_plan(
     )
     if adsl is None:
         guesses.append(
-            "No ADSL lies beside the table, so subjects with no outcome are left out. Set trial.subjects."
+            "No ADSL lies beside the table, so subjects who have no row in it are not counted. Set trial.subjects."
         )
     population = f", where: \"{flag} == 'Y'\"" if flag else ""
     lines = [
@@ -121,6 +123,17 @@ def _analysis_rows(frame: pd.DataFrame, guesses: list[str]) -> tuple[list[str], 
     conditions += [condition for condition, _ in filters]
     for _, kept in filters:
         frame = frame[kept[frame.index]]
+    for name in (name for name in _WITHIN_A_VISIT if name in frame and frame[name].nunique(dropna=False) > 1):
+        if frame.duplicated(["USUBJID", "AVISITN"]).any():
+            counts = frame[name].astype(object).value_counts(sort=False, dropna=False)
+            is_chosen = frame[name].isna() if pd.isna(chosen := counts.idxmax()) else frame[name] == chosen
+            written = repr(chosen) if isinstance(chosen, str) else label(chosen)
+            conditions.append(f"missing({name})" if pd.isna(chosen) else f"{name} == {written}")
+            frame = frame[is_chosen]
+            guesses.append(
+                f"A visit has a row for each {name}, and the plan takes those with {conditions[-1]}. For another, edit "
+                f"data.where: {name_some(label(each) for each in counts.index.dropna() if each != chosen)}."
+            )
     return conditions, frame
 
 

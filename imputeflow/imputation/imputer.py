@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -81,7 +81,7 @@ def prepare(
     """Check the plan against the table and build its engine. A seed is drawn where the plan has none."""
     require_columns(plan.exclude, dataset.columns, ("imputation", "exclude"))
     engine_class = ENGINES.load(plan.engine, ("imputation", "engine"))
-    _refuse_other_kinds(plan, engine_class, trial)
+    refuse_other_kinds(plan, engine_class, trial)
     _refuse_other_engines_keys(plan, engine_class)
     options = plan.parse_options(engine_class.Options, ("imputation",))
     require_columns(plan.by, dataset.columns, ("imputation", "by"))
@@ -106,15 +106,10 @@ def prepare(
             engine: Engine = LearningFrom(problem, (plan.learn_from, build))
         elif trial is None:
             engine = build(problem)
-        elif not engine_class.reads_trials:
+        else:
             from imputeflow.imputation.trial.engine import trial_engine
 
-            settings = replace(problem, exclude=(), analyses={}, trial=None)
-            engine = trial_engine(problem, lambda wide: build(replace(settings, dataset=wide.dataset)))
-        elif plan.by:
-            raise PlanError("This engine fits a trial's arms itself. Remove 'by'.", ("imputation", "by"))
-        else:
-            engine = build(problem)
+            engine = trial_engine(problem, plan, engine_class, options, build)
         assumed = assumptions_of(engine, problem)
         engine.model = engine.model | {"assumptions": assumed.model_dump(mode="json", exclude_defaults=True)}
         lacking = (omissions(assumed, demand, engine.dataset) for demand in problem.demands.values())
@@ -127,7 +122,7 @@ def prepare(
     return Imputer(engine, secrets.randbits(31) if plan.seed is None else plan.seed, trial, analyses, plan)
 
 
-def _refuse_other_kinds(plan: ImputationPlan, engine_class: type[Engine], trial: Trial | None) -> None:
+def refuse_other_kinds(plan: ImputationPlan, engine_class: type[Engine], trial: Trial | None) -> None:
     if (kind := kind_of_trial(trial)) != engine_class.completes:
         suited = ", ".join(name for name in ENGINES.names() if ENGINES.load(name).completes == kind)
         needs = (

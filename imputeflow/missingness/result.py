@@ -1,5 +1,7 @@
 """results.json's `missingness`, with the words and tables that the terminal and the report share."""
 
+from collections.abc import Sequence
+
 from imputeflow.results import JsonObject, Metrics, Number, Result
 from imputeflow.tables import Cell, ResultColumn, ResultTable
 
@@ -143,7 +145,20 @@ class Missingness(JsonObject, Result):
             ResultColumn("p", [test.p_value for test in tests], "{p}"),
         ]
         title = "Is it missing completely at random?"
-        return ResultTable(title, columns, [little_meaning(self.little)], in_terminal=False)
+        return ResultTable(title, columns, [self._meaning(names[1:], tests[1:])], in_terminal=False)
+
+    def _meaning(self, names: Sequence[str], others: Sequence[McarTest]) -> str:
+        rejecting = [
+            name
+            for name, test in zip(names, others, strict=True)
+            if test.p_value is not None and test.p_value < 0.05
+        ]
+        if not rejecting or (self.little.p_value is not None and self.little.p_value < 0.05):
+            return little_meaning(self.little)
+        return (
+            f"Not every test agrees with missing completely at random: p is below 0.05 for {' and '.join(rejecting)}. "
+            "So complete cases may be biased. No test can tell missing at random from missing not at random."
+        )
 
 
 def little_meaning(little: McarTest) -> str:
@@ -157,6 +172,6 @@ def little_meaning(little: McarTest) -> str:
             "from missing not at random."
         )
     return (
-        "The test found no departure from missing completely at random. That is not evidence that the data "
+        "Little's test found no departure from missing completely at random. That is not evidence that the data "
         "are missing at random: the test has little power, and cannot see the missing values."
     )

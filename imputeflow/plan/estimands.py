@@ -64,7 +64,9 @@ class EstimandEntry(Section):
             rules = dict(keys.get("on_event") or {})
             for kind, rule in own["on_event"].items():
                 # Another strategy for the same event: what finds it stays, unless that is restated.
-                found_by = {k: v for k, v in rules.get(label(kind), {}).items() if k in ("if", "after")}
+                found_by = {
+                    k: v for k, v in rules.get(label(kind), {}).items() if k in ("if", "after", "day")
+                }
                 rules[label(kind)] = found_by | dict(rule) if isinstance(rule, Mapping) else rule
             own["on_event"] = rules
         if "subjects" in own:

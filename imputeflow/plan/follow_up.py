@@ -3,18 +3,22 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field, FiniteFloat, field_validator, model_validator
+from pydantic import Field, FiniteFloat, field_serializer, field_validator, model_validator
 
+from imputeflow.errors import PlanError
 from imputeflow.plan.data import Level, Names, SubjectsPlan, label
+from imputeflow.plan.direction import Better, Direction
 from imputeflow.plan.section import Key, Section, one_or_many, parse_section
 from imputeflow.plan.trial import AfterDropout, EstimandPlan, OnEvent, TrialPlan
 
 _OF_VISITS = set(TrialPlan.model_fields) - {"subject", "arm", "reference", "covariates", "auxiliary"}
 _OF_VISITS -= {"estimand", "subjects", "better"}
+# What a reason with no assumption of its own follows.
+_DEFAULT = "after_dropout"
 
 
 class FollowUpPlan(Section):
-    """`dropout` gives the reasons that are imputed, each with its own assumption or None."""
+    """`dropout` gives the reasons that are imputed, each with its own assumption or None; or it is "all"."""
 
     subject: str | None = None
     subjects: SubjectsPlan | None = None
@@ -24,13 +28,13 @@ class FollowUpPlan(Section):
     censor: str | None = None
     event: str | None = None
     count: str | None = None
-    planned_end: FiniteFloat | str = Field(union_mode="left_to_right")
+    planned_end: FiniteFloat | str | None = Field(default=None, union_mode="left_to_right")
     reason: str | None = None
-    dropout: dict[str, AfterDropout | None] | None = None
+    dropout: dict[str, AfterDropout | None] | Literal["all"] | None = None
     covariates: Names = ()
     auxiliary: Names = ()
     strata: Names = ()
-    better: Literal["lower", "higher"] | None = None
+    better: Better | None = None
     estimand: EstimandPlan | None = None
 
     # What reading and recording ask of any trial.
@@ -55,10 +59,20 @@ class FollowUpPlan(Section):
     @field_validator("dropout", mode="before")
     @classmethod
     def _a_list_keeps_the_default(cls, given: Any) -> Any:
-        if given is None:
-            return None
+        if given is None or given == "all":
+            return given
         pairs = given if isinstance(given, Mapping) else dict.fromkeys(one_or_many(given))
-        return {label(reason): assumption or None for reason, assumption in pairs.items()}
+        return {
+            label(reason): None if assumption == _DEFAULT else assumption or None
+            for reason, assumption in pairs.items()
+        }
+
+    @field_serializer("dropout")
+    def _every_reason_is_written(self, dropout: Any) -> Any:
+        """A key with no value would read as a key left out, in a report and against a lock."""
+        if not isinstance(dropout, dict):
+            return dropout
+        return {reason: assumption or _DEFAULT for reason, assumption in dropout.items()}
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -70,7 +84,7 @@ class FollowUpPlan(Section):
             raise ValueError(
                 "In CNSR an event is 0, so `event` would invert the endpoint. Write `censor: CNSR`."
             )
-        if self.dropout is not None and self.reason is None:
+        if self.listed_reasons and self.reason is None:
             raise ValueError("`dropout` lists values of a column. Name it with `reason`.")
         if self.subjects is not None and self.subject is None:
             raise ValueError("`subjects` is matched by the column that `subject` names. Add `subject`.")
@@ -78,6 +92,30 @@ class FollowUpPlan(Section):
             if self.columns.count(name) > 1:
                 raise ValueError(f"Column '{name}' has two roles. Name it once.")
         return self
+
+    def require_dropouts(self) -> None:
+        """Imputing needs to know who left early, and which of them could still have had events."""
+        if self.planned_end is None:
+            raise PlanError(
+                "Dropouts are imputed up to the end of their planned follow-up. Add it, as in `planned_end: 365`; "
+                "or give each analysis `imputed: false`.",
+                ("trial", "planned_end"),
+            )
+        if self.reason is not None and self.dropout is None:
+            raise PlanError(
+                f"Say which values of '{self.reason}' make a dropout, as in `dropout: [Lost to follow-up, Withdrew "
+                "consent]`. Leave out death, which no event can follow. `dropout: all` imputes all who left early.",
+                ("trial", "dropout"),
+            )
+
+    @property
+    def listed_reasons(self) -> dict[str, AfterDropout | None] | None:
+        return self.dropout if isinstance(self.dropout, dict) else None
+
+    @property
+    def direction(self) -> Direction:
+        """Unless the plan says otherwise, an event is bad."""
+        return Direction(self.better or "lower")
 
     @property
     def outcome(self) -> str:

@@ -116,7 +116,9 @@ class Plan(Section):
     def row_choice(self) -> tuple[object, ...]:
         """Parts that agree in this have the same table."""
         trial = self.trial
-        return self.data.model_dump(), trial and trial.subjects and (trial.subjects.where, trial.columns)
+        if trial is None or (trial.subjects is None and self.data.where is None):
+            return self.data.model_dump(), None
+        return self.data.model_dump(), (trial.subjects and trial.subjects.where, trial.columns)
 
     def parts(self) -> "dict[str | None, Plan]":
         """Each estimand as a plan of its own, by its name. A plan without any is its one part, under None."""

@@ -5,7 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, field_validator, model_validator
 
+from imputeflow.errors import PlanError
 from imputeflow.plan.data import Level, SubjectsPlan, label
+from imputeflow.plan.direction import Better, Direction
 from imputeflow.plan.section import Section, one_or_many
 
 # Those that the imputation model itself expresses.
@@ -25,6 +27,7 @@ class OnEvent(Section):
 
     if_: str | None = Field(default=None, alias="if")
     after: str | None = None
+    day: str | None = None
     strategy: Literal["treatment_policy", "hypothetical", "composite", "while_on_treatment"]
     assume: Assumption | None = None
     value: FiniteFloat | Literal["baseline", "own_worst", "trial_worst", "failure"] | None = None
@@ -56,14 +59,22 @@ class OnEvent(Section):
             raise ValueError("Only the composite strategy assigns a `value`. Remove it.")
         if self.overrides and self.assume is not None:
             raise ValueError(f"Under {self.strategy} no later outcome is imputed. Remove `assume`.")
-        if self.after is not None and self.if_ is None:
-            raise ValueError('`after` times the event that `if` finds. Add `if`, which may be "true".')
+        if (self.after is not None or self.day is not None) and self.if_ is None:
+            raise ValueError(
+                '`after` and `day` time the event that `if` finds. Add `if`, which may be "true".'
+            )
         return self
+
+    @property
+    def finding(self) -> dict[str, str]:
+        """The expressions that find and time the event, by their keys."""
+        parts = {"if": self.if_, "after": self.after, "day": self.day}
+        return {key: text for key, text in parts.items() if text}
 
     @property
     def rule(self) -> str | None:
         """What finds the event, as one text."""
-        return self.if_ and f"if {self.if_}" + (f"; after {self.after}" if self.after else "")
+        return "; ".join(f"{key} {text}" for key, text in self.finding.items()) or None
 
     @property
     def overrides(self) -> bool:
@@ -122,8 +133,11 @@ class TrialPlan(Section):
     on_event: dict[str, OnEvent] | None = None
     baseline: str | None = None
     outcome_is: Literal["value", "change", "percent_change"] | None = None
-    better: Literal["lower", "higher"] | None = None
+    better: Better | None = None
     scale: Literal["identity", "log"] | None = None
+    # Each visit's planned day, on the scale of an event's `day`.
+    visit_days: dict[str, FiniteFloat] | None = None
+    derived_rows: Literal["observed"] | None = None
 
     _listed = field_validator("covariates", "constant_covariates", "auxiliary", mode="before")(one_or_many)
 
@@ -139,9 +153,9 @@ class TrialPlan(Section):
     def _a_path_alone(cls, given: Any) -> Any:
         return {"path": given} if isinstance(given, str) or hasattr(given, "__fspath__") else given
 
-    @field_validator("on_event", mode="before")
+    @field_validator("on_event", "visit_days", mode="before")
     @classmethod
-    def _events_are_text(cls, given: Any) -> Any:
+    def _names_are_text(cls, given: Any) -> Any:
         return {label(kind): rule for kind, rule in given.items()} if isinstance(given, Mapping) else given
 
     @model_validator(mode="after")
@@ -187,10 +201,42 @@ class TrialPlan(Section):
                     f"`after` reads a row for each visit, which a wide table lacks. Remove it from '{kind}', or "
                     "list those events under `intercurrent_events`."
                 )
+            if rule.day is not None and self.visit_days is None:
+                raise ValueError(
+                    f"The `day` of '{kind}' is held against the visits' planned days. Add them, as in "
+                    "visit_days: {4: 29, 8: 57}."
+                )
         for name in self.columns:
             if self.columns.count(name) > 1:
                 raise ValueError(f"Column '{name}' has two roles. Name it once.")
         return self
+
+    def require_events(self) -> None:
+        unfound = [kind for kind in self.on_event or () if kind not in self.event_rules]
+        if unfound and self.intercurrent_events is None:
+            raise PlanError(
+                f"Nothing says who had the event '{unfound[0]}'. Name the table of events here, or give it an `if` "
+                "under trial.on_event.",
+                ("trial", "intercurrent_events"),
+            )
+
+    def require_baseline(self, needed_by: str) -> None:
+        if self.baseline is None and self.baseline_visit is None:
+            raise PlanError(f"{needed_by} needs the baseline. Name its column here.", ("trial", "baseline"))
+
+    @property
+    def direction(self) -> Direction:
+        return Direction(self.better)
+
+    @property
+    def has_failures(self) -> bool:
+        return any(rule.value == "failure" for rule in (self.on_event or {}).values())
+
+    @property
+    def measure(self) -> str:
+        """What to call the outcome. A column that has one of ADaM's names keeps it."""
+        by_name = {"CHG": "change", "PCHG": "percent_change"}.get(self.outcome_columns[0], "value")
+        return str(self.outcome_is) if self.is_change else by_name
 
     @property
     def is_change(self) -> bool:

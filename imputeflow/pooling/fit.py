@@ -33,6 +33,8 @@ class Term:
     columns: tuple[str, ...] = ()
     factors: tuple[tuple[str, str | None], ...] = ()
     pooled_on: Literal["logit", "log", "log_ratio"] | None = None
+    # What it is called, where that is not what its model's coefficients are: a "risk difference", say.
+    measure: str | None = None
 
     @classmethod
     def of_trial(cls, arm: str, visit: str | None, reference: str | None, scale: Scale = "identity") -> Self:

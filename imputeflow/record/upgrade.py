@@ -1,5 +1,8 @@
 """What older formats stored, in today's terms. Nothing else knows an older format, and no stored file is rewritten."""
 
+import re
+from collections.abc import Iterator
+from copy import deepcopy
 from typing import Any
 
 from imputeflow.plan.defaults import CHAINED_ENGINES
@@ -19,14 +22,23 @@ _FIRST_PROPOSALS = {
     "count": "negative_binomial",
     "semicontinuous": {"name": "two_part", "positive": "gamma"},
 }
+_OF_VISITS = {"outcome_is": "value", "derived_rows": "observed"}
 
 
-def upgraded_plan(stored: Document) -> Document:
-    """The plan of a run's plan.json or of a lock, with what its release assumed written out."""
+def upgraded_plan(stored: Document, results: Document | None = None) -> Document:
+    """The plan of a run's plan.json or of a lock, with what its release assumed written out.
+
+    A run's `results` show the order that it gave to the visits.
+    """
     plan = stored["plan"]
     if stored["format"] == 1:
-        plan = _without_defaults_version(plan)
+        plan = _with_visits(_with_trial_answers(_without_defaults_version(plan)), results or {})
     return plan
+
+
+def compared_with(stored: Document, plan: Document) -> Document:
+    """A plan that leaves open what the stored one did is the same plan, though only that one has it written out."""
+    return _with_trial_answers(plan) if stored["format"] == 1 else plan
 
 
 def assumed_by_lock(stored: Document) -> Document:
@@ -59,4 +71,67 @@ def _without_defaults_version(plan: Document) -> Document:
     for entry in (plan.get("estimands") or {}).values():
         if "defaults_version" in entry["imputation"]:
             entry["imputation"] = upgraded(entry["imputation"], settings)
+    return plan
+
+
+def _trials(plan: Document) -> Iterator[tuple[str | None, Document, Document]]:
+    """Each `trial` section: its estimand, its own keys, and those with the keys that it inherits."""
+    shared = plan.get("trial") or {}
+    if shared:
+        yield None, shared, shared
+    for name, entry in (plan.get("estimands") or {}).items():
+        own = entry["trial"]
+        names_endpoint = not own.keys().isdisjoint({"outcome", "censor", "event", "count"})
+        is_alike = not names_endpoint or ("outcome" in own) == ("outcome" in shared)
+        yield name, own, shared | own if is_alike else own
+
+
+def _with_trial_answers(plan: Document) -> Document:
+    """Format 1 answered by default what a trial's plan must now say where it matters."""
+    plan = deepcopy(plan)
+    for name, own, both in _trials(plan):
+        if "outcome" in both:
+            own |= {key: answer for key, answer in _OF_VISITS.items() if both.get(key) is None}
+        elif both.get("reason") and both.get("dropout") is None:
+            own["dropout"] = "all"
+        elif name is None and isinstance(own.get("dropout"), dict):
+            own["dropout"] = {reason: each or "after_dropout" for reason, each in own["dropout"].items()}
+    _assume_mar(plan)
+    return plan
+
+
+def _assume_mar(plan: Document) -> None:
+    """Of each treatment policy that has neither an assumption of its own nor `after_dropout`."""
+
+    def unanswered(rules: Document) -> list[str]:
+        return [
+            kind
+            for kind, rule in rules.items()
+            if rule["strategy"] == "treatment_policy" and not rule.get("assume")
+        ]
+
+    if "after_dropout" in plan["imputation"]:
+        return
+    estimands, shared = plan.get("estimands") or {}, (plan.get("trial") or {}).get("on_event") or {}
+    asked = {name for name, entry in estimands.items() if "after_dropout" not in entry["imputation"]}
+    if len(asked) == len(estimands):
+        shared |= {kind: shared[kind] | {"assume": "mar"} for kind in unanswered(shared)}
+    for name, own, both in _trials(plan):
+        if name in asked and "outcome" in both:
+            rules = shared | (own.get("on_event") or {})
+            if answered := {kind: rules[kind] | {"assume": "mar"} for kind in unanswered(rules)}:
+                own["on_event"] = (own.get("on_event") or {}) | answered
+
+
+def _with_visits(plan: Document, results: Document) -> Document:
+    """Format 1 put visits in order by their names even where that order is not certain."""
+    for name, own, both in _trials(plan):
+        part = (results.get("estimands") or {}).get(name, {}) if name else results
+        visits = (part.get("trial") or {}).get("visits", [])
+        if (
+            both.get("visit")
+            and not both.get("visits")
+            and any(re.search(r"[^\d.-]", each) for each in visits)
+        ):
+            own["visits"] = visits
     return plan

@@ -1,6 +1,5 @@
 """The report's section and sentences on a time to an event, or a count."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from imputeflow.plan.follow_up import FollowUpPlan
 from imputeflow.report.figures import ARM_COLOURS, WIDTH, figure, short, svg
-from imputeflow.report.methods_trial import counted, listed
+from imputeflow.report.methods_trial import counted, included, listed
 from imputeflow.report.page import PageSection, Plot
 from imputeflow.study.steps import Study
 from imputeflow.trial.follow_up.summary import FollowUpSummary
@@ -54,18 +53,16 @@ def curves_plot(summary: FollowUpSummary, is_imputed: bool) -> Plot | None:
 
 
 def population(summary: FollowUpSummary, plan: FollowUpPlan, where: str | None) -> Iterator[str]:
-    who = f", those for whom {plan.subjects.where}" if plan.subjects and plan.subjects.where else ""
-    arms = listed([f"{arm.subjects:,} to {name}" for name, arm in summary.arms.items()])
-    yield f"The analysis included {summary.subjects:,} subjects{who}: {arms.replace(' to ', ' assigned to ', 1)}."
+    yield from included({name: arm.subjects for name, arm in summary.arms.items()}, summary.left_out, plan)
     end = f"{plan.planned_end:g}" if isinstance(plan.planned_end, float) else plan.planned_end
     rows = f", from the records in which {where}" if where else ""
-    yield f"The endpoint was {summary.endpoint}{rows}, and follow-up was planned up to {end}."
+    planned = f", and follow-up was planned up to {end}" if end else ""
+    yield f"The endpoint was {summary.endpoint}{rows}{planned}."
     yield f"There were {counted(sum(arm.events for arm in summary.arms.values()), 'observed event')}."
-    reasons = (
-        f", for the reason{'s' * (len(plan.dropout) > 1)} {listed(list(map(repr, plan.dropout)))}"
-        if plan.dropout
-        else ""
-    )
+    if not end:
+        return
+    named = list(map(repr, plan.listed_reasons or ()))
+    reasons = f", for the reason{'s' * (len(named) > 1)} {listed(named)}" if named else ""
     by_arm = listed([f"{arm.dropouts:,} in {name}" for name, arm in summary.arms.items()])
     yield (
         f"A dropout left before the planned end{' with no event' * (not summary.is_count)}{reasons}; there were "
@@ -75,17 +72,14 @@ def population(summary: FollowUpSummary, plan: FollowUpPlan, where: str | None) 
         yield f"A further {counted(others, 'subject')} left early for other reasons, and stayed as observed."
 
 
-def assumptions(summary: FollowUpSummary) -> Iterator[str]:
-    counts = Counter[str]()
-    for each in (each for each in summary.leavers if each.assumption):
-        counts[str(each.assumption)] += each.subjects
-    if counts:
+def assumptions(summary: FollowUpSummary, plan: FollowUpPlan) -> Iterator[str]:
+    if counts := summary.assumed:
         parts = [f"{summary.assumption_name(name)} for {count:,}" for name, count in counts.most_common()]
         yield f"Of the {counted(summary.dropouts, 'dropout')}, the assumption was {listed(parts)}."
     if counts.keys() & {"jump_to_reference", "copy_reference"}:
         plain = summary.assumption_name("mar")
         yield f"In the {summary.reference} arm, a reference-based assumption is the same as {plain}."
-    if "worst_case" in counts:
-        yield "In the worst case, a treated dropout has the event at once, and a reference dropout never."
-    if "best_case" in counts:
-        yield "In the best case, a reference dropout has the event at once, and a treated dropout never."
+    for name, worse, better in (("worst", "treated", "reference"), ("best", "reference", "treated")):
+        if f"{name}_case" in counts:
+            first, second = (worse, better) if plan.direction.is_bad(np.array(True)) else (better, worse)
+            yield f"In the {name} case, a {first} dropout has the event at once, and a {second} dropout never."

@@ -79,8 +79,8 @@ def _imputation(results: Results, plan: Plan) -> list[str]:
     sentences = [text if isinstance(text, str) else " ".join(text)]
     if results.trial and plan.by_visit:
         sentences += methods_trial.imputation(results.trial, plan.by_visit, results)
-    if results.follow_up:
-        sentences += follow_up.assumptions(results.follow_up)
+    if results.follow_up and plan.follow_up:
+        sentences += follow_up.assumptions(results.follow_up, plan.follow_up)
     if settings.exclude:
         sentences.append(f"Neither imputed nor used as a predictor: {name_some(settings.exclude, 30)}.")
     sentences.append(
@@ -106,6 +106,9 @@ def _analyses(results: Results, plan: Plan) -> list[str]:
         f"In the analysis '{name}', {each.text[0].lower()}{each.text[1:]}" if len(analyses) > 1 else each.text
         for name, each in analyses.items()
     ]
+    for name, each in analyses.items():
+        if each.counts and (sentence := each.counts.sentence):
+            sentences.append(f"In the analysis '{name}', {sentence[0].lower()}{sentence[1:]}")
     pooled = [name for name, each in analyses.items() if each.imputed and "Rubin" not in each.text]
     # The df of a test on counts or ranks are those of an infinite sample.
     large = [

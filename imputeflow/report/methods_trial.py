@@ -1,10 +1,11 @@
 """The methods paragraphs' sentences that only a trial has. Each count comes from what was done."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+from imputeflow.plan.follow_up import Trial
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.trial import TrialPlan
+from imputeflow.plan.trial import OnEvent, TrialPlan
 from imputeflow.study.results import Results
 from imputeflow.study.steps import results_by_step
 from imputeflow.trial.continuous.summary import SEVERAL_EVENTS, IntercurrentCount, TrialSummary
@@ -28,11 +29,16 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def included(sizes: Mapping[str, int], left_out: int, plan: Trial | None) -> Iterator[str]:
+    who = f", those for whom {plan.subjects.where}" if plan and plan.subjects and plan.subjects.where else ""
+    arms = listed([f"{size:,} to {name}" for name, size in sizes.items()])
+    yield f"The analysis included {sum(sizes.values()):,} subjects{who}: {arms.replace(' to ', ' assigned to ', 1)}."
+    if left_out:
+        yield f"The files held {counted(left_out, 'further subject')}, outside that population."
+
+
 def population(trial: TrialSummary, plan: Plan) -> Iterator[str]:
-    subjects = plan.trial.subjects if plan.trial else None
-    who = f", those for whom {subjects.where}" if subjects and subjects.where else ""
-    arms = listed([f"{arm.subjects:,} to {name}" for name, arm in trial.arms.items()])
-    yield f"The analysis included {trial.subjects:,} subjects{who}: {arms.replace(' to ', ' assigned to ', 1)}."
+    yield from included({name: arm.subjects for name, arm in trial.arms.items()}, trial.left_out, plan.trial)
     rows = f", from the records in which {plan.data.where}" if plan.data.where else ""
     visits = f"visit{'s' * (len(trial.visits) > 1)} {listed(trial.visits)}"
     yield f"The outcome was {trial.endpoint or trial.outcome} at {visits}{rows}."
@@ -56,8 +62,7 @@ def strategies(trial: TrialSummary, plan: TrialPlan, is_imputed: bool) -> Iterat
     for (name, how), count in subjects.items():
         yield f"{name} affected {counted(count, 'subject')}, {how}."
     for kind, rule in plan.event_rules.items():
-        seen = f"the last observed visit{f' at which {rule.after} was false' if rule.after else ''}"
-        yield f"A subject had the event '{kind}' if {rule.if_}; it took effect after {seen}."
+        yield f"A subject had the event '{kind}' if {rule.if_}; it took effect after {_last_before(rule)}."
     if (
         len({(row.handling, row.strategy, row.use_data) for row in trial.intercurrent_events if row.handling})
         > 1
@@ -65,12 +70,25 @@ def strategies(trial: TrialSummary, plan: TrialPlan, is_imputed: bool) -> Iterat
         yield SEVERAL_EVENTS
 
 
+def _last_before(rule: OnEvent) -> str:
+    if rule.day:
+        observed = f", or, at an observed visit, where {rule.after} was false" if rule.after else ""
+        return f"the last visit that was planned before the day {rule.day}{observed}"
+    return (
+        f"the last visit at which {rule.after} was known to be false"
+        if rule.after
+        else "the last observed visit"
+    )
+
+
 def _handling(row: IntercurrentCount, is_imputed: bool) -> str:
     later = "later outcomes were analysed" if row.use_data else "later outcomes were set aside"
     if row.value is not None:
         later = f"from then on, the outcome was {_VALUES.get(str(row.value)) or f'set to {row.value:g}'}"
     elif row.strategy and is_imputed:
-        later += f", and the assumption for those to be imputed was {strategy_name(row.strategy).lower()}"
+        later += (
+            f", and the planned assumption for those to be imputed was {strategy_name(row.strategy).lower()}"
+        )
     return (
         f"and was handled by a {row.handling.replace('_', ' ')} strategy: {later}"
         if row.handling
@@ -81,10 +99,12 @@ def _handling(row: IntercurrentCount, is_imputed: bool) -> str:
 def imputation(trial: TrialSummary, plan: TrialPlan, results: Results) -> Iterator[str]:
     model = results.imputation
     used = model.get("assumptions", {}).get("columns") or plan.columns
+    others = set(plan.columns) - set(plan.auxiliary)
     free, constant = (
         [n for n in names if n in used] for names in (plan.covariates, plan.constant_covariates)
     )
-    free += [name for name in plan.auxiliary if name in used]
+    # The auxiliary columns, and those of the declared subgroups.
+    free += [name for name in used if name not in others]
     if (
         constant
         and model.get("engine") == "ante_dependence"

@@ -146,12 +146,12 @@ def _plan_text(plan: Plan) -> str:
 
     def without_folders(value: Any, key: str = "") -> Any:
         if isinstance(value, dict):
-            return {name: without_folders(each, name) for name, each in value.items() if each is not None}
+            return {name: without_folders(each, name) for name, each in value.items()}
         if isinstance(value, list):
             return [without_folders(each) for each in value]
         return Path(value).name if key in _PATH_KEYS and isinstance(value, str) else value
 
     written = without_folders(
-        plan.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude={"notify"})
+        plan.model_dump(mode="json", by_alias=True, exclude_unset=True, exclude_none=True, exclude={"notify"})
     )
     return yaml.safe_dump(written, sort_keys=False, allow_unicode=True, default_flow_style=None, width=100)

@@ -21,9 +21,11 @@ from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan, ReweightPlan
 from imputeflow.plan.formula import term_name
 from imputeflow.plan.schema import Plan
-from imputeflow.pooling.fit import check_contrasts, require_terms
+from imputeflow.pooling.fit import Fit, check_contrasts, require_terms
 from imputeflow.pooling.inference import table_record
 from imputeflow.study.pooled import Analyses, AnalysisResult, Comparator, Reweighted
+from imputeflow.trial.analysed import counts_of
+from imputeflow.trial.checks import check_trial
 from imputeflow.trial.endpoint import endpoint_of
 
 T = TypeVar("T")
@@ -47,7 +49,7 @@ def planned_analyses(dataset: Dataset, plan: Plan) -> dict[str, Analysis]:
 
 def check_analyses(dataset: Dataset, plan: Plan) -> None:
     """Refuse, before anything is drawn, an analysis that cannot be run."""
-    endpoint = endpoint_of(plan.trial, dataset) if plan.trial else None
+    check_trial(plan)
     for analysis in planned_analyses(dataset, plan).values():
         if analysis.is_pooled and plan.imputation.m == 1:
             raise PlanError("Pooling needs two sets or more. Raise m.", ("imputation", "m"))
@@ -55,8 +57,6 @@ def check_analyses(dataset: Dataset, plan: Plan) -> None:
             _check(analysis)
         except (AnalysisError, DataError) as error:
             raise PlanError(str(error), analysis.key) from None
-        if endpoint:
-            endpoint.check_analysis(analysis, plan.imputation)
 
 
 def planned_terms(analysis: Analysis) -> list[str] | None:
@@ -113,6 +113,8 @@ def summarise_analysis(sets: ImputedSets, plan: AnalysisPlan, fits: Fits) -> Ana
         "subgroups": pooled.by_subgroup,
         "bases": getattr(fits.analysis.model, "bases", None),
         "fitted_curves": list(fitted_curves(fits)),
+        "counts": counts_of(sets, fits.analysis),
+        "measures": _measures(first),
         "second_fit": _second_fit(fits),
         "reweighted": plan.reweight and list(_reweighted(fits, plan.reweight)),
     }
@@ -130,6 +132,10 @@ def summarise_analysis(sets: ImputedSets, plan: AnalysisPlan, fits: Fits) -> Ana
         fits=fits,
         **{key: value for key, value in further.items() if value},
     )
+
+
+def _measures(fit: Fit) -> dict[str, str]:
+    return {term.label: name for term in fit.described if (name := term.measure)}
 
 
 @one_blas_thread()

@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 
+from imputeflow.analysis.model import MODELS
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import PlanError, suggest
 from imputeflow.plan.estimands import HypothesisPlan, MultiplicityPlan
 from imputeflow.plan.schema import Plan
+from imputeflow.plan.section import Key
 from imputeflow.pooling.multiplicity import adjust
 from imputeflow.results import JsonObject, Metrics, Number, Result, TermResult
 from imputeflow.study.analyses import planned_analyses
 from imputeflow.study.pooled import Analyses
 from imputeflow.tables import Cell, ResultColumn, ResultTable
+from imputeflow.trial.continuous.model import TrialModel
+from imputeflow.trial.follow_up.model import FollowUpModel
 
 METHODS = {
     "fixed_sequence": "in a fixed sequence",
@@ -32,6 +36,10 @@ class Hypothesis(JsonObject):
     adjusted_p: float
     tested: bool
     rejected: bool
+
+    @property
+    def verdict(self) -> str:
+        return "rejected" if self.rejected else "not rejected" if self.tested else "not tested"
 
     @property
     def path(self) -> tuple[str, ...]:
@@ -61,9 +69,6 @@ class Multiplicity(JsonObject, Result):
 
     def to_tables(self) -> Iterator[ResultTable]:
         rows = self.hypotheses
-        verdicts = [
-            "rejected" if row.rejected else "not rejected" if row.tested else "not tested" for row in rows
-        ]
         effects = [
             row.estimate if row.ratio is None else Cell(row.ratio, form="ratio {ratio}") for row in rows
         ]
@@ -78,7 +83,7 @@ class Multiplicity(JsonObject, Result):
             ResultColumn(
                 "Adjusted p", [row.adjusted_p if row.tested else None for row in rows], "{p}", "key"
             ),
-            ResultColumn("Null hypothesis", verdicts),
+            ResultColumn("Null hypothesis", [row.verdict for row in rows]),
         ]
         yield ResultTable("Hypotheses", columns, [self.text])
 
@@ -97,8 +102,22 @@ def check_names(plan: Plan) -> None:
             raise PlanError(
                 f"There is no analysis '{each.analysis}'. {suggest(each.analysis, known)}", (*key, "analysis")
             )
+        _require_direction(parts[each.estimand], each.analysis, key)
         if each in hypotheses[:at]:
             raise PlanError("This hypothesis is listed twice. List it once.", key)
+
+
+def _require_direction(plan: Plan, name: str, key: Key) -> None:
+    analysis = plan.analyses[name]
+    model = MODELS.load(analysis.model, ("analyses", name, "model"))
+    if not issubclass(model, TrialModel | FollowUpModel):
+        raise PlanError(
+            "A hypothesis needs one of a trial's own models, which know the better direction.",
+            (*key, "analysis"),
+        )
+    if issubclass(model, TrialModel) and plan.by_visit:
+        options = analysis.parse_options(model.Options, ("analyses", name))
+        model.direction_of(options, plan.by_visit).require("A hypothesis")
 
 
 def check_hypotheses(plan: Plan, parts: Mapping[str | None, tuple[Plan, Dataset]]) -> None:
@@ -109,16 +128,7 @@ def check_hypotheses(plan: Plan, parts: Mapping[str | None, tuple[Plan, Dataset]
     analyses = {name: planned_analyses(parts[name][1], parts[name][0]) for name in named}
     for at, each in enumerate(plan.multiplicity.hypotheses):
         key, analysis = ("multiplicity", "hypotheses", at), analyses[each.estimand][each.analysis]
-        if not (effects := list(analysis.model.comparisons)):
-            raise PlanError(
-                "A hypothesis needs one of a trial's own models, which know the better direction.",
-                (*key, "analysis"),
-            )
-        if analysis.model.favours is None:
-            raise PlanError(
-                "A hypothesis needs to know which way is better. Set this to lower or higher.",
-                ("trial", "better"),
-            )
+        effects = list(analysis.model.comparisons)
         effects += list(analysis.plan.contrasts) if analysis.plan.options.get("margin") is None else []
         if each.term not in effects:
             raise PlanError(

@@ -13,6 +13,7 @@ from imputeflow.events import Event
 from imputeflow.findings import Finding, finding
 from imputeflow.results import JsonObject, Metrics, Number, Result, TermResult, estimate_columns
 from imputeflow.tables import Cell, ResultColumn, ResultTable
+from imputeflow.trial.analysed import Analysed
 
 COMPARATORS = {
     "direct_likelihood": "Direct likelihood on the observed data",
@@ -89,6 +90,9 @@ class AnalysisResult(JsonObject):
     # False where it was fitted once, to the observed data.
     imputed: bool = True
     margin: float | None = None
+    counts: Analysed | None = None
+    # What each term is called that is not on the model's own scale, such as a risk difference beside odds ratios.
+    measures: dict[str, str] = {}
     covariance: Covariance | None = None
     subgroups: Subgroups | None = None
     complete_case: Comparator = Comparator()
@@ -136,6 +140,8 @@ class AnalysisResult(JsonObject):
             self.model + (f": {self.formula}" if self.formula else "") + ", not imputed" * (not self.imputed)
         )
         notes = [f"There is no complete-case fit. {reason}"] if (reason := self.complete_case.reason) else []
+        if self.counts and self.counts.sentence:
+            notes.append(self.counts.sentence)
         if self.margin is not None:
             notes.append(
                 f"The p against the margin of {self.margin:g} is one-sided: compare it with half of alpha."
@@ -148,12 +154,19 @@ class AnalysisResult(JsonObject):
             term for term in self.headline if self.terms[term].has_ratio or not self.ratio
         ] or self.headline
         others, has_all = [term for term in self.terms if term not in main], main == self.headline
-        if has_all and len(others) <= (1 if self.ratio else 2):
+        has_one_measure = not self.ratio or self.measures.keys().isdisjoint(others)
+        if has_all and has_one_measure and len(others) <= (1 if self.ratio else 2):
             return [ResultTable(name, self._columns(list(self.terms), labels), notes, subtitle)]
         is_printed = not has_all or len(self.terms) <= _MOST_TERMS_PRINTED
+        # A column has one heading, so terms with a ratio and terms with none stand in tables of their own.
+        groups = [[term for term in others if self.terms[term].has_ratio == each] for each in (False, True)]
         return [
             ResultTable(name, self._columns(main, labels), notes, subtitle),
-            ResultTable("Other terms", self._columns(others, labels), (), name, is_printed),
+            *(
+                ResultTable("Other terms", self._columns(each, labels), (), name, is_printed)
+                for each in groups
+                if each
+            ),
         ]
 
     def _shown(self, term: str) -> TermResult:
@@ -180,7 +193,11 @@ class AnalysisResult(JsonObject):
                 ResultColumn("MC error", [row.mc_error for row in rows], "{rough}", in_terminal=False)
             )
         source = "Pooled over the imputed sets" if self.imputed else "With no imputed value"
-        columns = [ResultColumn("Term", [Cell(term, labels.get(term, "")) for term in terms])]
+        columns = [
+            ResultColumn(
+                "Term", [Cell(term, labels.get(term) or self.measures.get(term, "")) for term in terms]
+            )
+        ]
         columns += [replace(each, group=f"{source}, n = {self.n:,}") for each in pooled]
         if any(term.estimate is not None for term in cases.terms.values()):
             is_by_visit = self.model in ("ancova", "responder", "cmh", "rank")
@@ -199,6 +216,8 @@ class AnalysisResult(JsonObject):
         def table(title: str, columns: list[ResultColumn], *notes: str) -> ResultTable:
             return ResultTable(title, columns, notes, name, in_terminal=False)
 
+        if self.counts:
+            yield self.counts.to_table(name)
         for key, note in _NOTES.items():
             if (fit := getattr(self, key)) and fit.reason:
                 yield table(COMPARATORS[key], [], f"There is no such fit. {fit.reason}")

@@ -120,28 +120,25 @@ def departs_from_mar(plan: Plan, results: "Results") -> bool:
 
 
 def _assuming(plan: Plan, name: str, results: "Results") -> str:
+    """Of the outcomes that this analysis reads. One that has no counts of its own reads them all."""
     analysis, options, trial = results.analyses.root[name], plan.analyses[name].options, results.trial
+    totals = analysis.counts.totals if analysis.counts else None
     if followed := results.follow_up:
         unimputed = f"{followed.assumption_name('mar')}, with no imputation"
-        return "; ".join(followed.imputed_under()) if analysis.imputed else unimputed
-    if not analysis.imputed:
-        is_likelihood, is_failure = (
-            analysis.model in ("mmrm", "mixed"),
-            options.get("missing") == "non_responder",
-        )
-        parts = [
-            "missing at random, with no imputation"
-            if is_likelihood
-            else "a missing outcome counts as no response"
-            if is_failure
-            else "observed values only"
-        ]
+        return "; ".join(followed.imputed_under(totals)) if analysis.imputed else unimputed
+    if not analysis.imputed and analysis.model in ("mmrm", "mixed"):
+        parts = ["missing at random, with no imputation"]
+    elif not analysis.imputed:
+        is_failure = options.get("missing") == "non_responder"
+        parts = ["a missing outcome counts as no response" if is_failure else "observed values only"]
     elif departs_from_mar(plan, results):
         parts = ["missing not at random, as the plan's imputation sets out"]
     else:
-        parts = trial.imputed_under() if trial else ["missing at random"]
+        parts = trial.imputed_under(totals) if trial else ["missing at random"]
+        if totals and totals["non_responder"]:
+            parts.append(f"counted as no response ({totals['non_responder']:,})")
     parts += ["the treated arms' imputed outcomes moved by the margin"] * bool(options.get("under_null"))
-    return "; ".join([*parts, *(trial.overridden() if trial else ())])
+    return "; ".join([*parts, *(trial.overridden(totals) if trial else ())])
 
 
 def leads_with_primary(plan: Plan, results: "Results") -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import permutations
 from pathlib import Path
 
 import numpy as np
@@ -19,15 +20,10 @@ from imputeflow.submission.adam_visits import VisitRows
 from imputeflow.submission.dataset_json import write_dataset_json
 from imputeflow.submission.source import RecordedPart
 from imputeflow.submission.transport import require_fit, write_transport
-from imputeflow.submission.variables import Stream, Variable
+from imputeflow.submission.variables import EMPTY, Stream, Variable
 
 _KEYS = ("STUDYID", "AGRPID", "IMPNUM", "USUBJID", "PARAMCD", "AVISITN", "DTYPE")
 _RUN = Variable("RUNID", "imputeflow Run ID", "text", "Assigned", "The recorded run that this file is from.")
-_EMPTY = {
-    "text": np.array("", dtype=object),
-    "date": np.datetime64("NaT", "us"),
-    "datetime": np.datetime64("NaT", "us"),
-}
 
 
 def write_adam(parts: Sequence[RecordedPart], path: Path) -> list[str]:
@@ -53,6 +49,8 @@ def write_adam(parts: Sequence[RecordedPart], path: Path) -> list[str]:
         raise UsageError(
             "Endpoints of two kinds would share one PARAMCD. Export each by itself, with --estimand."
         )
+    for one, other in permutations(rows, 2):
+        one.add_subject_columns(other)
     variables = _variables(rows) | {_RUN.name: _RUN}
     names = _renamed(variables, settings.rename)
     require_columns(settings.labels, [*variables, *names.values()], ("submission", "labels"))
@@ -127,7 +125,7 @@ def _blocks(
         columns = {
             names[name]: block[name]
             if name in block
-            else np.full(len(subjects), _EMPTY.get(each.type, np.nan))
+            else np.full(len(subjects), EMPTY.get(each.type, np.nan))
             for name, each in variables.items()
         }
         yield pd.DataFrame({name: pd.Series(cells, dtype=cells.dtype) for name, cells in columns.items()})

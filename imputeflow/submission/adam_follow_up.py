@@ -6,16 +6,14 @@ import numpy as np
 
 from imputeflow.submission.adam_rows import AdamRows, as_type
 from imputeflow.submission.source import RecordedPart
-from imputeflow.trial.follow_up.table import FollowUp, outcome_of
-
-_DRAWN = ("mar", "jump_to_reference", "copy_reference")
+from imputeflow.trial.follow_up.table import follow_up_of, outcome_of
 
 
 class FollowUpRows(AdamRows):
     def __init__(self, part: RecordedPart) -> None:
         plan, summary = part.plan.follow_up, part.results.follow_up
         assert plan and summary
-        self._keys, table = plan, FollowUp(part.input, plan)
+        self._keys, table = plan, follow_up_of(part.input, plan)
         everyone = np.arange(len(table.time))
         subject = np.append(everyone, table.dropout)
         is_analysed = np.arange(len(subject)) < len(everyone)
@@ -36,10 +34,16 @@ class FollowUpRows(AdamRows):
             )
         assumed = np.full(len(everyone), "", dtype=object)
         assumed[table.dropout] = table.assumptions(self._sets.model["options"]["after_dropout"])
-        assumed = np.where(is_observed, "", assumed[subject])
-        kinds = np.where(is_observed, "", np.where(np.isin(assumed, _DRAWN), "MI", "WC"))
-        kinds = np.where(np.isin(assumed, ("best_case", "event_free")), "BC", kinds)
-        self._put("DTYPE", "text", kinds, "MI if drawn; WC or BC if assigned an extreme")
+        kinds, has_event = (
+            np.full(len(everyone), "", dtype=object),
+            table.gets_the_event(assumed[table.dropout]),
+        )
+        extremes = np.where(plan.direction.is_bad(has_event == 1), "WC", "BC")
+        kinds[table.dropout] = np.where(np.isnan(has_event), "MI", extremes)
+        assumed, kinds = (np.where(is_observed, "", each[subject]) for each in (assumed, kinds))
+        self._put(
+            "DTYPE", "text", kinds, "MI if drawn; WC or BC if assigned the subject's worst or best outcome"
+        )
         methods = [each and summary.assumption_name(each).capitalize() for each in assumed.tolist()]
         self._put("IMPMETH", "text", methods, "The assumption used for this value")
         self._trace_source(np.array([summary.outcome] * len(subject), dtype=object))

@@ -15,6 +15,7 @@ from imputeflow.data.kinds import kind_of
 from imputeflow.data.trial.layout import Layout
 from imputeflow.errors import PlanError
 from imputeflow.plan.data import label
+from imputeflow.plan.formula import parse_formula_expression
 from imputeflow.plan.section import one_or_many
 from imputeflow.submission.source import RecordedPart
 from imputeflow.submission.variables import Variable, VariableType
@@ -43,6 +44,7 @@ _LABELS = {
     "IMPMETH": "Imputation Method",
     "ICETYPE": "Intercurrent Event",
     "ICESTRAT": "Intercurrent Event Strategy",
+    "ABLFL": "Baseline Record Flag",
     "ANL01FL": "Analysis Flag 01",
     "SRCDOM": "Source Data",
     "SRCVAR": "Source Variable",
@@ -69,7 +71,7 @@ class AdamRows(ABC):
         assert part.plan.trial is not None
         self._part, self._sets, self._trial, self._layout = (
             part,
-            part.run.sets_of(part.name),
+            part.sets,
             part.plan.trial,
             layout,
         )
@@ -180,12 +182,16 @@ class AdamRows(ABC):
             for key in ("strata", "subgroups")
             for name in one_or_many(each.get(key, ()))
         ]
+        conditions = (each.where for each in self._part.plan.analyses.values() if each.where)
+        choosing = [name for text in conditions for name in parse_formula_expression(text, ()).columns]
+        written = (plan.subject, plan.visit, *plan.outcome_columns, *_OF_AN_OBSERVATION)
         wanted = [
             plan.arm,
             *plan.covariates,
             *plan.constant_covariates,
             *plan.auxiliary,
             *read,
+            *(name for name in choosing if name.upper() not in _LABELS and name not in written),
             *further,
             *_POPULATION_FLAGS,
         ]
@@ -207,6 +213,15 @@ class AdamRows(ABC):
             kind = type_of(frame[name])
             self._put(name, kind, as_type(self._of_input(name), kind), "", name)
         return copied
+
+    def add_subject_columns(self, others: "AdamRows") -> None:
+        """A subject's column that another estimand reads stands on these rows too."""
+        frame = self._part.input.frame
+        for name in others._copied:
+            is_new = name not in self._copied and self._own_name(name) not in self.variables
+            if is_new and name in frame and not len(self._layout.changes(self._sets.dataset.frame[name])):
+                self._describe(self._own_name(name), type_of(frame[name]), "", name)
+                self._copied.append(name)
 
     def _own_name(self, column: str) -> str:
         return self._part.settings.rename[column] if column.upper() in _LABELS else column

@@ -1,6 +1,7 @@
 """The sets of an outcome at visits, as ADaM rows."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,17 +9,18 @@ import pandas as pd
 from imputeflow.analysis.fits import Analysis
 from imputeflow.data.kinds import kind_of
 from imputeflow.data.trial.assigned import assigned_values
-from imputeflow.imputation.trial.assumed import by_cell
+from imputeflow.imputation.trial.assumed import after_dropout_of, assumptions_used
 from imputeflow.imputation.trial.filling import Filling
 from imputeflow.plan.data import label
 from imputeflow.study.primary import departs_from_mar
 from imputeflow.submission.adam_rows import AdamRows, as_type, type_of
 from imputeflow.submission.source import RecordedPart
-from imputeflow.submission.variables import Variable
+from imputeflow.submission.variables import EMPTY, Variable
 from imputeflow.trial.continuous.response import ResponseModel
 from imputeflow.trial.sensitivity_result import strategy_name
 
-_DTYPE_OF = {"baseline": "BOCF", "own_worst": "WOCF", "failure": "NRI"}
+_DTYPE_OF = {"baseline": "BLOCF", "own_worst": "WOCF", "failure": "NRI"}
+_OF_EVERY_ROW = ("STUDYID", "USUBJID", "AGRPID", "IMPNUM", "TRTP", "PARAMCD", "PARAM", "BASE")
 _MEASURES = {"value": "AVAL", "change": "CHG", "percent_change": "PCHG"}
 
 
@@ -83,8 +85,7 @@ class VisitRows(AdamRows):
     def _describe_values(self) -> str:
         """Which of AVAL, AVALC, CHG and PCHG the outcome is."""
         plan, outcome = self._plan, self._layout.columns[0]
-        by_name = outcome if outcome in ("CHG", "PCHG") else "AVAL"
-        measure = _MEASURES[plan.outcome_is] if plan.outcome_is else by_name
+        measure = _MEASURES[plan.measure]
         measure = measure if type_of(self._part.input.frame[outcome]) == "float" else "AVALC"
         self._describe(measure, "text" if measure == "AVALC" else "float", self.how_drawn())
         if measure != "AVALC" and (self._baseline_column() or self._layout.first_visit):
@@ -101,10 +102,13 @@ class VisitRows(AdamRows):
 
     def _describe_criteria(self, criteria: list[str]) -> dict[str, Analysis]:
         analyses = {}
-        for plan in (each for each in self._part.plan.analyses.values() if each.options.get("responder")):
-            analysis = Analysis.of(self._sets, plan.model_copy(update={"where": None}))
-            if isinstance(analysis.model, ResponseModel):
+        for key, result in self._part.results.analyses.root.items():
+            if result.is_of_responders and isinstance(
+                (analysis := self._part.analysis(key)).model, ResponseModel
+            ):
                 text = ", ".join(filter(None, analysis.model.clauses())).removeprefix("where response is ")
+                if not analysis.plan.options.get("responder"):
+                    text = ", ".join(filter(None, ["outcome == 1", text]))
                 criteria += [text] * (text not in criteria)
                 name, number = f"CRIT{criteria.index(text) + 1}", criteria.index(text) + 1
                 self._put(name, "text", np.where(self._is_analysed, text, ""), "The analysis's condition")
@@ -120,25 +124,23 @@ class VisitRows(AdamRows):
 
     def _trace(self) -> None:
         table, layout, events = self._table, self._layout, self._table.intercurrent
-        default, filling = (
-            self._sets.model.get("options", {}).get("after_dropout", "mar"),
-            Filling.of(self._sets),
-        )
-        planned, onset = events.assumed(default, table.dropout, filling.if_hypothetical)
-        cells = by_cell(planned, onset, layout.arm, layout.visits, filling.retrieved)
-        methods = np.vectorize(strategy_name, otypes=[object])(cells)
+        default, filling = after_dropout_of(self._sets), Filling.of(self._sets)
+        methods = np.vectorize(strategy_name, otypes=[object])(assumptions_used(table, self._sets))
         if departs_from_mar(self._part.plan, self._part.results):
             methods[:] = "Missing not at random, as planned"
         kinds = np.where(table.imputed, "MI", "").astype(object)
         for value, where in events.values.items():
-            kinds[where] = _DTYPE_OF.get(str(value), "WC")
+            kinds[where] = _DTYPE_OF.get(str(value)) or ("BC" if self._is_best(value) else "WC")
         kinds = np.where(self._is_observed, "", self._cell(kinds))
         if (
             "DTYPE" in self._part.input.frame and self._plan.visit
         ):  # Such as AVERAGE, or an LOCF that was analysed.
             kinds = np.where(self._is_observed, as_type(self._of_input("DTYPE"), "text"), kinds)
         self._put(
-            "DTYPE", "text", kinds, "MI if drawn; BOCF, WOCF, WC or NRI if assigned; else as in the source"
+            "DTYPE",
+            "text",
+            kinds,
+            "MI if drawn; BLOCF, WOCF, WC, BC or NRI if assigned; else as in the source",
         )
         is_drawn = self._cell(table.imputed) & self._is_analysed
         self._put(
@@ -160,6 +162,45 @@ class VisitRows(AdamRows):
                     "Of the event that governs this visit",
                 )
         self._trace_source(np.array(layout.columns, dtype=object)[self._visit])
+        if "BASE" in self.variables:
+            is_baseline = np.where(self._visit < layout.first_visit, "Y", "")
+            self._put("ABLFL", "text", is_baseline, "Y on the row whose AVAL is BASE")
+
+    def _is_best(self, value: float | str | None) -> bool:
+        """Whether an assigned number is as good as any outcome that was observed, as that of a cure may be."""
+        sign = self._plan.direction.sign
+        return bool(
+            isinstance(value, float) and sign and sign * value >= np.nanmax(sign * self._table.outcomes)
+        )
+
+    def _with_baseline_rows(self, block: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """ADaM asks for a row with ABLFL = Y wherever there is a BASE. It leads its subject's, and is not analysed."""
+        name, frame = str(self._baseline_column()), self._sets.dataset.frame
+        firsts = np.flatnonzero(np.diff(self._subject, prepend=-1))
+        firsts = firsts[~np.isnan(block["BASE"][firsts])]
+        is_imputed = np.isnan(self._layout.by_subject(frame[name]))[self._subject[firsts]]
+        constant = [
+            self._own_name(each) for each in self._copied if not len(self._layout.changes(frame[each]))
+        ]
+        own: dict[str, Any] = {key: block[key][firsts] for key in (*_OF_EVERY_ROW, *constant) if key in block}
+        number = float(min(0, block["AVISITN"].min() - 1))
+        is_numbered = (
+            pd.to_numeric(pd.Series(block["AVISIT"]).drop_duplicates(), errors="coerce").notna().all()
+        )
+        own |= {
+            "AVISIT": label(number) if is_numbered else "Baseline",
+            "AVISITN": number,
+            "AVAL": own["BASE"],
+            "ABLFL": "Y",
+            "DTYPE": np.where(is_imputed, "MI", ""),
+            "IMPMETH": np.where(is_imputed, strategy_name("mar"), ""),
+            "SRCDOM": np.where(is_imputed, "", self._part.source_of(name)),
+            "SRCVAR": np.where(is_imputed, "", name),
+        }
+        return {
+            key: np.insert(cells, firsts, own.get(key, EMPTY.get(self.variables[key].type, np.nan)))
+            for key, cells in block.items()
+        }
 
     def blocks(self) -> Iterator[dict[str, np.ndarray]]:
         sets, layout, names = self._sets, self._layout, self._plan.outcome_columns
@@ -175,6 +216,7 @@ class VisitRows(AdamRows):
         )
         assigned = self._cell(assigned_values(self._table))
         is_failure = self._cell(self._table.intercurrent.failed)
+        lacks_baseline = self._cell(self._table.lacks_only_baseline)
         responses = {name: each.tables(sets) for name, each in self._criteria.items()}
         for index in range(len(sets)):
             frame = sets.completed(sets.draws[index], needed)
@@ -183,7 +225,7 @@ class VisitRows(AdamRows):
             y = layout.by_visit({name: as_type(frame[name], kind) for name in names})
             values = np.where(is_failure, "" if kind == "text" else np.nan, self._cell(y))
             values = np.where(np.isnan(assigned), values, assigned)
-            block[self._measure] = np.where(self._is_observed, original, values)
+            block[self._measure] = np.where(self._is_observed & ~lacks_baseline, original, values)
             if "BASE" in self.variables:
                 base = (
                     y[:, 0]
@@ -200,7 +242,7 @@ class VisitRows(AdamRows):
                 block[name] = np.where(np.isnan(response), "", np.where(response == 1, "Y", "N")).astype(
                     object
                 )
-            yield block
+            yield self._with_baseline_rows(block) if "BASE" in block and not layout.first_visit else block
 
     def _derived(self, y: np.ndarray, base: np.ndarray) -> dict[str, np.ndarray]:
         change = {"AVAL": y - base, "CHG": y, "PCHG": base * y / 100}[self._measure]

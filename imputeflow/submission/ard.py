@@ -18,6 +18,7 @@ from imputeflow.study.multiplicity import Multiplicity
 from imputeflow.study.pooled import COMPARATORS, AnalysisResult
 from imputeflow.study.steps import results_by_step
 from imputeflow.submission.source import RecordedPart
+from imputeflow.trial.analysed import NOT_IMPUTED, Analysed
 from imputeflow.trial.continuous.summary import TrialSummary
 from imputeflow.trial.follow_up.summary import FollowUpSummary
 from imputeflow.trial.sensitivity_result import Sensitivity
@@ -31,6 +32,8 @@ _LABELS = {
     "p.value": "p-value",
     "p.margin": "One-sided p-value against the margin",
     "p.adjusted": "Adjusted p-value",
+    "p.favourable": "Twice the one-sided p-value in the treated arm's favour",
+    "hypothesis": "Null hypothesis",
     "p.interaction": "p-value of the interaction",
     "statistic": "Test statistic",
     "df": "Degrees of freedom",
@@ -48,6 +51,17 @@ _LABELS = {
     "multiplier": "Multiplier at the tipping point",
     "median": "Median",
     "alpha": "Significance level",
+}
+OUTSIDE = "Outside the population"
+# Where an analysis's outcomes came from, in the order of its table.
+SOURCES = {
+    "observed": "Observed",
+    "imputed": "Imputed",
+    "assigned": "Assigned",
+    "non_responder": "Counted as no response",
+    "bracketed": "Counted as a response",
+    "missing": "Without a value",
+    "not_analysed": "Off treatment",
 }
 # A value, and its decimals.
 _Figure = tuple[float | str | None, int | None]
@@ -115,8 +129,15 @@ class Ard:
         trials = {part.name: part.results.trial for part in parts}
         for each in hypotheses.hypotheses if isinstance(hypotheses, Multiplicity) else ():
             place = place_of(each.estimand, each.analysis, each.term, trials.get(each.estimand))
+            figures: dict[str, float | str | None] = {
+                "p.favourable": each.p_value,
+                "p.adjusted": each.adjusted_p if each.tested else None,
+                "hypothesis": each.verdict,
+            }
             if like := self.rows.get((place, "p.value")):
-                self.rows[place, "p.adjusted"] = replace(like, name="p.adjusted", value=each.adjusted_p)
+                self.rows |= {
+                    (place, key): replace(like, name=key, value=value) for key, value in figures.items()
+                }
 
     def has(self, place: Place, name: str) -> bool:
         return (place, name) in self.rows and self.rows[place, name].value is not None
@@ -218,6 +239,8 @@ class _PartRows:
                 return self._some(own._replace(visit=visit, level=level), "disposition", **figures)
 
             yield from self._some(place, "disposition", N=(int(members.sum()), 0))
+            if arm is None and trial.left_out:
+                yield from self._some(place._replace(level=OUTSIDE), "disposition", n=(trial.left_out, 0))
             yield from count("Missing outcomes", ~table.measured[:, first:])
             yield from count("Missed the last visit", ~table.measured[:, -1])
             yield from count("No outcome after baseline", table.measured[:, first:].sum(axis=1) == 0)
@@ -248,6 +271,10 @@ class _PartRows:
                 yield from self._some(place._replace(level="Baseline"), "summary", **figures)
 
     def _follow_up(self, summary: FollowUpSummary) -> Iterator[Statistic]:
+        if summary.left_out:
+            yield from self._some(
+                Place(self._part.name, level=OUTSIDE), "disposition", n=(summary.left_out, 0)
+            )
         for name, arm in summary.arms.items():
             place, size = Place(self._part.name, term=name), arm.subjects
             counts = {"Dropouts": arm.dropouts, "Left early, not imputed": arm.left_censored}
@@ -300,6 +327,35 @@ class _PartRows:
             place, analysis.model, **figures, **{k: v for k, v in further.items() if v[0] is not None}
         )
 
+    def _counts(self, name: str, counts: Analysed) -> Iterator[Statistic]:
+        for arm, own in counts.arms.items():
+            place = Place(self._part.name, name, term=arm)
+            yield from self._some(place, "analysed", N=(own.analysed, 0))
+            sizes = {"Population": own.population, "Events observed": own.events}
+            sizes |= {f"Left out: {reason}": own.excluded.get(reason, 0) for reason in counts.excluded}
+            for level, size in sizes.items():
+                if size is not None:
+                    yield from self._some(place._replace(level=level), "analysed", n=(size, 0))
+            by_source = {source: np.zeros(max(len(counts.visits), 1), dtype=int) for source in SOURCES}
+            for kind, each in own.outcomes.items():
+                by_source[
+                    "assigned" if kind == "failure" else kind if kind in NOT_IMPUTED else "imputed"
+                ] += each
+            visits: Sequence[str | None] = counts.visits or (None,)
+            for source, by_visit in by_source.items():
+                for visit, size in zip(visits, by_visit.tolist(), strict=True):
+                    yield from self._some(
+                        place._replace(visit=visit, level=SOURCES[source]), "analysed", n=(size, 0)
+                    )
+            if (baseline := own.baseline) and self._decimals is not None:
+                figures = {
+                    "mean": (baseline.mean, self._decimals + 1),
+                    "sd": (baseline.sd, self._decimals + 2),
+                }
+                yield from self._some(
+                    place._replace(level="Baseline"), "analysed", n=(baseline.n, 0), **figures
+                )
+
     def _analysis(self, name: str, analysis: AnalysisResult) -> Iterator[Statistic]:
         figures: dict[str, _Figure] = {
             "method": (analysis.text, None),
@@ -307,6 +363,8 @@ class _PartRows:
             "conf.level": (analysis.confidence, 3),
         }
         yield from self._some(Place(self._part.name, name), analysis.model, **figures)
+        if counts := self._part.counts(name):
+            yield from self._counts(name, counts)
         for term, row in analysis.terms.items():
             yield from self._term(self._place(name, term), row, analysis)
         for key, scenario in COMPARATORS.items():

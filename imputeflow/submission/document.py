@@ -15,6 +15,7 @@ from imputeflow.report.page import Plot
 from imputeflow.report.sensitivity import sensitivity_plots
 from imputeflow.report.subgroups import subgroup_plots
 from imputeflow.report.trial import dropout_plot
+from imputeflow.study.multiplicity import Multiplicity
 from imputeflow.study.steps import results_by_step
 from imputeflow.submission.ard import Ard
 from imputeflow.submission.pages import TEXT_WIDTH, Page, Picture, Row, picture_room, split
@@ -41,9 +42,10 @@ def write_document(parts: Sequence[RecordedPart], path: Path) -> list[str]:
 def pages_of(parts: Sequence[RecordedPart]) -> Iterator[Page]:
     ard, numbers = Ard(parts), Counter[str]()
     tables = [PartTables(part, ard) for part in parts]
+    efficacy = [page for pair in zip(parts, tables, strict=True) for page in _efficacy(*pair)]
     sections = [
         ("Table 14.1", [page for each in tables for page in each.disposition()]),
-        ("Table 14.2", [page for pair in zip(parts, tables, strict=True) for page in _efficacy(*pair)]),
+        ("Table 14.2", [*efficacy, *_hypotheses(parts, tables)]),
         ("Figure 14.2", [page for pair in zip(parts, tables, strict=True) for page in _figures(*pair)]),
     ]
     for section, pages in sections:
@@ -69,6 +71,26 @@ def _efficacy(part: RecordedPart, tables: PartTables) -> Iterator[Page]:
         if found:
             yield from (page for term in found.terms for page in tables.tipping(found, term))
             yield from (page for grid in found.responders for page in tables.responders(found, grid))
+
+
+def _hypotheses(parts: Sequence[RecordedPart], tables: Sequence[PartTables]) -> Iterator[Page]:
+    """In the plan's order. With one estimand exported, the others' are named in a note."""
+    found = results_by_step(parts[0].run.parsed_results).get("multiplicity")
+    if not isinstance(found, Multiplicity):
+        return
+    tables_of = {part.name: own for part, own in zip(parts, tables, strict=True)}
+    rows = [
+        tables_of[each.estimand].hypothesis(each) for each in found.hypotheses if each.estimand in tables_of
+    ]
+    others = [
+        f"{', '.join(each.path)} ({each.verdict})"
+        for each in found.hypotheses
+        if each.estimand not in tables_of
+    ]
+    notes = [found.text, *([f"The other hypotheses are: {'; '.join(others)}."] if others else [])]
+    if rows:
+        heads = ["Hypothesis", "Estimate", "p-value", "Adjusted p-value", "Null hypothesis"]
+        yield Page(["Hypotheses", *parts[0].settings.titles], heads, rows, notes)
 
 
 def _figures(part: RecordedPart, tables: PartTables) -> Iterator[Page]:

@@ -1,20 +1,27 @@
 """What the exports read of a recorded run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from imputeflow.analysis.fits import Analysis
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.read import trace_sources
-from imputeflow.data.trial.table import TrialTable, complete_trial_table
+from imputeflow.data.trial.account import Account, account_of
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.follow_up import Trial
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import Key
 from imputeflow.plan.submission import SubmissionPlan
+from imputeflow.plan.trial import TrialPlan
 from imputeflow.record.store.files import UsageError
 from imputeflow.record.store.load import Run, file_name
 from imputeflow.study.results import Results
+from imputeflow.trial.analysed import Analysed, counts_of
+from imputeflow.trial.endpoint import unimputed
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +43,36 @@ class RecordedPart:
         return self.run.estimand_tables().get(self.name or "") or self.run.table
 
     @cached_property
-    def table(self) -> TrialTable:
-        trial = self.plan.by_visit
+    def _as_run(self) -> tuple[Dataset, Trial]:
+        """With the record's copy of the listed events, and the events that the rules found in the run."""
+        trial, found = self.plan.trial, self.run.imputation(self.name)["table"].get("found_events", {})
         assert trial is not None
         if trial.events_path:
             trial = trial.model_copy(update={"intercurrent_events": self.run.snapshot_of(trial.events_path)})
-        return complete_trial_table(self.input, trial)
+        return replace(self.input, found_events=found), trial
+
+    @cached_property
+    def table(self) -> Account:
+        dataset, trial = self._as_run
+        assert isinstance(trial, TrialPlan)
+        return account_of(dataset, trial)
+
+    @cached_property
+    def sets(self) -> ImputedSets:
+        """There are none where no analysis uses an imputed value."""
+        return self.run.sets_of(self.name) if self.results.m else unimputed(*self._as_run)
+
+    def analysis(self, name: str) -> Analysis:
+        """For the subjects and responses that it reads, which no margin changes."""
+        keys = self.plan.analyses[name].model_dump(exclude={"margin", "superiority", "under_null"})
+        return Analysis.of(self.sets, AnalysisPlan(**keys))
+
+    def counts(self, name: str) -> Analysed | None:
+        """Those of an analysis of a trial, from the results or else from the account."""
+        result = self.results.analyses.root[name]
+        if result.counts or result.formula or self.plan.trial is None:
+            return result.counts
+        return counts_of(self.sets, self.analysis(name))
 
     def only_value(self, column: str) -> str | None:
         """What a column such as STUDYID holds, if it holds one thing."""
@@ -58,8 +89,10 @@ class RecordedPart:
         if any(each.is_database_address or each.query for each in self.plan.sources.values()):
             return None
         plan = self.plan.with_paths(lambda source, _: self.run.snapshot_of(source.path))
-        traced = trace_sources(plan.data, plan.trial)
-        return traced if len(traced[0]) == len(self.input.frame) else None
+        places, origins = trace_sources(plan.data, plan.trial)
+        # The subjects who have no row come last, and have no place in the file.
+        is_alike = np.isfinite(places).sum() <= len(self.input.frame) <= len(places)
+        return (places[: len(self.input.frame)], origins) if is_alike else None
 
     def source_of(self, column: str) -> str:
         """The name of the table that gave this column, such as ADSL."""

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from imputeflow.plan.estimands import PrimaryPlan
 from imputeflow.report.methods_trial import strategies
+from imputeflow.study.multiplicity import Hypothesis
 from imputeflow.study.pooled import COMPARATORS, AnalysisResult
 from imputeflow.study.primary import primary_terms
-from imputeflow.submission.ard import Ard, Place, deltas_text, place_of
+from imputeflow.submission.ard import OUTSIDE, SOURCES, Ard, Place, deltas_text, place_of
 from imputeflow.submission.pages import Page, Row
 from imputeflow.submission.source import RecordedPart
 from imputeflow.trial.follow_up.summary import FollowUpSummary
@@ -20,7 +21,23 @@ _SHIFTS = {
     "delta": "A delta is added to each outcome that was imputed after dropout or an event.",
     "multiplier": "A multiplier scales the hazard or rate after dropout.",
 }
+# Of a comparison, and of an arm's own figure.
+_HEADINGS = {
+    "rank": ("Hodges-Lehmann shift (SE)", ""),
+    "log_rank": ("Observed minus expected (SE)", ""),
+    "kaplan_meier": ("Difference in share with no event (SE)", "Share with no event (SE)"),
+    "rmst": ("Difference in restricted mean (SE)", "Restricted mean (SE)"),
+}
+_P_VALUES = {
+    "p-value": "p.value",
+    "One-sided p-value against the margin": "p.margin",
+    "Adjusted p-value": "p.adjusted",
+}
 _OF_ALL = ("Missing outcomes", "Missed the last visit", "No outcome after baseline")
+
+
+def _limits(analysis: AnalysisResult) -> str:
+    return f"{100 * analysis.confidence:g}% CI"
 
 
 class PartTables:
@@ -48,7 +65,7 @@ class PartTables:
         part, analysis = self._part, self._part.results.analyses.root[name]
         chosen = PrimaryPlan(estimand=part.name, analysis=name)
         [first, *_] = primary_terms(part.run.plan, part.run.parsed_results, chosen)
-        notes = [analysis.text, f"Missing values: {first.assuming}."]
+        notes = [analysis.text, f"Missing values: {first.assuming}.", self._sizes(name)]
         if self._trial and part.plan.by_visit:
             notes.append(" ".join(strategies(self._trial, part.plan.by_visit, analysis.imputed)))
         if analysis.imputed:
@@ -60,8 +77,22 @@ class PartTables:
             )
         return list(filter(None, notes))
 
-    def _heads(self, arms: Sequence[str | None]) -> list[str]:
-        sizes = (self._ard.text(Place(self._part.name, term=arm), "(N={})", "N") for arm in arms)
+    def _sizes(self, name: str) -> str:
+        if not (counts := self._part.counts(name)):
+            return ""
+        sizes = (
+            self._ard.text(Place(self._part.name, name, term=arm), "{}", "N") + f" in {arm}"
+            for arm in counts.arms
+        )
+        return f"Subjects analysed: {', '.join(sizes)}. {counts.sentence or ''}".strip()
+
+    def _outside(self) -> list[str]:
+        form = "The files hold {} further subject(s), outside the population."
+        return list(filter(None, [self._ard.text(Place(self._part.name, level=OUTSIDE), form, "n")]))
+
+    def _heads(self, arms: Sequence[str | None], analysis: str | None = None) -> list[str]:
+        """N is that of the population, or of the subjects in one analysis."""
+        sizes = (self._ard.text(Place(self._part.name, analysis, term=arm), "(N={})", "N") for arm in arms)
         return [f"{arm or 'Total'}\n{size}" for arm, size in zip(arms, sizes, strict=True)]
 
     def _follow_up(self, summary: FollowUpSummary) -> Page:
@@ -88,7 +119,7 @@ class PartTables:
             line("Planned time imputed, %", "Planned time imputed", "{}", "pct"),
             line("Events imputed, mean over the sets", "Events imputed", "{}", "mean"),
         ]
-        notes = ["A dropout left before the planned end, for a reason that the plan lists."]
+        notes = ["A dropout left before the planned end, for a reason that the plan lists.", *self._outside()]
         if summary.curves:
             rows.append(
                 line("Median time (95% CI)", "Median", "{} ({}, {})", "median", "conf.low", "conf.high")
@@ -122,6 +153,7 @@ class PartTables:
             levels = ["Observed", "Missing", *["Set aside"] * bool(self._trial.total("set_aside"))]
             rows += [Row([self._visit(visit)], True), *(line(level, visit) for level in levels)]
         notes = ["A subject who missed the last visit may not have stopped treatment, and the reverse."]
+        notes += self._outside()
         notes += ["Set aside: observed after an intercurrent event, and not analysed."] * (
             "Set aside" in levels
         )
@@ -153,45 +185,48 @@ class PartTables:
             self._ard.text(place, "({}, {})", f"{scale}conf.low", f"{scale}conf.high"),
         )
 
-    def _words(self, analysis: AnalysisResult) -> tuple[str, str, str]:
-        """For an arm's own figure, a comparison, and the limits."""
-        is_share = analysis.is_of_responders
-        own = "Responders, % (SE)" if is_share else "Geometric LS mean" if analysis.ratio else "LS mean (SE)"
-        difference = (
-            "Difference, % (SE)" if is_share else "Difference (SE)" if self._trial else "Estimate (SE)"
+    def _heading(self, analysis: AnalysisResult, place: Place) -> str:
+        """What the estimate at this place is."""
+        term = f"{place.term} @ {place.visit}" if place.visit else str(place.term)
+        is_own = term not in analysis.headline
+        if term in analysis.measures:
+            return f"{analysis.measures[term].capitalize()} (SE)"
+        if analysis.terms[term].has_ratio:
+            if is_own and analysis.mean_name:
+                return "Geometric LS mean" if self._trial else analysis.mean_name.capitalize()
+            return str(analysis.ratio).capitalize()
+        if analysis.is_of_responders:
+            return "Responders, % (SE)" if is_own else "Difference, % (SE)"
+        default = (
+            ("Difference (SE)", "LS mean (SE)")
+            if self._trial and not analysis.formula
+            else ("Estimate (SE)",) * 2
         )
-        difference = "Hodges-Lehmann shift (SE)" if analysis.model == "rank" else difference
-        return (
-            own,
-            analysis.ratio.capitalize() if analysis.ratio else difference,
-            f"{100 * analysis.confidence:g}% CI",
-        )
+        return _HEADINGS.get(analysis.model, default)[is_own]
 
     def efficacy(self, name: str, analysis: AnalysisResult) -> Iterator[Page]:
         trial, ard = self._trial, self._ard
         places = {term: place_of(self._part.name, name, term, trial) for term in analysis.terms}
         if trial and (visits := list(dict.fromkeys(each.visit for each in places.values() if each.visit))):
             arms = list(trial.arms)
-            baseline = [Place(self._part.name, term=arm, level="Baseline") for arm in arms]
-            rows = [
-                Row(["Baseline"], True),
-                Row(["  Mean (SD)", *(ard.text(p, "{} ({})", "mean", "sd") for p in baseline)]),
-            ]
-            rows = rows if any(rows[1].cells[1:]) else []
+            rows = [*self._subject_rows(name, arms)]
             rows += [row for visit in visits for row in self._visit_rows(name, analysis, visit, arms)]
             notes = [*self.footnotes(name), f"Each comparison is with {trial.reference}."]
-            yield Page(self.titles("Efficacy", name), ["Statistic", *self._heads(arms)], rows, notes)
-        others = [(term, place) for term, place in places.items() if not place.visit]
-        if leading := [each for each in others if each[0] in analysis.headline]:
-            yield self._list("Contrasts" if trial else "Estimates", "Term", name, [(None, leading)])
-        if own := [each for each in others if each[0] not in analysis.headline and self._part.plan.follow_up]:
-            page = self._list("Each Arm's Estimate", "Arm", name, [(None, own)])
-            heads = [
-                page.heads[0],
-                (analysis.mean_name or "Estimate (SE)").replace("rate", "Rate"),
-                page.heads[2],
-            ]
-            yield replace(page, heads=heads, rows=[Row(row.cells[:3]) for row in page.rows])
+            yield Page(self.titles("Efficacy", name), ["Statistic", *self._heads(arms, name)], rows, notes)
+        by_heading: dict[tuple[bool, str], list[tuple[str, Place]]] = {}
+        for term, place in places.items():
+            is_own = term not in analysis.headline and term not in analysis.measures
+            if not place.visit and (not is_own or self._part.plan.follow_up):
+                by_heading.setdefault((is_own, self._heading(analysis, place)), []).append((term, place))
+        for (is_own, heading), lines in by_heading.items():
+            if is_own:
+                page = self._list("Each Arm's Estimate", "Arm", name, [(None, lines)])
+                yield replace(page, heads=page.heads[:3], rows=[Row(row.cells[:3]) for row in page.rows])
+            else:
+                subject = "Contrasts" if trial else "Estimates"
+                is_alone = sum(not own for own, _ in by_heading) == 1
+                subject = subject if is_alone else f"{subject}: {heading.removesuffix(' (SE)')}"
+                yield self._list(subject, "Term", name, [(None, lines)])
         if groups := analysis.subgroups:
             blocks = [
                 (
@@ -215,27 +250,46 @@ class PartTables:
             ]
             yield self._list("Subgroups", "Subgroup", name, blocks, groups.text)
 
+    def _subject_rows(self, name: str, arms: Sequence[str]) -> Iterator[Row]:
+        def cells(level: str, form: str, *names: str) -> list[str]:
+            return [
+                self._ard.text(Place(self._part.name, name, term=arm, level=level), form, *names)
+                for arm in arms
+            ]
+
+        if (counts := self._part.counts(name)) and counts.excluded:
+            yield Row(["Subjects"], True)
+            for level in ("Population", *(f"Left out: {reason}" for reason in counts.excluded)):
+                yield Row([f"  {level}", *cells(level, "{}", "n")])
+        if any(baselines := cells("Baseline", "{} ({})", "mean", "sd")):
+            yield from (Row(["Baseline"], True), Row(["  Mean (SD)", *baselines]))
+
     def _visit_rows(
         self, name: str, analysis: AnalysisResult, visit: str, arms: Sequence[str]
     ) -> Iterator[Row]:
-        ard, estimand, (own, difference, limits) = self._ard, self._part.name, self._words(analysis)
-        means = [Place(estimand, name, visit, arm) for arm in arms]
+        ard, estimand = self._ard, self._part.name
         effects = [Place(estimand, name, visit, f"{arm} - {arms[0]}") for arm in arms]
         lines: list[tuple[str, Sequence[str]]] = []
-        for level in ("Observed", "Imputed" if analysis.imputed else "Without a value", "Assigned"):
-            counts = [ard.text(Place(estimand, None, visit, arm, level=level), "{}", "n") for arm in arms]
-            lines += [(f"n {level.lower()}", counts)] * (level != "Assigned" or set(counts) != {"0"})
-        for text, places in ((own, means), (difference, effects)):
-            estimates, intervals = zip(*map(self._estimate, places), strict=True)
-            lines += [(text, estimates), (f"  {limits}", intervals)]
-        for text, key in (
-            ("p-value", "p.value"),
-            ("One-sided p-value against the margin", "p.margin"),
-            ("Adjusted p-value", "p.adjusted"),
-        ):
-            lines.append((f"  {text}", [ard.text(place, "{}", key) for place in effects]))
+        for level in SOURCES.values():
+            counts = [ard.text(Place(estimand, name, visit, arm, level=level), "{}", "n") for arm in arms]
+            if set(counts) != {"0"} or level == "Observed" or (level == "Imputed" and analysis.imputed):
+                lines.append((f"n {level.lower()}", counts))
+        for places in ([Place(estimand, name, visit, arm) for arm in arms], effects):
+            if ard.has(places[-1], "estimate"):
+                estimates, intervals = zip(*map(self._estimate, places), strict=True)
+                lines += [
+                    (self._heading(analysis, places[-1]), estimates),
+                    (f"  {_limits(analysis)}", intervals),
+                ]
+        for text, key in _P_VALUES.items():
+            lines.append((f"  {text}", [self._p(place, key) for place in effects]))
         yield Row([self._visit(visit)], True)
         yield from (Row([f"  {text}", *cells]) for text, cells in lines if any(cells))
+
+    def _p(self, place: Place, key: str) -> str:
+        """A hypothesis that a fixed sequence did not reach says so, in place of its adjusted p."""
+        verdict = self._ard.text(place, "{}", "hypothesis") if key == "p.adjusted" else ""
+        return self._ard.text(place, "{}", key) or verdict.capitalize()
 
     def _list(
         self,
@@ -245,21 +299,36 @@ class PartTables:
         blocks: Sequence[tuple[str | None, Sequence[tuple[str, Place]]]],
         *notes: str,
     ) -> Page:
-        """A row for each estimate."""
-        _, difference, limits = self._words(self._part.results.analyses.root[name])
+        """A row for each estimate. Where they are not all of one measure, each row names its own."""
+        analysis = self._part.results.analyses.root[name]
         places = [place for _, lines in blocks for _, place in lines]
-        ps = {"p-value": "p.value"} | (
-            {"p against the margin": "p.margin"} if any(self._ard.has(p, "p.margin") for p in places) else {}
-        )
+        measures = list(dict.fromkeys(self._heading(analysis, place) for place in places))
+        ps = {
+            text: key
+            for text, key in _P_VALUES.items()
+            if key == "p.value" or any(self._p(place, key) for place in places)
+        }
         rows = []
         for heading, lines in blocks:
             rows += [Row([heading], True)] if heading else []
             for text, place in lines:
-                cells = [*self._estimate(place), *(self._ard.text(place, "{}", key) for key in ps.values())]
-                rows.append(Row(["  " * bool(heading) + text, *(cell or "-" for cell in cells)]))
-        return Page(
-            self.titles(subject, name), [head, difference, limits, *ps], rows, [*notes, *self.footnotes(name)]
-        )
+                cells = [*self._estimate(place), *(self._p(place, key) for key in ps.values())]
+                own = f": {self._heading(analysis, place)}" if len(measures) > 1 else ""
+                rows.append(Row(["  " * bool(heading) + text + own, *(cell or "-" for cell in cells)]))
+        heads = [head, measures[0] if len(measures) == 1 else "Estimate", _limits(analysis), *ps]
+        return Page(self.titles(subject, name), heads, rows, [*notes, *self.footnotes(name)])
+
+    def hypothesis(self, each: Hypothesis) -> Row:
+        """Its row in the table of hypotheses."""
+        place = place_of(self._part.name, each.analysis, each.term, self._trial)
+        measure = self._heading(self._part.results.analyses.root[each.analysis], place)
+        cells = [
+            f"{measure}: {estimate}" if (estimate := self._estimate(place)[0]) else "-",
+            *(self._p(place, key) for key in ("p.favourable", "p.adjusted")),
+            each.verdict.capitalize(),
+        ]
+        margin = "" if each.margin is None else f", at a margin of {each.margin:g}"
+        return Row([", ".join(each.path) + margin, *cells])
 
     def sensitivity(self, name: str, analysis: AnalysisResult, found: Sensitivity | None) -> Iterator[Page]:
         """The other assumptions, and the fits that use no imputed set."""

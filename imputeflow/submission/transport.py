@@ -42,6 +42,8 @@ def _problems(stream: Stream) -> Iterator[str]:
         if len(label) > 40 or not label.isascii():
             yield f"The label of {name} must be 40 ASCII characters at most: '{label}'."
     for each in stream.variables:
+        if not each.is_ascii:
+            yield f"{each.name} has text that is not ASCII, which SAS may read as other characters. Respell it."
         if each.length > 200:
             yield f"{each.name} has a value of {each.length} bytes, and 200 is the most."
         if each.extremes[0] < _SMALLEST or each.extremes[1] > _LARGEST:

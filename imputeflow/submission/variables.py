@@ -8,6 +8,12 @@ import numpy as np
 import pandas as pd
 
 VariableType = Literal["text", "integer", "float", "date", "datetime"]
+# What a block holds where a value is missing, if that is not NaN.
+EMPTY = {
+    "text": np.array("", dtype=object),
+    "date": np.datetime64("NaT", "us"),
+    "datetime": np.datetime64("NaT", "us"),
+}
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class Variable:
     key: int | None = None
     # The least and the greatest magnitude, apart from 0.
     extremes: tuple[float, float] = (1.0, 1.0)
+    is_ascii: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +56,10 @@ class Stream:
             records += len(block)
             for name, each in variables.items():
                 if each.type == "text":
-                    longest = max(len(text.encode()) for text in set(block[name].tolist()))
-                    variables[name] = replace(each, length=max(each.length, longest))
+                    texts = set(block[name].tolist())
+                    longest = max(each.length, *(len(text.encode()) for text in texts))
+                    is_ascii = each.is_ascii and all(map(str.isascii, texts))
+                    variables[name] = replace(each, length=longest, is_ascii=is_ascii)
                 elif each.type == "float":
                     sizes = np.abs(block[name].to_numpy())
                     sizes = np.append(sizes[sizes > 0], each.extremes)

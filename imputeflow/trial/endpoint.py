@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -54,11 +55,8 @@ class Endpoint(ABC):
         return Filling()
 
     @abstractmethod
-    def check_analysis(self, analysis: Analysis, imputation: ImputationPlan) -> None: ...
-
-    @abstractmethod
-    def check_sensitivity(self, settings: SensitivityPlan, analysis: Analysis) -> None:
-        """Refuse a shift that it does not support."""
+    def check_sensitivity(self, settings: SensitivityPlan) -> None:
+        """Refuse a shift that this table does not support."""
 
     def responder_grids(
         self, sets: ImputedSets, analysis: Analysis, terms: Sequence[Term], alpha: float
@@ -104,11 +102,15 @@ ENDPOINTS: Registry[type[Endpoint]] = Registry(
 )
 
 
+@cache
+def _endpoint_class(keys: type) -> type[Endpoint]:
+    """The first endpoint that declares such a `trial` section. The later ones are not imported."""
+    return next(each for each in map(ENDPOINTS.load, ENDPOINTS.names()) if each.Keys is keys)
+
+
 def endpoint_of(keys: Section | None, dataset: Dataset) -> Endpoint:
-    """The first endpoint that declares this `trial` section. The later ones are not imported."""
-    return next(each for each in map(ENDPOINTS.load, ENDPOINTS.names()) if each.Keys is type(keys))(
-        keys, dataset
-    )
+    kind: type = type(keys)
+    return _endpoint_class(kind)(keys, dataset)
 
 
 def unimputed(dataset: Dataset, keys: Trial) -> ImputedSets:

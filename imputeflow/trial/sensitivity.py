@@ -11,30 +11,30 @@ from imputeflow.analysis.fits import Analysis, Fits
 from imputeflow.analysis.pool import pool
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.trial.layout import find_label
-from imputeflow.errors import PlanError, suggest
+from imputeflow.errors import PlanError
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.trial.filling import Filling
 from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.trial import SensitivityPlan
 from imputeflow.pooling.fit import Fit, Term, check_contrasts, require_terms
 from imputeflow.pooling.inference import Columns, table_record
 from imputeflow.progress import counted
+from imputeflow.trial.checks import analysis_name, check_settings, check_trial, require_no_shift
 from imputeflow.trial.endpoint import SENSITIVITY_STEP, Endpoint, Surface, endpoint_of
 from imputeflow.trial.sensitivity_result import GridPoint, Sensitivity, TippingPoint, UnderAssumption
 
 _KEY = ("sensitivity",)
-_MOST_POINTS = 20_000
 _Axes = dict[str, list[float]]
 
 
 def check_sensitivity(plan: Plan, dataset: Dataset) -> None:
     settings = plan.sensitivity
     assert settings is not None
-    if plan.trial is None:
-        raise PlanError("A sensitivity analysis needs a `trial` section.", _KEY)
+    check_trial(plan)
     endpoint = endpoint_of(plan.trial, dataset)
     name = analysis_name(plan)
     build = partial(Analysis, dataset=endpoint.dataset, trial=plan.trial, key=("analyses", name))
@@ -52,30 +52,10 @@ def check_sensitivity(plan: Plan, dataset: Dataset) -> None:
 
 
 def _check_settings(settings: SensitivityPlan, analysis: Analysis, endpoint: Endpoint) -> None:
-    grid = settings.deltas or settings.multipliers or {}
-    if not grid and not settings.assumptions and not settings.responders:
-        raise PlanError("Give `deltas`, `multipliers`, `assumptions` or `responders`.", _KEY)
-    if np.prod(sorted(map(len, grid.values()))[-2:], dtype=float) > _MOST_POINTS:
-        key = "deltas" if settings.deltas else "multipliers"
-        raise PlanError(f"The grid has over {_MOST_POINTS} points. List fewer {key}.", (*_KEY, key))
-    if (grid or settings.assumptions) and not analysis.is_pooled:
-        raise PlanError(
-            f"{analysis.label} uses no imputed value, so no delta or assumption can change it. Name one that does.",
-            (*_KEY, "analysis"),
-        )
-    endpoint.check_sensitivity(settings, analysis)
-
-
-def analysis_name(plan: Plan) -> str:
-    assert plan.sensitivity is not None
-    if not plan.analyses:
-        raise PlanError("A sensitivity analysis needs an analysis. Add one under `analyses`.", _KEY)
-    name = plan.sensitivity.analysis or (
-        "primary" if "primary" in plan.analyses else next(iter(plan.analyses))
-    )
-    if name not in plan.analyses:
-        raise PlanError(f"There is no analysis '{name}'. {suggest(name, plan.analyses)}", (*_KEY, "analysis"))
-    return name
+    """What depends on the table."""
+    if not analysis.is_pooled:
+        require_no_shift(settings, analysis.label)
+    endpoint.check_sensitivity(settings)
 
 
 def _with_contrasts(plan: AnalysisPlan, terms: Sequence[str]) -> AnalysisPlan:
@@ -101,7 +81,10 @@ def run_sensitivity(plan: Plan, sets: ImputedSets, fitted: Mapping[str, Fits] = 
 def explore(sets: object, analysis: Analysis, settings: SensitivityPlan) -> Sensitivity:
     if not isinstance(sets, ImputedSets) or sets.trial is None:
         raise PlanError("A sensitivity analysis needs the sets that `impute` drew for a trial.", _KEY)
-    endpoint = endpoint_of(sets.trial, sets.dataset)
+    endpoint, drawn_by = endpoint_of(sets.trial, sets.dataset), {"engine": sets.model.get("engine", "")}
+    check_settings(
+        settings, analysis.plan, sets.trial, ImputationPlan(**sets.model.get("options", {}) | drawn_by)
+    )
     _check_settings(settings, analysis, endpoint)
     fit = analysis.fit(next(analysis.tables(sets)) if analysis.is_pooled else analysis.observed(), 1)
     chosen = _terms(fit, analysis, settings, sets.trial.arm)
@@ -217,8 +200,9 @@ def _grid(pooled: Columns, points: np.ndarray, arms: list[str], terms: list[str]
         numbers = {
             name: pooled[name][at] for name in ("estimate", "std_error", "p_value", "ci_low", "ci_high")
         }
-        if "p_margin" in pooled and not np.isnan(pooled["p_margin"][at]):
-            numbers["p_margin"] = pooled["p_margin"][at]
+        for name in ("p_margin", "statistic"):
+            if name in pooled and not np.isnan(pooled[name][at]):
+                numbers[name] = pooled[name][at]
         yield GridPoint(deltas=dict(zip(arms, deltas, strict=True)), term=term, **numbers)
 
 

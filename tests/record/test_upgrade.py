@@ -11,6 +11,8 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.errors import PlanError
+from imputeflow.plan.schema import Plan
+from imputeflow.record.upgrade import compared_with, upgraded_plan
 from tests.flows.support import cli, cli_json
 
 COHORT, PINNED, VISITS, TIMES, SECOND_CUT = "7c7ab4e8", "c8b4ab29", "652d938d", "08fb20bd", "c04420af"
@@ -66,3 +68,54 @@ def test_a_plan_that_was_locked_under_the_first_defaults_keeps_their_methods():
     plan.write_text(plan.read_text().replace(", defaults_version: 1", ""))
     run = imf.run(plan)
     assert run.sets.model["methods"]["x"] == "pmm" and run.manifest["lock"]["deviations"] == []
+
+
+def test_a_trial_that_relied_on_a_default_has_it_written_out():
+    visits, times = (imf.load_run(each).plan.trial for each in (VISITS, TIMES))
+    assert (visits.outcome_is, visits.on_event["discontinuation"].assume, times.dropout) == (
+        "value",
+        "mar",
+        "all",
+    )
+
+
+@pytest.mark.parametrize("run_id", [VISITS, TIMES])
+def test_a_stored_trial_gives_its_estimate_and_its_tables(run_id):
+    run = imf.load_run(run_id)
+    stored = run.results["primary"][0]
+    pooled = imf.pool(imf.analyse(run.sets, model=run.plan.analyses["primary"].model)).table
+    assert pooled.loc[stored["term"], "estimate"] == pytest.approx(stored["estimate"], rel=1e-9)
+    for form, name in (("tables", "tables.rtf"), ("ard", "ard.csv"), ("mice", "long.csv")):
+        assert cli("export", run_id, "--format", form, "--out", name).status == 0
+
+
+def test_each_estimand_gets_the_answers_that_it_relied_on():
+    rule = {"if": "left == 1", "strategy": "treatment_policy"}
+    trial = {
+        "subject": "id",
+        "visit": "quarter",
+        "outcome": "y",
+        "arm": "arm",
+        "reference": "P",
+        "on_event": {"stop": rule},
+    }
+    times = {"time": "t", "event": "e", "planned_end": 9, "reason": "why"}
+    estimands = {
+        name: {"trial": own, "imputation": imputation, "analyses": {"a": {}}}
+        for name, own, imputation in (
+            ("mar", {}, {}),
+            ("jump", {}, {"after_dropout": "jump_to_reference"}),
+            ("time", times, {}),
+        )
+    }
+    plan = {
+        "data": {"path": "a.csv"},
+        "trial": trial,
+        "imputation": {"engine": "ante_dependence"},
+        "estimands": estimands,
+    }
+    stored, order = {"format": 1, "plan": plan}, ["Q1 2023", "Q4 2022"]
+    parts = Plan(**upgraded_plan(stored, {"estimands": {"mar": {"trial": {"visits": order}}}})).parts()
+    assert [parts[name].trial.on_event["stop"].assume for name in ("mar", "jump")] == ["mar", None]
+    assert list(parts["mar"].trial.visits) == order and parts["time"].trial.dropout == "all"
+    assert compared_with(stored, plan) == upgraded_plan(stored)

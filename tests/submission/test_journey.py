@@ -159,13 +159,14 @@ def test_the_adam_file_gives_back_each_estimands_result(journey):
 
 def test_each_row_can_be_traced_and_no_observation_is_overwritten(journey):
     adam, source = imf.read_table("admi.xpt"), outcomes("cut2")
-    np.testing.assert_allclose(adam.AVAL, adam.BASE + adam.CHG)
+    np.testing.assert_allclose(adam.AVAL, adam.BASE + adam.CHG.where(adam.ABLFL != "Y", 0))
+    assert (adam.groupby(["AGRPID", "IMPNUM", "USUBJID"]).ABLFL.count() == 1).all()
     assert (
         not adam.duplicated(["USUBJID", "ASEQ"]).any() and adam.attrs["labels"]["DTYPE"] == "Derivation Type"
     )
     keys = ["AGRPID", "IMPNUM", "USUBJID", "AVISITN"]
     assert adam[keys].equals(adam[keys].sort_values(keys, ignore_index=True))
-    one = adam[(adam.AGRPID == "mixed") & (adam.IMPNUM == 1)]
+    one = adam[(adam.AGRPID == "mixed") & (adam.IMPNUM == 1) & adam.ABLFL.isna()]
     observed = one[one.DTYPE.isna()].merge(
         source, left_on=["USUBJID", "SRCSEQ"], right_on=["USUBJID", "ASEQ"]
     )
@@ -173,13 +174,14 @@ def test_each_row_can_be_traced_and_no_observation_is_overwritten(journey):
     assert (observed.ADT_x == observed.ADT_y).all() and one.ADT[one.DTYPE.notna()].isna().all()
     cells = journey.run.results["estimands"]["mixed"]["trial"]["cells"]
     totals = {kind: np.sum(list(by_arm.values())) for kind, by_arm in cells.items()}
-    assert (one.ANL01FL.isna().sum(), (one.DTYPE == "BOCF").sum()) == (
+    assert (one.ANL01FL.isna().sum(), (one.DTYPE == "BLOCF").sum()) == (
         totals["set_aside"],
         totals["assigned"],
     )
     assert (one.IMPMETH == "Jump to reference").sum() == totals["jump_to_reference"] > 0
     assert (
-        set(one.ICESTRAT[one.DTYPE == "BOCF"]) == {"Composite"} and (one.CHG[one.DTYPE == "BOCF"] == 0).all()
+        set(one.ICESTRAT[one.DTYPE == "BLOCF"]) == {"Composite"}
+        and (one.CHG[one.DTYPE == "BLOCF"] == 0).all()
     )
     described = pd.read_csv("admi-variables.csv").set_index("name").derivation
     assert (described["SITEGR1"], described["ADT"]) == ("ADSL.SITEGR1", "ADEFF.ADT")
@@ -261,7 +263,8 @@ def test_every_misfit_is_listed():
     stream = Stream("ADMI", "", "S", "", variables, lambda: iter([frame])).measured()
     with pytest.raises(imf.ImputeflowError) as caught:
         transport.require_fit(stream)
-    assert str(caught.value).count("\n- ") == 5 and "202 bytes" in str(caught.value)
+    assert str(caught.value).count("\n- ") == 6 and "202 bytes" in str(caught.value)
+    assert "NOTE has text that is not ASCII" in str(caught.value)
 
 
 @pytest.mark.parametrize(

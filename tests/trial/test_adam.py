@@ -8,7 +8,7 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.data.read import load_dataset
-from imputeflow.data.trial.table import complete_trial_table
+from imputeflow.data.trial.account import account_of
 from imputeflow.errors import DataError, PlanError
 from imputeflow.imputation.joint.ante_dependence import AnteDependence
 from imputeflow.plan.expression import parse_expression
@@ -29,7 +29,7 @@ ADSL, ADEFF = (imf.read_table(CUT / name) for name in ("adsl.xpt", "adeff.xpt"))
 
 def completed(where=ROWS, path=CUT / "adeff.xpt", subjects=CUT / "adsl.xpt", **trial):
     plan = Plan(data={"path": str(path), "where": where}, trial=KEYS | {"subjects": subjects} | trial)
-    return complete_trial_table(load_dataset(plan.data, plan.trial), plan.trial)
+    return account_of(load_dataset(plan.data, plan.trial), plan.trial)
 
 
 def events_of(table):
@@ -120,7 +120,7 @@ def test_a_rule_keeps_its_visits_after_outcomes_are_set_aside():
     """On its own result the rule would otherwise see other last visits."""
     death = {"if": "DCSREAS != ''", "after": "ADT - TRTSDT > 30", "strategy": "hypothetical"}
     first = completed(on_event={"early": death, "ae": JUMP | {"after": None}})
-    again = complete_trial_table(first.dataset, first.layout.plan)
+    again = account_of(first.dataset, first.layout.plan)
     assert first.blanked.any() and again.intercurrent.occurrences == first.intercurrent.occurrences
 
 
@@ -135,7 +135,7 @@ def test_an_estimand_inherits_the_rule_and_the_table_of_subjects():
         estimands={"women": {"trial": own, "analyses": {"a": {"model": "ancova"}}}},
     )
     [part] = prepare_parts(plan, load_dataset(plan.data, plan.trial))
-    found = complete_trial_table(part.dataset, part.plan.trial).intercurrent.occurrences
+    found = account_of(part.dataset, part.plan.trial).intercurrent.occurrences
     assert {each.strategy for each in found} == {"hypothetical"}
     assert sum(each.kind == "rescue" for each in found) == (ADSL.SEX[:9] == "F").sum()
     assert any(each.kind == "ae" for each in found)
@@ -149,7 +149,7 @@ def test_an_estimand_inherits_the_rule_and_the_table_of_subjects():
         ({"on_event": {"ae": JUMP | {"if": "CHG > 0"}}}, "'CHG' changes between visits"),
         ({"on_event": {"ae": JUMP | {"after": "ADT + TRTEDT > 3"}}}, "a date plus or minus days"),
         ({"on_event": {"ae": JUMP | {"after": "ADT - TRTEDT"}}}, "is not a condition"),
-        ({"on_event": {"ae": JUMP | {"after": "ABLFL == 'Y'"}}}, r"cannot be timed.*Subjects: SIM01-"),
+        ({"on_event": {"ae": JUMP | {"after": "log(CHG) > 0"}}}, r"cannot be timed.*Subjects: SIM01-"),
         ({"on_event": {"ae": JUMP, "death": {"strategy": "hypothetical"}}}, "who had the event 'death'"),
         ({"subjects": {"path": CUT / "adsl.xpt", "where": "ITTFL == 'y'"}}, "Did you mean 'Y'"),
         ({"subjects": CUT / "adeff.xpt"}, "one row for each subject"),
@@ -168,13 +168,15 @@ def test_a_slip_is_refused_with_its_remedy(keys, says):
 
 
 def test_a_log_gets_the_message_without_the_subjects():
-    with pytest.raises(DataError, match="same subject and visit") as caught, without_cell_values():
+    with pytest.raises(DataError, match="rows cannot be used") as caught, without_cell_values():
         completed("AVISITN > 0")
     assert "SIM01" not in str(caught.value)
 
 
-def test_carried_forward_rows_and_nothing_to_impute_are_findings():
-    events = events_of(completed("PARAMCD == 'SYMTOT' and AVISITN > 0"))
+def test_carried_forward_rows_are_refused_unless_the_plan_takes_them_as_observed():
+    with pytest.raises(imf.ImputeflowError, match=r'add "missing\(DTYPE\)" to data.where'):
+        completed("PARAMCD == 'SYMTOT' and AVISITN > 0")
+    events = events_of(completed("PARAMCD == 'SYMTOT' and AVISITN > 0", derived_rows="observed"))
     assert events["derived_rows_as_observed"].count == (ADEFF.DTYPE == "LOCF").sum()
     assert events["derived_rows_as_observed"].needs_action and events["no_outcome_missing"].needs_action
 

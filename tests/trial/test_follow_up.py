@@ -142,7 +142,7 @@ def test_a_multiplier_of_1_is_the_main_result_and_mar_is_the_observed_one():
 
 def test_a_conclusion_that_survives_the_extremes_is_said_to():
     few = TTE[~IS_DROPOUT | (TTE.index % 20 == 3)]
-    fits = imf.analyse(impute(few, TIMES | {"dropout": None}), model="hazard_ratio")
+    fits = imf.analyse(impute(few, TIMES | {"dropout": "all"}), model="hazard_ratio")
     assert "No multiplier tips" in fits.sensitivity(multipliers={"Drug": [1, 2]}).events[0].message
     fits = imf.analyse(impute(), model="hazard_ratio")
     assert "Widen the grid" in fits.sensitivity(multipliers={"Drug": [1, 1.1]}).events[0].message
@@ -225,7 +225,8 @@ def test_what_may_mislead_is_a_finding(table, trial, keys, code):
         (TTE.assign(AVAL=TTE.AVAL.mask(TTE.index == 2)), {}, {}, "'AVAL' is missing.*subject S003"),
         (TTE.assign(AVAL=-TTE.AVAL), {}, {}, "negative"),
         (TTE.assign(AVAL=pd.Timestamp("2024-01-01")), {}, {}, "holds dates"),
-        (TTE.assign(AVAL=TTE.AVAL * (TTE.index > 0)), {}, {}, "event lies at time 0"),
+        (TTE, {"dropout": None}, {}, "which values of 'EVNTDESC' make a dropout"),
+        (TTE, {"planned_end": None}, {}, "planned_end: 365"),
         (TTE.assign(EVNTDESC=TTE.EVNTDESC.mask(TTE.index == 3)), {}, {}, "Supply the reason.*S004"),
         (TTE.assign(MAXAVAL=TTE.MAXAVAL.mask(IS_DROPOUT)), {}, {}, "planned end is missing"),
         (TTE.assign(CNSR=TTE.CNSR + (TTE.TRTP == "Drug")), {}, {}, "An arm has no event"),

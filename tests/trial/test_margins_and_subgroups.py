@@ -101,7 +101,7 @@ def test_the_interaction_of_one_fit_is_the_usual_test():
     ] == pytest.approx(linear)
     z = smf.logit("responds ~ arm * sex + base", last).fit(disp=False).tvalues.iloc[3]
     logistic = ours(model="responder", responder="y < 9", missing="non_responder")
-    assert logistic.p_interaction.iloc[0] == pytest.approx(2 * stats.t.sf(abs(z), 85), rel=1e-5)
+    assert logistic.p_interaction.iloc[0] == pytest.approx(2 * stats.norm.sf(abs(z)), rel=1e-5)
     levels = ours(model="cmh", responder="y < 9")
     z = levels.estimate.diff().iloc[1] / np.hypot(*levels.std_error)
     assert levels.p_interaction.iloc[0] == pytest.approx(2 * stats.norm.sf(abs(z)))

@@ -151,7 +151,7 @@ def test_a_bad_trial_analysis_is_explained(model, options, says):
 
 
 def test_dichotomising_unrounded_fills_of_a_whole_number_score_is_reported():
-    sets = impute(TABLE.assign(y=TABLE.y.round()))
+    sets = impute(TABLE.assign(y=TABLE.y.round()), round_to=0)
     for condition, codes in (("y <= 8", ["unrounded_response"]), ("round(y) <= 8", [])):
         assert [
             event.code for event in imf.analyse(sets, model="responder", responder=condition).events

@@ -156,11 +156,13 @@ def test_round_to_rounds_the_value_and_not_its_change(engine):
     )
 
 
-def test_a_change_that_is_not_declared_is_noticed():
+def test_a_change_that_is_not_declared_is_asked_about():
     table = with_dropout(WHOLE).assign(y=lambda table: table.y - table.base / 2)
-    for keys, codes in (({}, ["outcome_like_a_change"]), ({"outcome_is": "change"}, [])):
-        events = impute(table, {"baseline": "base"} | keys).events
-        assert [event.code for event in events if event.needs_action] == codes
+    with pytest.raises(ImputeflowError, match="Add `outcome_is: change`"):
+        impute(table, {"baseline": "base"})
+    assert not any(
+        event.needs_action for event in impute(table, {"baseline": "base", "outcome_is": "change"}).events
+    )
 
 
 ONE = ("s001", 1, "stop")
@@ -183,7 +185,7 @@ ONE = ("s001", 1, "stop")
         (section({"stopp": POLICY}, ONE), "no strategy. List it here. It is 'stop'. Subject: s001"),
         (section({"stop": POLICY}, ("s999", 1, "stop")), "Spell it as .* Subject: s999"),
         (section({"stop": POLICY}, intercurrent_events=None), "Name the table of events"),
-        (section({"stop": composite("failure")}, ONE), "no number to analyse.* Subject: s001"),
+        (section({"stop": composite("failure")}, ONE), "no number to analyse"),
         (section({"stop": POLICY}, baseline="sex"), "one of the covariates"),
         (section({"stop": POLICY}, scale="log", outcome_is="change"), "A change has no logarithm"),
         (section({"stop": POLICY}, scale="log"), "'y' is 0 or less.* subject s017, visit Week 10"),

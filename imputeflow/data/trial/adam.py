@@ -1,6 +1,7 @@
 """Rows of an ADaM table that are not observations after baseline (ADaM Implementation Guide, sections 3.3 and 4.5)."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,31 +10,52 @@ from imputeflow.data.trial.layout import Layout
 from imputeflow.errors import PlanError
 from imputeflow.events import Event
 from imputeflow.plan.data import NUMERIC
-from imputeflow.plan.trial import TrialPlan
+
+if TYPE_CHECKING:
+    from imputeflow.data.trial.account import Account
 
 # Derivation types that summarise a visit's own measurements, and so fill no gap.
 SUMMARIES = ("AVERAGE", "MAXIMUM", "MINIMUM")
 
 
-def derived_records(dataset: Dataset, layout: Layout) -> Iterator[Event]:
-    frame = dataset.frame
-    for name in (name for name in frame.columns if str(name).upper() == "DTYPE" and layout.plan.visit):
-        kinds = frame[name].dropna().astype(str).str.strip().str.upper()
-        is_filled = frame[name].notna().to_numpy(copy=True)
-        is_filled[is_filled] = ~kinds.isin(("", *SUMMARIES))
-        if count := int(frame[layout.columns[0]][is_filled].count()):
-            message = (
-                "Derived rows, such as those carried forward, were analysed as observations. To impute those "
-                f"visits, add missing({name}) to data.where."
+def derived_records(dataset: Dataset, layout: Layout, used: np.ndarray) -> Iterator[Event]:
+    """Among the `used` cells, a row that was carried forward is refused, unless the plan takes it as observed."""
+    frame, plan = dataset.frame, layout.plan
+    for name in (name for name in frame.columns if str(name).upper() == "DTYPE" and plan.visit):
+        kinds = frame[name].astype(object).fillna("").astype(str).str.strip().str.upper()
+        is_filled = (~kinds.isin(("", *SUMMARIES)) & frame[plan.outcome].notna()).to_numpy()
+        if not (count := int(is_filled[layout.rows[used & (layout.rows >= 0)]].sum())):
+            continue
+        if plan.derived_rows is None:
+            summaries = [each for each in SUMMARIES if (kinds == each).any()]
+            condition = f"{name} in {['', *summaries]}" if summaries else f"missing({name})"
+            raise PlanError(
+                f"{name} marks {count} outcome(s) as derived, as by carrying a value forward, so they are no "
+                f'observations. To impute those visits, add "{condition}" to data.where. To analyse them as they '
+                "stand, add `derived_rows: observed` to the trial.",
+                ("data", "where"),
             )
-            yield Event("derived_rows_as_observed", name, message, count, needs_action=True)
+        message = (
+            "Derived rows, such as those carried forward, were analysed as observations, as the plan asks."
+        )
+        yield Event("derived_rows_as_observed", name, message, count, needs_action=True)
 
 
-def not_derived(dataset: Dataset, plan: TrialPlan) -> Iterator[Event]:
-    for name in ("AVAL", "CHG", "PCHG") if plan.outcome in ("AVAL", "CHG", "PCHG") else ():
-        if name in dataset.frame and name not in plan.columns:
-            message = "In the sets it does not follow the imputed outcome. `export --format adam` derives it."
-            yield Event("not_derived", name, message)
+def imputed_after_death(account: "Account") -> Iterator[Event]:
+    """DTHFL does not say when. A hypothetical strategy asks for such outcomes by name."""
+    frame, layout = account.dataset.frame, account.layout
+    if "DTHFL" not in frame:
+        return
+    died = np.bincount(layout.subject_of_row, frame["DTHFL"].isin(["Y"])) > 0
+    died[[each.subject for each in account.intercurrent.occurrences if each.strategy == "hypothetical"]] = (
+        False
+    )
+    if count := int((died & account.imputed[:, -1]).sum()):
+        message = (
+            "The last outcome of subjects who died is missing, and is treated as if it could have been measured. Give "
+            "death a strategy under trial.on_event, such as {if: \"DTHFL == 'Y'\", strategy: composite, value: ...}."
+        )
+        yield Event("death_imputed", "DTHFL", message, count, needs_action=True)
 
 
 def refuse_baseline_rows(dataset: Dataset, layout: Layout) -> None:

@@ -7,19 +7,18 @@ import numpy as np
 from imputeflow.errors import PlanError, SubjectsError
 
 if TYPE_CHECKING:
-    from imputeflow.data.trial.table import TrialTable
+    from imputeflow.data.trial.account import Account
 
 _KEY = ("trial", "on_event")
 
 
-def assigned_values(table: "TrialTable", without: int | None = None) -> np.ndarray:
+def assigned_values(table: "Account", without: int | None = None) -> np.ndarray:
     """By subject and visit, and NaN in any other cell. The jackknife leaves one subject out of the trial's worst."""
     plan, events = table.layout.plan, table.intercurrent
     values = np.full(events.shape, np.nan)
     if not events.assigned.any():
         return values
     seen = np.where(events.set_aside, np.nan, table.outcomes)
-    worst = np.fmax if plan.better == "lower" else np.fmin
     for value, cells in events.values.items():
         if value in ("baseline", "own_worst"):
             own = np.zeros(len(seen)) if plan.is_change else table.baseline("A composite value")
@@ -28,17 +27,18 @@ def assigned_values(table: "TrialTable", without: int | None = None) -> np.ndarr
                     f"`value: {value}` needs the baseline, which is missing. Supply it, or assign a number."
                 )
                 raise SubjectsError(problem, _KEY, table.layout.named(lacking))
-            own = own if value == "baseline" else worst(own, worst.reduce(seen, axis=1))
+            if value == "own_worst":
+                own = plan.direction.worse_of.reduce(np.column_stack([own, seen]), axis=1)
             values = np.where(cells, own[:, None], values)
         elif value == "trial_worst":
             others = seen if without is None else np.delete(seen, without, axis=0)
-            values = np.where(cells, worst.reduce(others, axis=0), values)
+            values = np.where(cells, plan.direction.worse_of.reduce(others, axis=0), values)
         elif isinstance(value, float):
             values[cells] = value
     return values
 
 
-def check_assigned(table: "TrialTable") -> None:
+def check_assigned(table: "Account") -> None:
     layout, assigned = table.layout, table.intercurrent.assigned
     if not assigned.any():
         return

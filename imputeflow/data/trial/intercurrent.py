@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.data.dataset import Dataset
-from imputeflow.data.trial.event_rules import found_events
 from imputeflow.data.trial.layout import Layout
 from imputeflow.errors import PlanError, SubjectsError, suggest
 from imputeflow.plan.data import label
@@ -155,14 +154,7 @@ class IntercurrentEvents:
 def read_intercurrent_events(dataset: Dataset, layout: Layout) -> IntercurrentEvents:
     """Those that the plan lists, and those that its rules find."""
     rules, by_rule = layout.plan.on_event or {}, layout.plan.event_rules
-    if (
-        unfound := [kind for kind in rules if kind not in by_rule]
-    ) and layout.plan.intercurrent_events is None:
-        raise PlanError(
-            f"Nothing says who had the event '{unfound[0]}'. Name the table of events here, or give it an `if` "
-            "under trial.on_event.",
-            KEY,
-        )
+    layout.plan.require_events()
     subject_at = {label(subject): at for at, subject in enumerate(layout.subjects)}
     visit_at = {visit: at for at, visit in enumerate(layout.visits) if at >= layout.first_visit}
     numbered = [
@@ -198,7 +190,10 @@ def read_intercurrent_events(dataset: Dataset, layout: Layout) -> IntercurrentEv
                 [row["subject"]],
             )
         seen.add(subject)
-        visit = look_up("visit", visit_at, "Give the first visit that the event affects.")
+        if row["day"] and not row["visit"]:
+            visit = _visit_on(row, number, subject, dataset, layout)
+        else:
+            visit = look_up("visit", visit_at, "Give the first visit that the event affects.")
         assume = look_up("strategy", _ASSUMPTION_OF | {"": (rule and rule.assume) or ""}, assumptions)
         is_kept = rule is None or rule.strategy == "treatment_policy"
         use_data = look_up("use_data", _TRUTH_OF | {"": is_kept}, "Write yes or no.")
@@ -209,18 +204,26 @@ def read_intercurrent_events(dataset: Dataset, layout: Layout) -> IntercurrentEv
                 KEY,
                 [row["subject"]],
             )
-        occurrences.append(Occurrence(subject, visit, kind, rule, assume, use_data))
-    found = found_events(dataset, layout)
+        if visit < len(layout.visits):
+            occurrences.append(Occurrence(subject, visit, kind, rule, assume, use_data))
     for kind, rule in by_rule.items():
         is_kept = rule.strategy == "treatment_policy"
         occurrences += [
             Occurrence(subject_at[name], visit_at[visit], kind, rule, rule.assume or "", is_kept)
-            for name, visit in found[str(rule.rule)].items()
+            for name, visit in dataset.found_events[str(rule.rule)].items()
             if name in subject_at and visit in visit_at
         ]
     place = {kind: at for at, kind in enumerate(rules)}
     occurrences.sort(key=lambda each: (each.visit, each.strategy != "composite", place.get(each.kind, 0)))
     return IntercurrentEvents(occurrences, (len(layout.subjects), len(layout.visits)))
+
+
+def _visit_on(row: Mapping[str, str], number: int, subject: int, dataset: Dataset, layout: Layout) -> int:
+    """The first that an event affects, where its row gives its day."""
+    if np.isnan(day := pd.to_numeric(row["day"], errors="coerce")):
+        problem = f"The day in row {number} of the events is not a number. Give the day of the study."
+        raise SubjectsError(problem, KEY, [row["subject"]])
+    return int(layout.first_visit_after(np.array([day]), np.array([True]))[0])
 
 
 def _kinds(rows: Sequence[Mapping[str, str]], rules: Mapping[str, OnEvent]) -> list[str]:
@@ -252,7 +255,7 @@ def event_rows(plan: TrialPlan) -> list[dict[str, str]]:
         frame = read_table(plan.events_path)
     else:
         frame = pd.DataFrame(list(plan.intercurrent_events), dtype=object)
-    known = ("subject", "visit", "strategy", "use_data", "event")
+    known = ("subject", "visit", "strategy", "use_data", "event", "day")
     own_names = {plan.subject: "subject", plan.visit: "visit"}
     frame = frame.rename(columns=lambda name: own_names.get(name, str(name).casefold()))
     for name in frame.columns:
@@ -260,8 +263,10 @@ def event_rows(plan: TrialPlan) -> list[dict[str, str]]:
             raise PlanError(
                 f"The events' column '{name}' is unknown or repeated. {suggest(name, known)}", KEY
             )
-    if not {"subject", "visit"} <= set(frame.columns):
-        raise PlanError(f"The events need the columns '{plan.subject}' and '{plan.visit or 'visit'}'.", KEY)
+    if "subject" not in frame or not {"visit", "day"} & set(frame.columns):
+        raise PlanError(
+            f"The events need the columns '{plan.subject}' and '{plan.visit or 'visit'}', or else 'day'.", KEY
+        )
     return [
         {name: "" if pd.isna(row.get(name)) else label(row[name]) for name in known}
         for row in frame.to_dict("records")

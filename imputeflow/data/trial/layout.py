@@ -13,9 +13,15 @@ from imputeflow.errors import CellsError, PlanError, require_columns
 from imputeflow.plan.data import label
 from imputeflow.plan.section import Key
 from imputeflow.plan.trial import TrialPlan
-from imputeflow.plan.values import as_written, codes_of
+from imputeflow.plan.values import as_array, as_written, codes_of
 
 _NUMBER = r"(?:(?<![^\s])-)?\d+(?:\.\d+)?"
+_MAY_COUNT_DOWN = r"(?<!visit)(?<!cycle)(?<=[a-z])-\d|[−–]\s*\d|before|prior|\bpre\b"
+_LARGEST_FIRST = (
+    r"(19|20)\d\d\D*\d+(-\d+)?$"
+    r"|(c|cycle|period|w|week)\s*\d+\W*(d|day)\s*\d+$"
+    r"|year\s*\d+\W*(month|week)\s*\d+$"
+)
 _OPENING_VISITS = ("screening", "baseline")
 _MOST_VISITS = 200
 # A column with more values may be the subjects', named by mistake.
@@ -127,6 +133,29 @@ class Layout:
         rows[subjects] = np.flatnonzero(known)[at]
         return rows
 
+    def by_subject(self, values: pd.Series) -> np.ndarray:
+        """A column with one value for each subject, as `as_array` gives it."""
+        return as_array(values)[self.known_rows(values.notna().to_numpy())]
+
+    @property
+    def planned_days(self) -> np.ndarray:
+        """Of each visit. A baseline visit needs none, since every event follows it."""
+        key, days = ("trial", "visit_days"), np.full(len(self.visits), np.nan)
+        days[: self.first_visit] = -np.inf
+        spelt = {visit.strip().casefold(): day for visit, day in (self.plan.visit_days or {}).items()}
+        for at, visit in list(enumerate(self.visits))[self.first_visit :]:
+            if (day := spelt.get(visit.strip().casefold())) is None:
+                raise PlanError(f"Give the planned day of visit {visit}, as in {{{visit}: 29}}.", key)
+            days[at] = day
+        if (np.diff(days) <= 0).any():
+            raise PlanError("The days must rise with the visits. Correct them, or trial.visits.", key)
+        return days
+
+    def first_visit_after(self, day: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """For events on these days. A visit on the day itself came first, if it took place."""
+        days = self.planned_days
+        return np.asarray(((days < day[:, None]) | ((days == day[:, None]) & observed)).sum(axis=1))
+
     def changes(self, values: pd.Series) -> np.ndarray:
         """The rows whose value differs from one that the same subject has in an earlier row."""
         codes = pd.factorize(values)[0]
@@ -225,10 +254,35 @@ def _natural_order(labels: list[str], name: str) -> list[int]:
     """Screening, baseline, then Week 2 before Week 10. Any other order would be a guess."""
     words = [text.strip().casefold() for text in labels]
     later = [word for word in words if word not in _OPENING_VISITS]
-    if len({re.sub(rf"\s*{_NUMBER}\s*", "#", word) for word in later}) > 1:
+    if not _have_one_order(later):
         raise PlanError(
-            f"The order of the visits in '{name}' cannot be told from their names. List them in order.",
+            f"The order of the visits in '{name}' cannot be told from their names. List them in order, as in "
+            "`visits: [FIRST, SECOND, ...]`.",
             ("trial", "visits"),
         )
     rank = {word: at for at, word in enumerate(_OPENING_VISITS)}
     return sorted(range(len(labels)), key=lambda at: (rank.get(words[at], len(rank)), _natural(words[at])))
+
+
+def _have_one_order(names: Sequence[str]) -> bool:
+    """Whether the names differ only in numbers, which can be read in one way only.
+
+    "V1.10" may be 1.1, or follow V1.9. In "D-14" the dash may be a minus. Of several numbers the first must count
+    most: it does in "Cycle 2 Day 1" and "2023-01", and not in "Q1 2023".
+    """
+    if len(names) < 2:
+        return True
+    if len({re.sub(rf"\s*{_NUMBER}\s*", "#", name) for name in names}) > 1 or re.search(
+        _MAY_COUNT_DOWN, names[0]
+    ):
+        return False
+    by_place = zip(*(re.findall(_NUMBER, name) for name in names), strict=True)
+    differing = [numbers for numbers in by_place if len(set(numbers)) > 1]
+    if len(differing) != 1:
+        return bool(differing and re.match(_LARGEST_FIRST, names[0]))
+    as_decimals = [float(number) for number in differing[0]]
+    as_counts = [[int(part) for part in number.split(".")] for number in differing[0]]
+    by_decimals, by_counts = (
+        sorted(range(len(names)), key=each.__getitem__) for each in (as_decimals, as_counts)
+    )
+    return len(set(as_decimals)) == len(names) and by_decimals == by_counts

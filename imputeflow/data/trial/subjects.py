@@ -1,15 +1,26 @@
-"""A trial's population: the subjects of `trial.subjects`, whose columns join the rows of the outcomes."""
+"""A trial's population: the subjects of `trial.subjects`, or else those of the table. data.where loses none of them."""
 
+import ast
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from imputeflow.data.conditions import truth_of
 from imputeflow.data.join import agree, comparable
+from imputeflow.data.kinds import kind_of
+from imputeflow.data.trial.belonging import belongs_to_subject
+from imputeflow.data.trial.other_rows import OtherRows
 from imputeflow.errors import CellsError, DataError, name_some, require_columns
 from imputeflow.events import Event
 from imputeflow.plan.data import label
+from imputeflow.plan.expression import Expression
 from imputeflow.plan.follow_up import Trial
+from imputeflow.plan.trial import TrialPlan
+from imputeflow.plan.values import ValueLabels, as_array
+
+_FROM_OTHER_ROWS = "For some subjects this was read from their rows that data.where left out."
 
 
 class Population:
@@ -26,6 +37,7 @@ class Population:
         require_columns([key], subjects.columns, ("trial", "subjects"))
         _require_one_row_each(subjects[key])
         self._plan, self._members, self.own_rows = plan, members, len(outcomes)
+        self._nullable = {name for name, dtype in outcomes.dtypes.items() if dtype in ("Int64", "boolean")}
         own_keys, keys = comparable(outcomes[key], subjects[key])
         self._subject_of_row = pd.Index(keys).get_indexer(own_keys)
         if not members[self._subject_of_row[self._subject_of_row >= 0]].any():
@@ -84,23 +96,64 @@ class Population:
             )
         absent = np.setdiff1d(np.flatnonzero(self._members), subject[rows])
         sources = dict.fromkeys(frame.columns, self.own_rows + absent)
+        own = [name for name in frame.columns if name not in (*self.from_subjects, plan.subject)]
+        others = OtherRows(
+            frame.iloc[: self.own_rows],
+            np.where((subject >= 0) & self._members[subject], subject, -1),
+            len(self._members),
+            rows,
+            [name for name in read if name in own],
+        )
         if len(absent):
             message = (
-                "Subjects of trial.subjects have no outcome row. They are analysed, with every visit missing."
+                "Subjects of the population have no outcome row. They are analysed, with every visit missing."
             )
             events.append(Event("subjects_without_outcomes", plan.subject, message, len(absent)))
             events += self._dropped_by(frame, rows, absent, read)
             sources |= self._visit_columns(frame, rows, len(absent))
-            for name, found in self._covariates_elsewhere(frame, rows, absent, read):
-                sources[name] = np.where(found >= 0, found, self.own_rows + absent)
-                message = (
-                    "For subjects with no outcome, this was read from their rows that data.where left out."
-                )
-                events.append(Event("covariate_from_other_rows", name, message, int((found >= 0).sum())))
+            for name in (name for name in own if name not in (plan.visit, *plan.outcome_columns)):
+                is_covariate = name in (plan.arm, *plan.covariates, *plan.constant_covariates)
+                found = others.rows_for(name, is_covariate)[absent]
+                sources[name] = np.where(found >= 0, found, sources[name])
+                if is_covariate and name != plan.arm and (count := frame[name].iloc[sources[name]].count()):
+                    events.append(Event("covariate_from_other_rows", name, _FROM_OTHER_ROWS, count))
         columns = {
             name: frame[name].iloc[np.append(rows, at)].reset_index(drop=True) for name, at in sources.items()
         }
-        return pd.DataFrame({name: _narrowed(values) for name, values in columns.items()}), events
+        for name in (name for name in (*plan.covariates, *plan.constant_covariates) if name in own):
+            columns[name] = self._with_measured(
+                columns[name], np.append(subject[rows], absent), frame, others, events
+            )
+        return pd.DataFrame(
+            {name: each if name in self._nullable else _narrowed(each) for name, each in columns.items()}
+        ), events
+
+    def _with_measured(
+        self,
+        values: pd.Series,
+        subject: np.ndarray,
+        frame: pd.DataFrame,
+        others: OtherRows,
+        events: list[Event],
+    ) -> pd.Series:
+        """A covariate that none of a subject's kept rows has may yet be in the file. Then it is not imputed."""
+        name, count = str(values.name), len(self._members)
+
+        def lacking(column: pd.Series) -> np.ndarray:
+            return np.asarray(np.bincount(subject, column.notna(), count)[subject] == 0)
+
+        if not (is_lacking := lacking(values)).any():
+            return values
+        found = others.rows_for(name, is_covariate=True)[subject]
+        filled = values.mask(is_lacking & (found >= 0), frame[name].iloc[found].reset_index(drop=True))
+        if kind_of(filled) == "number":
+            known = pd.Series(as_array(filled)).groupby(subject).first().reindex(range(count)).to_numpy()
+            at_baseline = np.where(lacking(filled), others.baseline_values(known)[subject], np.nan)
+            if not np.isnan(at_baseline).all():
+                filled = pd.Series(np.fmax(as_array(filled), at_baseline), name=name)
+        if gained := len(np.unique(subject[is_lacking & ~lacking(filled)])):
+            events.append(Event("covariate_from_other_rows", name, _FROM_OTHER_ROWS, gained))
+        return filled
 
     def _dropped_by(
         self, frame: pd.DataFrame, rows: np.ndarray, absent: np.ndarray, read: Sequence[str]
@@ -126,28 +179,43 @@ class Population:
             [plan.visit, *(name for name in others if is_shared[name])], np.full(count, rows[0])
         )
 
-    def _covariates_elsewhere(
-        self, frame: pd.DataFrame, rows: np.ndarray, absent: np.ndarray, read: Sequence[str]
-    ) -> Iterator[tuple[str, np.ndarray]]:
-        """A subject who left before the first visit has a baseline value only in the baseline's row.
 
-        Such rows share what data.where fixes, such as the parameter. A column is read from them only if they give
-        one value for each subject, the analysed subjects too.
-        """
-        plan, subject, table = self._plan, self._subject_of_row, frame.iloc[: self.own_rows]
-        alike = (subject >= 0) & self._members[subject]
-        for name in (name for name in read if name not in (*self.from_subjects, plan.visit)):
-            if (held := table[name].iloc[rows]).nunique() == 1 and not held.hasnans:
-                alike &= (table[name] == held.iloc[0]).fillna(False).to_numpy(dtype=bool)
-        for name in (plan.arm, *plan.covariates, *plan.constant_covariates):
-            if name in table and name not in self.from_subjects:
-                known = np.flatnonzero(alike & table[name].notna().to_numpy())
-                found = np.full(len(self._members), -1)
-                found[subject[known]] = known
-                if (found[absent] >= 0).any() and table[name].iloc[known].groupby(
-                    subject[known]
-                ).nunique().max() == 1:
-                    yield name, found[absent]
+def population_in(
+    table: pd.DataFrame, kept: np.ndarray, where: Expression, labels: ValueLabels, plan: Trial
+) -> Population | None:
+    """Without trial.subjects: the table's own subjects, but for those whom `where` rules out as subjects.
+
+    It does so by a clause that reads only the subjects' own columns, as ITTFL == 'Y' does. Any other clause chooses
+    rows. A subject with no arm was not randomised, and one with no time to an event has nothing to impute from.
+    """
+    if not {plan.subject, plan.arm} <= set(table.columns) or table[plan.subject][kept].hasnans:
+        return None
+    subject, names = pd.factorize(table[plan.subject])
+    is_named = subject >= 0
+
+    def anywhere(holds: np.ndarray) -> np.ndarray:
+        return np.bincount(subject[is_named], holds[is_named]) > 0
+
+    may_stay = anywhere(table[plan.arm].notna().to_numpy()) & isinstance(plan, TrialPlan)
+    for clause in _clauses(where):
+        if all(
+            name not in (plan.visit, *plan.outcome_columns)
+            and belongs_to_subject(table[name][is_named], subject[is_named])
+            for name in clause.columns
+        ):
+            may_stay &= anywhere(truth_of(clause, table, labels) == 1)
+    return Population(table, pd.DataFrame({plan.subject: names}), may_stay | anywhere(kept), plan)
+
+
+def _clauses(condition: Expression) -> Iterator[Expression]:
+    """The conditions that `and` joins."""
+    tree = condition.tree
+    if isinstance(tree, ast.BoolOp) and isinstance(tree.op, ast.And):
+        for part in tree.values:
+            yield from _clauses(replace(condition, tree=part))
+    else:
+        read = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        yield replace(condition, columns=tuple(name for name in condition.columns if name in read))
 
 
 def _require_one_row_each(keys: pd.Series) -> None:

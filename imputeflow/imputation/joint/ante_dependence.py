@@ -26,6 +26,7 @@ from imputeflow.imputation.joint.stepwise import (
 from imputeflow.imputation.trial.routes import Routes
 from imputeflow.imputation.trial.wide import WideTrial
 from imputeflow.imputation.trial.wording import describe_filling
+from imputeflow.plan.data import Names
 from imputeflow.plan.section import Section
 from imputeflow.plan.trial import Assumption, RetrievedPlan
 
@@ -38,7 +39,8 @@ class AnteDependenceOptions(Section):
     iterations: int | None = Field(default=None, ge=1)
     sequence: tuple[str, ...] = ()
     retrieved: RetrievedPlan | None = None
-    round_to: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    round_to: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    subgroups: Names = ()
 
     @field_validator("order", mode="before")
     @classmethod
@@ -55,7 +57,9 @@ class AnteDependence(Engine):
 
     def __init__(self, problem: Problem, options: AnteDependenceOptions) -> None:
         self.options = options
-        self._wide = None if problem.trial is None else WideTrial(problem, options.round_to)
+        self._wide = (
+            None if problem.trial is None else WideTrial(problem, options.round_to, options.subgroups)
+        )
         self._routes = routes = None if self._wide is None else self._trial_routes(self._wide)
         panel, dropout = (
             self._table_panel(problem) if routes is None else (routes[0].panel, routes[0].dropout())
@@ -112,6 +116,7 @@ class AnteDependence(Engine):
             ("arms", "shared"),
             ("retrieved", None),
             ("round_to", None),
+            ("subgroups", ()),
         ):
             if getattr(self.options, name) != default:
                 raise PlanError("This needs a `trial` section, which names the arms.", ("imputation", name))

@@ -24,6 +24,7 @@ from imputeflow.imputation.trial.blocks import Block, columns_among, with_noise
 from imputeflow.imputation.trial.routes import Route, Routes
 from imputeflow.imputation.trial.wide import WideTrial
 from imputeflow.imputation.trial.wording import describe_filling
+from imputeflow.plan.data import Names
 from imputeflow.plan.section import Section
 from imputeflow.plan.trial import Assumption, RetrievedPlan
 
@@ -41,7 +42,8 @@ class McmcMonotoneOptions(Section):
     after_dropout: Assumption = "mar"
     iterations: int | None = Field(default=None, ge=1)
     retrieved: RetrievedPlan | None = None
-    round_to: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    round_to: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    subgroups: Names = ()
 
 
 class _FirstStep(ChainedModel):
@@ -139,7 +141,7 @@ class McmcMonotone(Engine):
                 "This engine needs a `trial` section. For another table use joint_normal.",
                 ("imputation", "engine"),
             )
-        self._wide = wide = WideTrial(problem, options.round_to)
+        self._wide = wide = WideTrial(problem, options.round_to, options.subgroups)
         retrieved = options.retrieved or RetrievedPlan()
         for key, names in (
             (("imputation", "after_dropout"), {options.after_dropout}),

@@ -7,7 +7,7 @@ import pandas as pd
 from pydantic import Field, field_validator
 from scipy.linalg import block_diag
 
-from imputeflow.data.trial.table import complete_trial_table
+from imputeflow.data.trial.account import account_of
 from imputeflow.errors import AnalysisError, DataError, ImputationError, PlanError, name_rows, require_columns
 from imputeflow.events import Event
 from imputeflow.imputation.engine import Draw, Engine, Problem
@@ -108,7 +108,7 @@ class Multilevel(Engine):
         """A long trial gains its missed visits, is clustered by subject, and uses the columns that the plan names."""
         key, trial, cluster = ("imputation", "cluster"), problem.trial, options.cluster
         if trial is not None:
-            table = complete_trial_table(problem.dataset, trial)
+            table = account_of(problem.dataset, trial)
             require_mar(table)
             if trial.logged_columns or table.intercurrent.overridden.any():
                 raise PlanError(

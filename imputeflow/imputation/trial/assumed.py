@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from imputeflow.data.trial.account import Account
 from imputeflow.imputation.joint.dropout import REFERENCE_BASED
-from imputeflow.imputation.trial.filling import Retrieval
+from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.trial.filling import Filling, Retrieval
 
 REGRESSIONS, SHIFTS = ("regression", "pooled_arms"), ("shift", "shift_by_visit")
 
@@ -40,3 +42,20 @@ def by_cell(
         own = with_stand_in(planned, arm, "retrieved_dropout" if stand_in in SHIFTS else stand_in)
         cells[:, at] = np.where((at < onset) | ((arm == 0) & np.isin(own, REFERENCE_BASED)), "mar", own)
     return cells
+
+
+def assumptions_used(account: Account, sets: ImputedSets, by_name: bool = False) -> np.ndarray:
+    """By subject and visit, the assumption under which these sets impute a cell.
+
+    `by_name` keeps an assumption's name in the reference arm, where it may be the same as MAR.
+    """
+    filling, layout = Filling.of(sets), account.layout
+    planned, onset = account.intercurrent.assumed(
+        after_dropout_of(sets), account.dropout, filling.if_hypothetical
+    )
+    arm = np.ones_like(layout.arm) if by_name else layout.arm
+    return by_cell(planned, onset, arm, layout.visits, filling.retrieved)
+
+
+def after_dropout_of(sets: ImputedSets) -> str:
+    return str(sets.model.get("options", {}).get("after_dropout", "mar"))

@@ -40,12 +40,14 @@ class Filling(JsonObject):
     if_hypothetical: str = "mar"
     # The rows for missed visits, at the end of a long table.
     added_rows: int = 0
+    # That of the outcome's scale. A responder's condition reads imputed values rounded to it.
+    step: float | None = None
 
     @classmethod
     def of(cls, sets: "ImputedSets") -> "Filling":
         default = sets.model.get("options", {}).get("after_dropout", "mar")
         stored = sets.model.get("trial") or {"assumptions": sorted({default} - {"mar"})}
-        return cls.model_validate(stored).with_rows_of(sets.setup_events)
+        return cls.model_validate(stored | {"step": sets.model.get("step")}).with_rows_of(sets.setup_events)
 
     @classmethod
     def foreseen(cls, assumptions: Iterable[str], visits: Sequence[str]) -> "Filling":

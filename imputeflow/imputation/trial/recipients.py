@@ -10,11 +10,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from imputeflow.data.trial.scale import as_outcomes, as_values, baseline_as_outcome
-from imputeflow.data.trial.table import TrialTable
+from imputeflow.data.trial.scale import as_measure, as_values
 from imputeflow.errors import PlanError, SubjectsError, suggest
 from imputeflow.imputation.joint.panel import Panel
 from imputeflow.imputation.trial.blocks import FEWEST_DF, Block, columns_among, with_noise
+from imputeflow.imputation.trial.wide import WideTrial
 from imputeflow.plan.trial import RetrievedPlan
 
 KEY = ("imputation", "retrieved")
@@ -25,8 +25,10 @@ _SPARE_DONORS = 5
 class Regressors:
     """Builds the blocks of one panel. Two columns extend it: the reference arm's indicator, and the last value."""
 
-    def __init__(self, table: TrialTable, panel: Panel, onset: np.ndarray) -> None:
-        self.table, self.panel, self.onset, self.plan = table, panel, onset, table.layout.plan
+    def __init__(self, wide: WideTrial, panel: Panel, onset: np.ndarray) -> None:
+        self.table = table = wide.table
+        self.panel, self.onset = panel, onset
+        self.plan = table.plan.model_copy(update={"outcome_is": wide.modelled_as})
         self._reference, self._last = len(panel.names), len(panel.names) + 1
         self._centre, self._scale = panel.scaling[panel.sequence[0]]
         self._baseline_name = panel.sequence[0] if table.layout.first_visit else self.plan.baseline
@@ -61,7 +63,8 @@ class Regressors:
 
     def unchanged(self, matrices: np.ndarray) -> np.ndarray:
         """The standardised outcome of a subject who is at baseline."""
-        return self.standardised(baseline_as_outcome(self.baseline(matrices), self.plan))
+        baseline = self.baseline(matrices)
+        return self.standardised(np.zeros_like(baseline) if self.plan.is_change else baseline)
 
     def extended(self, matrices: np.ndarray) -> np.ndarray:
         last = matrices[:, np.arange(len(self.onset)), self.panel.first_visit + self._last_visit]
@@ -212,14 +215,16 @@ class Recipients:
         regressors, first = self._regressors, self._regressors.panel.first_visit
         arm, plan, baseline = regressors.panel.arm, regressors.plan, regressors.baseline(matrices)[:, :, None]
         kept = np.arange(len(arm)) != without
-        values = as_values(regressors.outcomes(matrices[:, :, first:]), baseline, plan)
+        values = as_values(regressors.outcomes(matrices[:, :, first:]), baseline, plan.outcome_is)
 
         def mean(of: np.ndarray, rows: np.ndarray) -> np.ndarray:
             # In one memory order, so that the sum does not depend on how many sets are drawn together.
             return np.ascontiguousarray(of[:, rows].swapaxes(1, 2)).mean(axis=2)
 
         means = np.stack([mean(values, kept & (arm == each)) for each in range(arm.max() + 1)], axis=1)
-        moved = as_outcomes(values + (mean(baseline, kept)[:, None] - means)[:, arm], baseline, plan)
+        moved = as_measure(
+            values + (mean(baseline, kept)[:, None] - means)[:, arm], baseline, plan.outcome_is
+        )
         matrices[:, :, first:] = np.where(
             self._returning, regressors.standardised(moved), matrices[:, :, first:]
         )

@@ -62,7 +62,7 @@ class Routes(Sequence[Route]):
         self._panel = self._build_panel()
         self._planned, self._onset = table.intercurrent.assumed(after_dropout, table.dropout, if_hypothetical)
         self._regressors, self._stopped = (
-            Regressors(table, self._panel, self._onset),
+            Regressors(wide, self._panel, self._onset),
             self._planned == "retrieved_dropout",
         )
         self.events: list[Event] = list(self.columns.events)
@@ -133,7 +133,7 @@ class Routes(Sequence[Route]):
         panel = self._build_panel(shifts) if shifts is not None and shifts.size else self._panel
         is_mar = np.isin(assumption, _AS_MAR) | ((assumption == "washout_all_arms") & (layout.arm == 0))
         recipients = Recipients(
-            Regressors(self._table, panel, self._onset), assumption, pooled, self._settings
+            Regressors(self._wide, panel, self._onset), assumption, pooled, self._settings
         )
         return Route(visits, panel, np.where(is_mar, "mar", assumption), self._onset, recipients)
 

@@ -1,16 +1,17 @@
 """A trial as one row per subject, which any engine can impute, and the way back to its own table."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from imputeflow.data.dataset import Dataset
+from imputeflow.data.trial.account import account_of
 from imputeflow.data.trial.assigned import assigned_values
-from imputeflow.data.trial.scale import as_outcomes, as_values
-from imputeflow.data.trial.table import complete_trial_table
-from imputeflow.errors import PlanError, name_some
+from imputeflow.data.trial.scale import as_measure, as_values, rounded
+from imputeflow.errors import PlanError, name_some, require_columns
 from imputeflow.events import Event
 from imputeflow.imputation.assumptions import Assumptions, ColumnModel
 from imputeflow.imputation.coding import encode
@@ -21,18 +22,22 @@ class WideTrial:
     """`dataset` holds the arm, the covariates and a column per visit, named OUTCOME@VISIT for a long table.
 
     `cells` are those of the trial's own table, and `sources[column]` the wide columns that fill them. They include
-    those that a composite strategy assigns, and leave out those that stay empty.
+    those that a composite strategy assigns, and leave out those that stay empty. `subgroups` join the covariates.
+    `modelled_as` is the measure that the model sees: the value, where some change waits for its baseline.
     """
 
-    def __init__(self, problem: Problem, round_to: float | None = None) -> None:
+    def __init__(
+        self, problem: Problem, round_to: float | None = None, subgroups: Sequence[str] = ()
+    ) -> None:
         assert problem.trial is not None
         plan, self._round_to = problem.trial, round_to
-        self.table = complete_trial_table(problem.dataset, plan)
-        layout, own = self.table.layout, self.table.dataset
+        self.table = account_of(problem.dataset, plan)
+        own = self.table.dataset
         for name in set(problem.exclude) & set(plan.columns) - {plan.subject, plan.visit}:
             raise PlanError(
                 f"The trial uses '{name}'. Take it out of one of the two.", ("imputation", "exclude")
             )
+        require_columns(subgroups, own.frame.columns, ("imputation", "subgroups"))
         self._assigned = assigned_values(self.table)
         self.sources: dict[str, list[str]] = {}
         self._feeds: dict[str, list[tuple[str, np.ndarray, np.ndarray]]] = {}
@@ -44,6 +49,7 @@ class WideTrial:
             *plan.covariates,
             *plan.constant_covariates,
             *plan.auxiliary,
+            *(name for name in subgroups if name not in plan.columns),
             *plan.outcome_columns,
         ):
             for wide_name, rows in self._spread(name).items():
@@ -53,19 +59,24 @@ class WideTrial:
                     )
                 series[wide_name] = own.frame[name].iloc[rows].reset_index(drop=True)
                 columns[wide_name] = replace(own.columns[name], name=wide_name, derived=None)
-        if not columns[plan.arm].is_categorical:
-            levels = tuple(series[plan.arm].drop_duplicates().sort_values().tolist())
-            columns[plan.arm] = replace(columns[plan.arm], type="nominal", levels=levels)
+        for name in (plan.arm, *(name for name in subgroups if name not in plan.columns)):
+            if not columns[name].is_categorical and not series[name].hasnans:
+                levels = tuple(series[name].drop_duplicates().sort_values().tolist())
+                columns[name] = replace(columns[name], type="nominal", levels=levels)
         self.dataset = Dataset(pd.DataFrame(series), columns)
         for name in set(problem.by) - set(series):
             raise PlanError(
                 f"List '{name}' under trial.auxiliary, so that it can form groups.", ("imputation", "by")
             )
         self.outcomes = [wide_name for name in plan.outcome_columns for wide_name in self.sources[name]]
-        self.events = [*self.table.events, *_left_out(problem, {*layout.plan.columns})]
+        self.events = [*self.table.events, *_left_out(problem, {*plan.columns, *subgroups})]
         self._logged = [wide_name for name in plan.logged_columns for wide_name in self.sources[name]]
         self._gaps = {name: np.flatnonzero(values.isna()) for name, values in series.items()}
-        self._baseline = self.table.baseline("Rounding a change") if round_to and plan.is_change else None
+        self._models_values = bool(self.table.lacks_only_baseline.any())
+        self.modelled_as = "value" if self._models_values else plan.outcome_is
+        self._rounded_as = self.table.measure_to_round(round_to) if round_to else None
+        if self._rounded_as:
+            plan.require_baseline("Rounding a change")
 
     def modelled(self) -> Dataset:
         """`dataset` on the scale of the imputation."""
@@ -81,38 +92,69 @@ class WideTrial:
                 side: float(np.log(bound)) if bound and bound > 0 else None for side, bound in bounds.items()
             }
             columns[name] = replace(columns[name], type="continuous", min=logs["min"], max=logs["max"])
+        for at, name in enumerate(self.outcomes if self._models_values else ()):
+            frame[name] = self._values[:, at]
+            columns[name] = replace(columns[name], type="continuous", min=None, max=None)
         return Dataset(frame, columns)
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        """Those behind the observed changes, and those that lack only a baseline."""
+        table = self.table
+        values = as_values(table.outcomes, table.baseline("")[:, None], table.plan.outcome_is)
+        return np.where(table.lacks_only_baseline, table.values_without_baseline, values)
 
     def measured(self, modelled_fills: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """From the fills of `modelled()` to those of the trial's own table."""
         fills = {
             name: np.exp(each) if name in self._logged else each for name, each in modelled_fills.items()
         }
-        return self.narrow(self._rounded(fills, self._round_to) if self._round_to else fills)
+        if self._models_values:
+            fills |= self._changes(fills)
+        return self.narrow(fills | self._rounded(fills, self._round_to) if self._round_to else fills)
 
-    def _rounded(self, fills: dict[str, np.ndarray], step: float) -> dict[str, np.ndarray]:
-        """The measured values are rounded, not their changes. On the log scale none becomes 0."""
-        plan = self.table.layout.plan
-        baseline = np.zeros(len(self.dataset.frame)) if self._baseline is None else self._baseline.copy()
-        if self._baseline is not None and plan.baseline in fills:
-            baseline[self._gaps[plan.baseline]] = fills[plan.baseline]
-        for name in (name for name in self.outcomes if name in fills):
-            own = baseline[self._gaps[name]]
-            steps = np.rint(as_values(fills[name], own, plan) / step)
-            values = step * (np.maximum(steps, 1) if self._logged else steps)
-            # So that 7.1 - 8.2 is the -1.1 that a condition compares it with.
-            fills[name] = np.round(as_outcomes(values, own, plan), 10 - min(int(np.log10(step)), 0))
-        return fills
+    def _baseline(self, fills: Mapping[str, np.ndarray]) -> np.ndarray:
+        """In one set."""
+        baseline, name = self.table.baseline(""), str(self.table.plan.baseline)
+        if name in fills:
+            baseline[self._gaps[name]] = fills[name]
+        return baseline
 
-    def sentences(self) -> list[str]:
-        plan, step = self.table.layout.plan, self._round_to
-        logged = "The outcome and its baseline were" if plan.baseline else "The outcome was"
-        rounded = (
-            f"Imputed values were rounded to {step:g}" + " before their change was taken" * plan.is_change
-            if step
-            else ""
-        )
-        return [f"{logged} imputed on the log scale."] * bool(self._logged) + [f"{rounded}."] * bool(step)
+    def _changes(self, fills: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """From the fills of the values, those of the changes and of their baseline."""
+        baseline, name = self._baseline(fills), str(self.table.plan.baseline)
+        if step := self._round_to:
+            baseline[self._gaps[name]] = step * np.rint(baseline[self._gaps[name]] / step)
+        changes = {name: baseline[self._gaps[name]]}
+        for name, values in zip(self.outcomes, self._values.T.copy(), strict=True):
+            values[np.isnan(values)] = fills.get(name, ())
+            changes[name] = as_measure(values, baseline, self.table.plan.outcome_is)[self._gaps[name]]
+        return changes
+
+    def _rounded(self, fills: Mapping[str, np.ndarray], step: float) -> dict[str, np.ndarray]:
+        found, measure = {}, self._rounded_as
+        baseline = self._baseline(fills) if measure else np.zeros(len(self.dataset.frame))
+        for name, is_measured in zip(self.outcomes, self.table.lacks_only_baseline.T, strict=True):
+            if name in fills:
+                gaps = self._gaps[name]
+                each = rounded(fills[name], step, baseline[gaps], measure, bool(self._logged))
+                found[name] = np.where(is_measured[gaps], fills[name], each)
+        return found
+
+    @property
+    def holds_every_draw(self) -> bool:
+        """Whether `widen` can give the engine's own draws back from a set."""
+        return not (self._logged or self._models_values or self.table.intercurrent.overridden.any())
+
+    def sentences(self) -> Iterator[str]:
+        if self._logged:
+            what = "The outcome and its baseline were" if self.table.plan.baseline else "The outcome was"
+            yield f"{what} imputed on the log scale."
+        if self._models_values:
+            yield "Since some subjects lacked only a baseline, values were imputed and their changes then taken."
+        if self._round_to:
+            when = " before their change was taken" if self._rounded_as else ""
+            yield f"Imputed values were rounded to {self._round_to:g}{when}."
 
     def assumptions(self, apart: Sequence[str], omits: Collection[str] = ()) -> Assumptions:
         """Every effect may differ by visit, and by the columns whose groups are imputed `apart`."""
@@ -155,6 +197,10 @@ class WideTrial:
                 missing & ~(events.failed | events.off_treatment)[cell],
                 self._assigned[cell],
             )
+        elif (
+            len(spread) > 1
+        ):  # Nothing is imputed after a death, or any other event that overrides the outcome.
+            is_wanted = missing & ~self.table.intercurrent.overridden[layout.subject_of_row, part_of_row]
         if is_wanted.any():
             cells = self.cells[name] = np.flatnonzero(is_wanted)
             subjects, parts = layout.subject_of_row[cells], part_of_row[cells]
@@ -184,7 +230,7 @@ class WideTrial:
     def methods(self, wide_methods: Mapping[str, str]) -> dict[str, str]:
         """The methods by the trial's own column names."""
         return {
-            name: ", ".join(dict.fromkeys(wide_methods[each] for each, *_ in feeds))
+            name: ", ".join(dict.fromkeys(wide_methods.get(each, "the measured value") for each, *_ in feeds))
             or ("the composite value" if name in self.table.layout.columns else "the subject's own value")
             for name, feeds in self._feeds.items()
         }

@@ -18,7 +18,7 @@ from imputeflow.plan.schema import Plan
 from imputeflow.plan.trial import TrialPlan
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.plans import plan_changes
-from imputeflow.record.upgrade import upgraded_plan
+from imputeflow.record.upgrade import compared_with, upgraded_plan
 from imputeflow.results import TermResult
 from imputeflow.study.results import Results
 
@@ -245,7 +245,10 @@ def diff_runs(first: Run, second: Run) -> dict[str, Any]:
         ),
         "estimand_data": dict(_own_tables(first, second)),
         "events": list(compare_events(first, second)),
-        "plan": plan_changes(upgraded_plan(stored[0]), upgraded_plan(stored[1])),
+        "plan": plan_changes(
+            compared_with(stored[1], upgraded_plan(stored[0])),
+            compared_with(stored[0], upgraded_plan(stored[1])),
+        ),
         "same_suite": stored[0]["suite"] == stored[1]["suite"],
         "versions": compare_environments(first.manifest["environment"], second.manifest["environment"]),
         "estimates": list(compare_estimates(first.parsed_results, second.parsed_results)),

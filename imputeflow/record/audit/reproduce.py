@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
     """The plan, pointed at the snapshots and given the seed that was used, and the table if it can be read anew."""
-    document = upgraded_plan(run.document("plan.json"))
+    document = upgraded_plan(run.document("plan.json"), run.results)
     snapshots = {spelled(each["path"]): str(run.file(each["file"])) for each in run.manifest["inputs"]}
     sources = sources_in(document)
     only_files = all(spelled(source["path"]) in snapshots and not source.get("query") for source in sources)

@@ -33,6 +33,10 @@ def stacked_blocks(sets: ImputedSets, form: Form) -> Iterator[pd.DataFrame]:
     source = sets.dataset.frame.reset_index(drop=True)
     set_column, row_column = _INDEX_COLUMNS[form]
     filled = {name: rows for name, rows in sets.cells.items() if len(rows)}
+    # Those programs take only the cells that are missing in set 0. A dropout's time and count are not, as observed.
+    for name, rows in filled.items():
+        if source[name].iloc[rows].notna().any():
+            source[name] = source[name].mask(source.index.isin(rows))
     if taken := {set_column, row_column, *(f"imputed_{name}" for name in filled)} & set(source.columns):
         raise UsageError(f"The stacked table needs the column name '{min(taken)}', which your table uses.")
     for number in range(int(form == "sas"), len(sets) + 1):
@@ -122,7 +126,12 @@ def _write_native(
     try:
         if suffix == ".dta":
             pyreadstat.write_dta(
-                table, str(path), column_labels=titles, variable_value_labels=labels, variable_format=formats
+                table,
+                str(path),
+                column_labels=titles,
+                version=14,  # Format 118. The default is 119, which only Stata/MP opens.
+                variable_value_labels=labels,
+                variable_format=formats,
             )
         else:
             pyreadstat.write_xport(

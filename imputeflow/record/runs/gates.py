@@ -82,11 +82,11 @@ def _namer(plan: Plan, dataset: Dataset, baseline: Run | None) -> Callable[[str]
 
 def _missing_shares(dataset: Dataset, plan: Plan) -> dict[str, float]:
     """A trial's are of its own columns, and count a visit that has no row."""
-    from imputeflow.trial.follow_up.table import FollowUp
+    from imputeflow.trial.follow_up.table import follow_up_of
 
     own = next((part for part in plan.parts().values() if part.data.path == plan.data.path), plan)
     if keys := own.follow_up:
-        dropouts = {keys.time: len(FollowUp(dataset, keys).dropout) / len(dataset.frame)}
+        dropouts = {keys.time: len(follow_up_of(dataset, keys).dropout) / len(dataset.frame)}
         return {name: float(dataset.frame[name].isna().mean()) for name in keys.columns} | dropouts
     if trial := own.by_visit:
         layout = Layout(dataset, trial)

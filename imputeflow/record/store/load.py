@@ -90,7 +90,8 @@ class Run:
         from imputeflow.plan.schema import Plan
         from imputeflow.plan.section import parse_section
 
-        return parse_section(Plan, upgraded_plan(self.document("plan.json")))
+        results = self.results if self.status == "finished" else None
+        return parse_section(Plan, upgraded_plan(self.document("plan.json"), results))
 
     def _dataset(self, document: dict[str, Any]) -> "Dataset":
         from imputeflow.record.store.snapshots import read_dataset
@@ -140,7 +141,6 @@ class Run:
     def sets_of(self, estimand: str | None) -> "ImputedSets":
         """One estimand's sets. The events that they are analysed with are the record's copy."""
         from imputeflow.imputation.sets import ImputedSets
-        from imputeflow.plan.follow_up import parse_trial
         from imputeflow.record.store.setfiles import StoredDraws, read_cells
 
         if estimand not in self.parts:
@@ -153,7 +153,7 @@ class Run:
         stored, paths = self.imputation(estimand), self.set_paths(estimand)
         if not paths:
             raise UsageError("No sets were drawn, since no analysis uses an imputed value.")
-        trial = parse_trial(stored["trial"]) if estimand else self.plan.trial
+        trial = self.plan.parts()[estimand].trial
         if trial and trial.events_path is not None:
             trial = trial.model_copy(update={"intercurrent_events": self.snapshot_of(trial.events_path)})
         return ImputedSets(

@@ -14,7 +14,7 @@ from imputeflow.record.store.credentials import public_address
 from imputeflow.record.store.files import digest, read_json, sha256_of, write_json
 from imputeflow.record.store.ledger import Entry, Ledger
 from imputeflow.record.store.workspace import Workspace
-from imputeflow.record.upgrade import assumed_by_lock, upgraded_plan
+from imputeflow.record.upgrade import assumed_by_lock, compared_with, upgraded_plan
 
 Document = dict[str, Any]
 
@@ -133,7 +133,7 @@ def compare_with_lock(
     locked = _read_lock(workspace, lock)
     then = upgraded_plan(locked)
     then["imputation"] = _with_kept_defaults(then["imputation"], then["imputation"]["engine"], locked)
-    changes = plan_changes(then, plan_document(plan))
+    changes = plan_changes(then, compared_with(locked, plan_document(plan)))
     deviations = [
         describe_change(change)
         for change in changes

@@ -11,13 +11,12 @@ from imputeflow.errors import AnalysisError
 from imputeflow.imputation.engine import Problem
 from imputeflow.imputation.joint.ante_dependence import AnteDependence, AnteDependenceOptions
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.trial.checks import NEEDS_ENGINE
 from imputeflow.numerics.solve import Basis
 from imputeflow.numerics.table import Table
 from imputeflow.pooling.fit import Fit
 from imputeflow.trial.continuous.model import LinearOptions, TrialModel, apart
 from imputeflow.trial.continuous.subjects import LsMeans, Subjects
-
-NEEDS_ENGINE = "This needs a trial imputed by `engine: ante_dependence`, with its default method."
 
 
 def augmentation_options(sets: ImputedSets) -> dict[str, object]:

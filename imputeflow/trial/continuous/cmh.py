@@ -11,6 +11,7 @@ from imputeflow.analysis.model import Request
 from imputeflow.errors import AnalysisError, PlanError
 from imputeflow.events import Event
 from imputeflow.plan.section import Key, one_or_many
+from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit, Term
 from imputeflow.pooling.inference import pooled_deviate, signed_root, tail, wilson
 from imputeflow.trial.continuous.counts import Counts, Pair
@@ -43,15 +44,25 @@ class Cmh(ResponseModel):
     is_regression = False
     infers = True
 
+    @classmethod
+    def ratio_of(cls, options: CmhOptions, trial: TrialPlan) -> str | None:
+        return None if options.measure == "risk_difference" else options.measure.replace("_", " ")
+
+    @classmethod
+    def check_options(cls, options: CmhOptions, trial: TrialPlan, key: Key) -> None:
+        super().check_options(options, trial, key)
+        for name, is_set in (
+            ("interval", options.interval != "wald"),
+            ("variance", options.variance != "sato"),
+        ):
+            if cls.ratio_of(options, trial) and is_set:
+                raise PlanError(
+                    "This belongs to the risk difference. Remove it, or change `measure`.", (*key, name)
+                )
+
     def __init__(self, request: Request, options: CmhOptions) -> None:
         super().__init__(request, options)
-        self.ratio = None if options.measure == "risk_difference" else options.measure.replace("_", " ")
         self.has_score_limits = options.interval == "miettinen_nurminen"
-        for key, is_set in (("interval", self.has_score_limits), ("variance", options.variance != "sato")):
-            if self.ratio and is_set:
-                raise PlanError(
-                    "This belongs to the risk difference. Remove it, or change `measure`.", (*self.key, key)
-                )
         self.name_terms(self.shown_visits, "proportion")
         self.find_whether_sets_are_needed()
         limits = (

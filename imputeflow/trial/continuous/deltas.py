@@ -8,8 +8,9 @@ import pandas as pd
 
 from imputeflow.analysis.fits import Analysis
 from imputeflow.analysis.tables import tables_of
+from imputeflow.data.trial.account import Account
 from imputeflow.data.trial.layout import find_label
-from imputeflow.data.trial.table import TrialTable
+from imputeflow.data.trial.scale import step_of
 from imputeflow.errors import PlanError
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.trial import SensitivityPlan
@@ -18,10 +19,11 @@ from imputeflow.pooling.fit import Term
 from imputeflow.pooling.inference import Columns, wald_columns
 from imputeflow.trial.continuous.ancova import Ancova
 from imputeflow.trial.continuous.mmrm import Mmrm
+from imputeflow.trial.continuous.response import ResponseModel
 from imputeflow.trial.endpoint import over_the_grid
 
 
-def unit_shifts(table: TrialTable, plan: SensitivityPlan) -> np.ndarray:
+def unit_shifts(table: Account, plan: SensitivityPlan) -> np.ndarray:
     """For each arm in `plan.deltas`, what a delta of 1 adds at each subject and visit."""
     layout = table.layout
     for name in layout.columns:
@@ -45,13 +47,14 @@ class DeltaSurface:
         self,
         sets: ImputedSets,
         analysis: Analysis,
-        table: TrialTable,
+        table: Account,
         plan: SensitivityPlan,
         terms: Sequence[Term],
     ) -> None:
         self._sets, self._analysis, self._layout = sets, analysis, table.layout
         self._described, self._terms = list(terms), [term.label for term in terms]
         self._shifts = unit_shifts(table, plan)
+        self._step = _step_of_sets(sets, table) if isinstance(analysis.model, ResponseModel) else None
         self._polynomials = self._expand()
 
     def _expand(self) -> list[np.ndarray] | None:
@@ -86,6 +89,11 @@ class DeltaSurface:
         columns = wald_columns(combined.estimate, combined.variance, combined.df, analysis.plan.confidence)
         return analysis.revised(columns, self._described * len(deltas), evidence)
 
+    def _chances(self, number: int) -> np.ndarray:
+        """Half a step moves half of the outcomes by a whole one, so that a threshold still falls between two scores."""
+        rng = np.random.default_rng(np.random.SeedSequence(self._sets.seed, spawn_key=(number, 2)))
+        return rng.random(self._shifts.shape[1:])
+
     def _refit(
         self, deltas: np.ndarray, evidence: list[list[np.ndarray]]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -95,18 +103,30 @@ class DeltaSurface:
         for number, table in enumerate(over_the_grid(tables, len(self._sets), deltas)):
             original = {name: table.values[name].copy() for name in outcomes}
             table.frame = partial(_with_values, table.frame, {name: table.values[name] for name in outcomes})
+            chances = self._chances(number)
             for point, each in enumerate(deltas):
                 shift = np.tensordot(each, self._shifts, 1)
+                if self._step:
+                    shift = self._step * np.floor(shift / self._step + chances)
                 for visit, name in enumerate(self._layout.columns):
                     rows, by = self._layout.rows[:, visit], shift[:, visit]
                     before = original[name][rows]
                     table.values[name][rows] = before * np.exp(by) if trial.scale == "log" else before + by
+                    if self._step:
+                        table.values[name][rows] = np.where(by == 0, before, (before + by).round(10))
                 fit = analysis.fit(table.select(analysis.where), number + 1)
                 at = fit.positions(self._terms)
                 found[:, number, point] = fit.estimates[at], fit.variances[at], fit.df[at]
                 for place, term in enumerate(self._terms, point * len(self._terms)):
                     evidence[place] += [fit.evidence[term]] if term in fit.evidence else []
         return found[0], found[1], found[2].min(axis=0).ravel()
+
+
+def _step_of_sets(sets: ImputedSets, table: Account) -> float | None:
+    """That of the scale, where the outcome was recorded and imputed in such steps."""
+    step = step_of(table.outcomes) if table.plan.scale != "log" else None
+    fills = [sets.draws[0].fills[name] for name in table.plan.outcome_columns if name in sets.cells]
+    return step if step and all(np.allclose(each / step, np.rint(each / step)) for each in fills) else None
 
 
 def _with_values(build: Callable[[], pd.DataFrame], values: Mapping[str, np.ndarray]) -> pd.DataFrame:

@@ -10,6 +10,9 @@ from scipy.special import stdtr
 from imputeflow.analysis.fits import Analysis
 from imputeflow.errors import PlanError, SubjectsError
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.formula import parse_formula_expression
+from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Term
 from imputeflow.results import plain
 from imputeflow.trial.continuous.cmh import Cmh, wilson_hilferty
@@ -66,26 +69,25 @@ class _Running:
         return 2 * self.below(0, -np.sign(self.mean))
 
 
-def require_counts(analysis: Analysis) -> Cmh:
-    model = analysis.model
-    if not isinstance(model, Cmh):
+def check_responders(plan: AnalysisPlan, trial: TrialPlan) -> None:
+    if plan.model != "cmh":
         raise PlanError(
             "This repeats an analysis with `model: cmh`. Name one under sensitivity.analysis.", _KEY
         )
-    if model.favours == -1 or model.trial.is_while_on_treatment:
+    if (trial.direction.failure and not plan.options.get("responder")) or trial.is_while_on_treatment:
         raise PlanError(
             "This needs a response that is good, at a planned visit. State it with `responder`.", _KEY
         )
-    if analysis.where and set(analysis.where.columns) & set(model.trial.outcome_columns):
+    if plan.where and set(parse_formula_expression(plan.where, _KEY).columns) & set(trial.outcome_columns):
         raise PlanError("The analysis chooses its subjects by their outcomes. Remove its `where`.", _KEY)
-    return model
 
 
 def responder_grids(
     sets: ImputedSets, analysis: Analysis, terms: Sequence[Term], alpha: float
 ) -> Iterator[ResponderGrid]:
     """With strata, each set shuffles the unsettled subjects, the first i and j respond, and the sets are pooled."""
-    model, observed = require_counts(analysis), analysis.observed()
+    model, observed = analysis.model, analysis.observed()
+    assert isinstance(model, Cmh)
     layout, cells, subjects = model.layout, model.cells, model.subjects(observed)
     stratum = model.stratum_of(subjects, {})
     settled = np.where(cells.intercurrent.failed, 0, model.by_condition(observed, layout))

@@ -25,12 +25,16 @@ class Margin:
 
     @classmethod
     def of(
-        cls, given: float, superiority: bool, ratio: str | None, favours: int | None, key: Key
+        cls, given: float, superiority: bool, ratio: str | None, favours: int, widest: float, key: Key
     ) -> "Margin":
-        if favours is None:
+        """`widest` is the largest difference that the measure allows."""
+        if not ratio and abs(given) >= widest:
+            percent = (
+                f" For {given:g} percentage points, write `margin: {given / 100:g}`." if widest == 1 else ""
+            )
             raise PlanError(
-                "A margin needs to know which way is better. Set this to lower or higher.",
-                ("trial", "better"),
+                f"The difference lies between {-widest:g} and {widest:g}, and so must its margin.{percent}",
+                key,
             )
         if ratio and given <= 0:
             raise PlanError(f"The margin is a {ratio}, so it lies above 0.", key)

@@ -1,6 +1,6 @@
 """The mixed model for repeated measures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -16,6 +16,7 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.solve import Basis
 from imputeflow.numerics.table import Table
 from imputeflow.plan.section import Key, one_or_many
+from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit
 from imputeflow.trial.continuous.ancova import Ancova, AncovaOptions
 from imputeflow.trial.continuous.model import LinearOptions, TrialModel
@@ -57,39 +58,48 @@ class Mmrm(TrialModel):
         super().__init__(request, options)
         self.require_numbers()
         self.needs_sets = options.imputed
-        self._refuse_other_estimands()
-        if options.fallback_inference and len(options.covariance) < 2:
-            raise PlanError(
-                "List the structures to fall back on under `covariance`.", (*self.key, "fallback_inference")
-            )
+        named = set(self.filling.assumptions if self.filling else ())
+        if not options.imputed:
+            named |= self.cells.intercurrent.named_assumptions("mar")
+        self.check_assumptions(named, options.imputed, self.apart_by, self.key)
         self.name_terms(
             [*self.visits, None] if len(self.visits) > 1 else self.visits,
             "log_mean" if self.ratio else "identity",
         )
         self._use([])
 
-    def _refuse_other_estimands(self) -> None:
-        key = (*self.key, "model")
-        if self.trial.is_while_on_treatment:
-            raise PlanError("While on treatment, no visit has a result of its own. Use `model: ancova`.", key)
-        if not self.needs_sets:
-            named = {
-                *self.cells.intercurrent.named_assumptions("mar"),
-                *(self.filling.assumptions if self.filling else ()),
-            }
-            if named:
-                raise PlanError(
-                    "A fit to the observed data assumes mar, but the plan assumes "
-                    f"{', '.join(sorted(named))}. Give this "
-                    "analysis an estimand of its own, or fit it to the imputed sets.",
-                    (*self.key, "imputed"),
-                )
-        if self.apart_by:
+    @classmethod
+    def check_options(cls, options: MmrmOptions, trial: TrialPlan, key: Key) -> None:
+        if trial.is_while_on_treatment:
             raise PlanError(
-                f"{self.apart_by} imputes each visit separately, so its sets have no covariance to model. Use "
-                "`model: ancova`.",
-                key,
+                "While on treatment, no visit has a result of its own. Use `model: ancova`.", (*key, "model")
             )
+        if options.fallback_inference and len(options.covariance) < 2:
+            raise PlanError(
+                "List the structures to fall back on under `covariance`.", (*key, "fallback_inference")
+            )
+
+    @staticmethod
+    def check_assumptions(named: Collection[str], is_imputed: bool, apart_by: str | None, key: Key) -> None:
+        """`named` are those other than MAR, and `apart_by` is one that imputes each visit separately."""
+        if named and not is_imputed:
+            raise PlanError(
+                f"A fit to the observed data assumes mar, but the plan assumes {', '.join(sorted(named))}. Give this "
+                "analysis an estimand of its own, or fit it to the imputed sets.",
+                (*key, "imputed"),
+            )
+        if apart_by:
+            raise PlanError(
+                f"{apart_by} imputes each visit separately, so its sets have no covariance to model. Use "
+                "`model: ancova`.",
+                (*key, "model"),
+            )
+
+    def adjuster(self, name: str) -> str:
+        if len(self.visits) < 2:
+            return super().adjuster(name)
+        slopes = "one effect for all visits" if name in self.trial.constant_covariates else "by visit"
+        return f"{super().adjuster(name)} ({slopes})"
 
     def _use(self, failures: list[FailedStructure]) -> None:
         """Takes the first structure after those that failed."""
@@ -110,7 +120,8 @@ class Mmrm(TrialModel):
         covariance = f"{in_words(self.structure)} covariance" + " for each arm" * options.covariance_by_arm
         failed = " and the ".join(in_words(each.structure) for each in failures)
         self.settle(
-            f"a mixed model for repeated measures (REML, {covariance}, {_INFERENCE[self.inference]})",
+            f"a mixed model for repeated measures (REML, {covariance}, {_INFERENCE[self.inference]})"
+            + (" on the arm, the visit and their interaction" if len(self.visits) > 1 else ""),
             f"since the {failed} covariance could not be estimated" if failures else "",
         )
 

@@ -15,17 +15,20 @@ from scipy.linalg import block_diag
 from imputeflow.analysis.fits import Fits
 from imputeflow.analysis.further import Subgroups
 from imputeflow.analysis.model import AnalysisModel, Request
+from imputeflow.data.trial.account import Account, account_of, require_positive
 from imputeflow.data.trial.assigned import assigned_values
 from imputeflow.data.trial.intercurrent import read_intercurrent_events
 from imputeflow.data.trial.layout import Layout, find_label
-from imputeflow.data.trial.table import TrialTable, require_positive
 from imputeflow.errors import AnalysisError, PlanError, SubjectsError, name_some, require_columns
 from imputeflow.events import Event
 from imputeflow.imputation.trial.filling import Filling
 from imputeflow.numerics.solve import Basis
 from imputeflow.numerics.table import Table
 from imputeflow.plan.data import Level
-from imputeflow.plan.section import Section, one_or_many
+from imputeflow.plan.direction import Direction
+from imputeflow.plan.follow_up import Trial
+from imputeflow.plan.section import Key, Section, one_or_many
+from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit, Scale, Term
 from imputeflow.trial.continuous.margin import Margin
 from imputeflow.trial.continuous.subgroups import fit_subgroups, subgroup_levels
@@ -70,21 +73,18 @@ class TrialModel(AnalysisModel):
     Options: ClassVar[type[Section]] = TrialOptions
     # Whether it is a regression on the trial's covariates, which can take a subgroup's product with the arm.
     is_regression: ClassVar[bool] = True
+    takes_failures: ClassVar[bool] = False
     # What the reader should know of the model that `modified_by` gives.
     interaction_note = ""
 
     def __init__(self, request: Request, options: Any) -> None:
-        if request.trial is None:
-            raise PlanError(
-                "This model needs a `trial` section with an `outcome` at visits.", (*request.key, "model")
-            )
-        if request.formula is not None:
-            raise PlanError(
-                "The `trial` section sets this model. Remove the formula.", (*request.key, "formula")
-            )
+        self.check_plan(options, request.trial, request.formula, request.key)
+        assert request.trial is not None
         self.request, self.options, self.key, self.dataset = request, options, request.key, request.dataset
         self.trial = trial = request.trial
-        self.layout = layout = Layout(request.dataset, trial)
+        self.layout = layout = (
+            Layout(request.dataset, trial) if request.filling is None else self.cells.layout
+        )
         if len(layout.arms) < 2:
             raise PlanError("A comparison needs two arms or more.", ("trial", "arm"))
         self.visits = layout.visits[layout.first_visit :]
@@ -111,13 +111,72 @@ class TrialModel(AnalysisModel):
                 "Choose another assumption.",
                 ("trial", "on_event"),
             )
-        self.favours = {"lower": -1, "higher": 1, None: None}[trial.better]
+        self.favours, self.ratio = self.direction_of(options, trial).sign, self.ratio_of(options, trial)
         self.logged = trial.logged_columns
         self.margin: Margin | None = None
         self.null_shift: np.ndarray | None = None
         # Set in the variants that `within` and `modified_by` return.
         self._level: tuple[str, Any] | None = None
         self._modifier: str | None = None
+
+    @classmethod
+    def check_plan(cls, options: Any, trial: Trial | None, formula: str | None, key: Key) -> None:
+        """Refuse what is wrong whatever the table holds."""
+        if not isinstance(trial, TrialPlan):
+            raise PlanError(
+                "This model needs a `trial` section with an `outcome` at visits.", (*key, "model")
+            )
+        if formula is not None:
+            raise PlanError("The `trial` section sets this model. Remove the formula.", (*key, "formula"))
+        known = [*trial.covariates, *trial.constant_covariates, *trial.auxiliary]
+        known += ["baseline"] if trial.baseline_visit is not None and not cls.is_regression else []
+        for name in (name for name in getattr(options, "covariates", None) or () if name not in known):
+            raise PlanError(
+                f"The imputation model lacks '{name}'. List it under trial.covariates or trial.auxiliary.",
+                (*key, "covariates"),
+            )
+        if trial.has_failures and not cls.takes_failures:
+            raise PlanError(
+                "A composite with `value: failure` gives no number to analyse. Assign a number, or use the model "
+                "responder, cmh or rank.",
+                (*key, "model"),
+            )
+        if trial.is_while_on_treatment and getattr(options, "visits", None):
+            raise PlanError(
+                "While on treatment, no visit has a result of its own. Remove this key.", (*key, "visits")
+            )
+        cls.check_options(options, trial, key)
+        if cls.margin_of(options, trial, key) is None and (
+            options.superiority or getattr(options, "under_null", False)
+        ):
+            raise PlanError("`superiority` and `under_null` need a margin. Give one.", (*key, "margin"))
+
+    @classmethod
+    def check_options(cls, options: Any, trial: TrialPlan, key: Key) -> None:
+        """The part of `check_plan` that is a model's own."""
+
+    @classmethod
+    def direction_of(cls, options: Any, trial: TrialPlan) -> Direction:
+        return trial.direction
+
+    @classmethod
+    def ratio_of(cls, options: Any, trial: TrialPlan) -> str | None:
+        return "geometric mean ratio" if trial.logged_columns and not trial.has_failures else None
+
+    @classmethod
+    def margin_of(cls, options: Any, trial: TrialPlan, key: Key, widest: float = np.inf) -> Margin | None:
+        if options.margin is None:
+            return None
+        favours, ratio = cls.direction_of(options, trial).require("A margin"), cls.ratio_of(options, trial)
+        return Margin.of(options.margin, options.superiority, ratio, favours, widest, (*key, "margin"))
+
+    def _widest_difference(self) -> float:
+        column = self.dataset.columns.get(self.layout.columns[-1])
+        if column and column.type == "binary" and set(column.levels) == {0, 1}:
+            return 1
+        if column and isinstance(column.min, int | float) and isinstance(column.max, int | float):
+            return column.max - column.min
+        return np.inf
 
     def _choose_covariates(self) -> None:
         trial, layout, key = self.trial, self.layout, (*self.key, "covariates")
@@ -132,11 +191,6 @@ class TrialModel(AnalysisModel):
             self.uses_baseline_visit = True
         require_columns(self.covariates, self.dataset.frame.columns, key)
         for name in set(self.covariates) - set(named):
-            if name not in trial.auxiliary:
-                raise PlanError(
-                    f"The imputation model lacks '{name}'. List it under trial.covariates or trial.auxiliary.",
-                    key,
-                )
             layout.require_constant(self.dataset.frame[name], name)
 
     def _subject_columns(self, option: str) -> tuple[str, ...]:
@@ -159,9 +213,11 @@ class TrialModel(AnalysisModel):
         return names
 
     @cached_property
-    def cells(self) -> TrialTable:
-        """Which outcomes are observed, imputed, assigned or left empty."""
-        return TrialTable(self.dataset, self.layout, read_intercurrent_events(self.dataset, self.layout), ())
+    def cells(self) -> Account:
+        """The trial's account. Of frames that were completed elsewhere, only the events are known."""
+        if self.request.filling is not None:
+            return account_of(self.dataset, self.trial)
+        return Account(self.dataset, self.layout, read_intercurrent_events(self.dataset, self.layout), ())
 
     @cached_property
     def _assigned(self) -> np.ndarray:
@@ -171,27 +227,15 @@ class TrialModel(AnalysisModel):
             values[by_value[name] & self.cells.observed] = np.nan
         return values
 
-    def require_numbers(self, allow_failures: bool = False) -> None:
+    def require_numbers(self) -> None:
         for name in self.trial.outcome_columns:
             if not pd.api.types.is_numeric_dtype(self.dataset.frame[name]):
                 raise PlanError(f"'{name}' holds categories. Use `model: responder`.", (*self.key, "model"))
-        if not allow_failures and any(
-            rule.value == "failure" for rule in (self.trial.on_event or {}).values()
-        ):
-            raise SubjectsError(
-                "A composite with `value: failure` gives no number to analyse. Assign a number, or use the model "
-                "responder, cmh or rank.",
-                (*self.key, "model"),
-                self.layout.named(self.cells.intercurrent.failed.any(axis=1)),
-            )
-        self.ratio = "geometric mean ratio" if self.logged else None
 
     def choose_visits(self, given: Sequence[Level], summaries: Sequence[str | None]) -> list[str | None]:
         """For a model that fits each visit apart: the last by default. While on treatment, the `summaries`."""
         key = (*self.key, "visits")
         if self.trial.is_while_on_treatment:
-            if given:
-                raise PlanError("While on treatment, no visit has a result of its own. Remove this key.", key)
             return list(summaries)
         chosen = (
             sorted({find_label(visit, self.visits, "visits", key) for visit in given}) or self.reported[-1:]
@@ -222,12 +266,7 @@ class TrialModel(AnalysisModel):
     def settle(self, title: str, *clauses: str) -> None:
         """Takes up the margin, and words the model."""
         options, under_null = self.options, getattr(self.options, "under_null", False)
-        if options.margin is not None:
-            self.margin = Margin.of(
-                options.margin, options.superiority, self.ratio, self.favours, (*self.key, "margin")
-            )
-        elif options.superiority or under_null:
-            raise PlanError("`superiority` and `under_null` need a margin. Give one.", (*self.key, "margin"))
+        self.margin = self.margin_of(options, self.trial, self.key, self._widest_difference())
         if under_null and self.margin:
             if self.request.filling is None or getattr(options, "imputed", True) is False:
                 raise PlanError(
@@ -239,8 +278,9 @@ class TrialModel(AnalysisModel):
             )
         self.infers = self.infers or self.margin is not None or self.ratio == "geometric mean ratio"
         self.notes = [*self.notes, *self._notes()]
-        adjusters = [*[BASELINE] * self.uses_baseline_visit, *self.covariates]
-        adjusters = [f"log({name})" if self._is_logged(name) else name for name in adjusters]
+        adjusters = [
+            self.adjuster(name) for name in (*[BASELINE] * self.uses_baseline_visit, *self.covariates)
+        ]
         parts = [
             title + (" of the outcome's logarithm" if self.ratio == "geometric mean ratio" else ""),
             f"adjusted for {', '.join(adjusters)}" if adjusters else "",
@@ -252,6 +292,10 @@ class TrialModel(AnalysisModel):
             * under_null,
         ]
         self.text = ", ".join(filter(None, parts))
+
+    def adjuster(self, name: str) -> str:
+        """A covariate, as the methods name it."""
+        return f"log({name})" if self._is_logged(name) else name
 
     def _is_logged(self, name: str) -> bool:
         return name in self.logged or (name == BASELINE and bool(self.logged))
@@ -276,7 +320,7 @@ class TrialModel(AnalysisModel):
         visits = np.array(self.reported) + self.layout.first_visit
         others = set(self.columns) & set(self.trial.columns) - set(self.trial.outcome_columns)
         return bool(
-            imputed[:, visits].any()
+            (imputed | self.cells.lacks_only_baseline)[:, visits].any()
             or (self.layout.first_visit and self.cells.imputed[:, 0].any())
             or any(self.dataset.frame[name].isna().any() for name in others)
         )
@@ -443,6 +487,10 @@ class TrialModel(AnalysisModel):
         ]
         variant.order = np.arange(len(variant.terms))
         return variant
+
+    def decided_by_rule(self) -> dict[str, np.ndarray]:
+        """The missing outcomes that the analysis settles itself, by the name of the rule."""
+        return {}
 
     def subgroups(self, fits: Fits) -> Subgroups:
         return fit_subgroups(self, fits)

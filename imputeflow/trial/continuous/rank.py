@@ -15,6 +15,7 @@ from imputeflow.events import Event
 from imputeflow.numerics.table import Table
 from imputeflow.plan.data import Level
 from imputeflow.plan.section import Key, one_or_many
+from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit, Term
 from imputeflow.pooling.inference import signed_root
 from imputeflow.trial.continuous.model import TrialModel, TrialOptions, unrelated
@@ -41,21 +42,24 @@ class Rank(TrialModel):
     Options = RankOptions
     is_regression = False
     infers = True
+    takes_failures = True
 
-    def __init__(self, request: Request, options: RankOptions) -> None:
-        super().__init__(request, options)
-        self.require_numbers(allow_failures=True)
-        self._has_failures = any(rule.value == "failure" for rule in (self.trial.on_event or {}).values())
-        if self._has_failures and self.favours is None:
-            raise PlanError(
-                "A failure ranks worst, so say which way is better: lower or higher.", ("trial", "better")
-            )
-        if self._has_failures and (options.margin is not None or self.trial.is_while_on_treatment):
+    @classmethod
+    def check_options(cls, options: RankOptions, trial: TrialPlan, key: Key) -> None:
+        if not trial.has_failures:
+            return
+        trial.direction.require("A failure's rank")
+        if options.margin is not None or trial.is_while_on_treatment:
             raise PlanError(
                 "A failure has no number, so there is no margin to test and no mean while on treatment. Assign a "
                 "number.",
-                (*self.key, "model"),
+                (*key, "model"),
             )
+
+    def __init__(self, request: Request, options: RankOptions) -> None:
+        super().__init__(request, options)
+        self.require_numbers()
+        self._has_failures = self.trial.has_failures
         for name in self.covariates:
             column = self.dataset.columns.get(name)
             if (
@@ -66,7 +70,6 @@ class Rank(TrialModel):
                 raise PlanError(
                     f"'{name}' cannot be ranked. List it under `strata` alone.", (*self.key, "covariates")
                 )
-        self.ratio = None if self._has_failures else self.ratio
         self.name_terms(
             self.choose_visits(options.visits, [None, "last"]), None, "none" if self._has_failures else None
         )
@@ -89,7 +92,7 @@ class Rank(TrialModel):
         y = super().outcomes(table, layout)
         if not self._has_failures:
             return y
-        return np.where(self.cells.intercurrent.failed, np.inf if self.favours == -1 else -np.inf, y)
+        return np.where(self.cells.intercurrent.failed, self.trial.direction.worst, y)
 
     def fit_subjects(self, subjects: Subjects, cache: dict[object, Any]) -> Fit:
         stratum, arm = self.stratum_of(subjects, cache), subjects.layout.arm

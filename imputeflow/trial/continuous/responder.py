@@ -9,6 +9,8 @@ from imputeflow.analysis.glm import FirthLikelihood, LogisticLikelihood
 from imputeflow.analysis.model import Request
 from imputeflow.errors import PlanError
 from imputeflow.numerics.design import Matrix
+from imputeflow.plan.section import Key
+from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit
 from imputeflow.trial.continuous.model import TrialOptions, apart
 from imputeflow.trial.continuous.response import ResponseModel, ResponseOptions
@@ -30,21 +32,32 @@ class Responder(ResponseModel):
 
     Options = ResponderOptions
     interaction_note = " That model is logistic, so the test is of equal odds ratios."
+    has_normal_limits = True
+
+    @classmethod
+    def ratio_of(cls, options: ResponderOptions, trial: TrialPlan) -> str | None:
+        return "odds ratio" if options.measure == "odds_ratio" else None
+
+    @classmethod
+    def check_options(cls, options: ResponderOptions, trial: TrialPlan, key: Key) -> None:
+        super().check_options(options, trial, key)
+        if cls.ratio_of(options, trial) and options.variance == "robust":
+            raise PlanError(
+                "The robust variance is that of the rates. Set `measure: risk_difference`.",
+                (*key, "variance"),
+            )
 
     def __init__(self, request: Request, options: ResponderOptions) -> None:
         super().__init__(request, options)
-        self.ratio = "odds ratio" if options.measure == "odds_ratio" else None
-        if self.ratio and options.variance == "robust":
-            raise PlanError(
-                "The robust variance is that of the rates. Set `measure: risk_difference`.",
-                (*self.key, "variance"),
-            )
         self.name_terms(self.shown_visits, "probability")
         if self._has_rules:
             self.find_whether_sets_are_needed()
         self.settle(
             "logistic regression of response on arm",
             *self.clauses(),
+            "giving the odds ratio"
+            if self.ratio
+            else "giving the difference of the standardised response rates",
             "with Firth's penalty" * options.firth,
             "with the robust variance of Ye et al. (2023)" * (options.variance == "robust"),
         )

@@ -11,15 +11,21 @@ from pydantic import field_validator
 
 from imputeflow.analysis.model import Comparators, Request
 from imputeflow.data.conditions import check_levels
+from imputeflow.data.trial.belonging import is_constant_within
 from imputeflow.data.trial.layout import Layout
+from imputeflow.data.trial.scale import as_measure, as_values, rounded
 from imputeflow.errors import PlanError, require_columns
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.table import Table, table_of
+from imputeflow.plan.blank_flags import with_blank_flags
 from imputeflow.plan.data import Level
+from imputeflow.plan.direction import Direction
 from imputeflow.plan.formula import parse_formula_expression
-from imputeflow.plan.section import one_or_many
+from imputeflow.plan.section import Key, one_or_many
+from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit
+from imputeflow.trial.continuous.margin import Margin
 from imputeflow.trial.continuous.model import ComparisonOptions, TrialModel
 
 
@@ -42,14 +48,34 @@ class ResponseModel(TrialModel):
     4. with `missing: non_responder`, no, unless `impute_if` holds in the table's row;
     5. the condition, on the imputed outcome.
 
-    A condition says who does well, so more responders are better. A 0/1 outcome with none follows `trial.better`.
+    A condition says who does well, so more responders are better. A 0/1 outcome with none follows `trial.better`:
+    where lower is better, "no" in these rules is a 1.
     """
+
+    takes_failures = True
+
+    @classmethod
+    def direction_of(cls, options: Any, trial: TrialPlan) -> Direction:
+        return Direction("higher") if options.responder else trial.direction
+
+    @classmethod
+    def margin_of(cls, options: Any, trial: TrialPlan, key: Key, widest: float = np.inf) -> Margin | None:
+        return super().margin_of(options, trial, key, 1)
+
+    @classmethod
+    def check_options(cls, options: Any, trial: TrialPlan, key: Key) -> None:
+        for name in ("responder", "impute_if"):
+            parse_formula_expression(getattr(options, name) or "outcome", (*key, name))
+        if options.impute_if is not None and options.missing != "non_responder":
+            raise PlanError(
+                "This is an exception to `missing: non_responder`. Set that.", (*key, "impute_if")
+            )
 
     def __init__(self, request: Request, options: Any) -> None:
         super().__init__(request, options)
         self._key = (*request.key, "responder")
         self._condition = parse_formula_expression(options.responder or "outcome", self._key)
-        self.favours = 1 if options.responder else self.favours
+        self.failure = self.direction_of(options, self.trial).failure
         frame, trial = request.dataset.frame, self.trial
         names = ["outcome", *["baseline"] * self.layout.first_visit]
         names += [trial.outcome] if isinstance(trial.outcome, str) else []
@@ -61,18 +87,21 @@ class ResponseModel(TrialModel):
             if name not in self.aliases
         }
         require_columns(self._others.values(), frame.columns, self._key)
-        self.columns = tuple(dict.fromkeys([*self.columns, *self._others.values()]))
+        # Those that give the outcome in another way, such as PCHG, follow it wherever it is imputed or assigned.
+        known = self.cells.measures if request.filling is not None else {}
+        self._measures = {name: known[name] for name in self._others if name in known}
+        self._step = request.filling and request.filling.step
+        self._rounded_as = self.cells.measure_to_round(self._step) if self._step else None
+        baseline = [trial.baseline] if (self._measures or self._rounded_as) and trial.baseline else []
+        self.columns = tuple(dict.fromkeys([*self.columns, *self._others.values(), *baseline]))
+        self.derived_columns = tuple(self._measures)
         self.shown_visits = self.choose_visits(options.visits, ["last"])
         self._has_rules = options.bracketed or options.missing == "non_responder" or bool(trial.on_event)
         self._check_rules()
         self._takes_observed_only = False
 
     def _check_rules(self) -> None:
-        options, trial, frame = self.options, self.trial, self.dataset.frame
-        if options.impute_if is not None and options.missing != "non_responder":
-            raise PlanError(
-                "This is an exception to `missing: non_responder`. Set that.", (*self.key, "impute_if")
-            )
+        options = self.options
         is_complete = self.request.filling is None and self._has_rules and not self.cells.imputed.any()
         for key in ("missing", "bracketed"):
             if is_complete and getattr(options, key) in (True, "non_responder"):
@@ -81,24 +110,49 @@ class ResponseModel(TrialModel):
                     "observed table alone.",
                     (*self.key, key),
                 )
-        if trial.on_event and (self.cells.intercurrent.set_aside & ~self.cells.intercurrent.failed).any():
-            for name in self._others.values():
-                if len(self.layout.changes(frame[name])):
-                    raise PlanError(
-                        f"'{name}' changes between visits, and is not set aside after an event as the outcome is. "
-                        "Write the condition in the outcome and the baseline.",
-                        self._key,
-                    )
+        for name in set(self._others.values()) - set(self._measures):
+            self._check_other_column(name)
+
+    def _check_other_column(self, name: str) -> None:
+        """One that changes between visits must be known wherever the outcome is imputed or assigned."""
+        values, layout = self.dataset.frame[name], self.layout
+        if not len(layout.changes(values)) and (
+            name in self.trial.columns or is_constant_within(values, layout.subject_of_row)
+        ):
+            return
+        remedy = (
+            "Write the condition in the outcome and the baseline. If it is the outcome's value, change or percent "
+            "change, give trial.baseline and trial.outcome_is, and it will follow the outcome."
+        )
+        if (
+            self.trial.on_event
+            and (self.cells.intercurrent.set_aside & ~self.cells.intercurrent.failed).any()
+        ):
+            problem = (
+                f"'{name}' changes between visits, and is not set aside after an event as the outcome is."
+            )
+            raise PlanError(f"{problem} {remedy}", self._key)
+        if (
+            self.request.filling is None
+            or name in self.trial.auxiliary
+            or name in self._condition.tested_for_missing
+        ):
+            return
+        undecided = self.cells.imputed & np.isnan(self._by_rule) & values.isna().to_numpy()[layout.rows]
+        if undecided[:, np.array(self.reported) + layout.first_visit].any():
+            raise PlanError(
+                f"'{name}' is not imputed, so only the complete cases would be analysed. {remedy}", self._key
+            )
 
     def clauses(self) -> list[str]:
         options = self.options
-        has_failures = any(rule.value == "failure" for rule in (self.trial.on_event or {}).values())
+        bad, good = ("a 1, the worse outcome", "a 0") if self.failure else ("no response", "a response")
         return [
             f"where response is {options.responder}" if options.responder else "",
             "at each subject's last visit on treatment" * self.trial.is_while_on_treatment,
-            "with no response after a composite event" * has_failures,
-            "counting a missed visit between two observed responses as a response" * options.bracketed,
-            "counting a missing outcome as no response" * (options.missing == "non_responder")
+            f"with {bad} after a composite event" * self.trial.has_failures,
+            f"counting a missed visit between two observed responses as {good}" * options.bracketed,
+            f"counting a missing outcome as {bad}" * (options.missing == "non_responder")
             + (f" unless {options.impute_if}" if options.impute_if else ""),
         ]
 
@@ -109,9 +163,11 @@ class ResponseModel(TrialModel):
         """1, 0 or NaN, by subject and visit."""
 
         def by_cell(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-            measured = self.measured(values, layout)
+            measured = self._on_the_scale(self.measured(values, layout), values, layout)
             cells = {name: values[column][layout.rows].ravel() for name, column in self._others.items()}
             cells |= dict.fromkeys(self.aliases, measured.ravel())
+            for name, derived in self._derived(measured, values, layout).items():
+                cells[name] = np.where(np.isnan(cells[name]), derived.ravel(), cells[name])
             if layout.first_visit:
                 cells["baseline"] = np.repeat(measured[:, 0], measured.shape[1])
             return cells
@@ -123,18 +179,45 @@ class ResponseModel(TrialModel):
             raise PlanError('Say who responds with a condition, such as "outcome <= -10".', self._key)
         return np.where(layout.rows >= 0, response.reshape(layout.rows.shape).astype(float), np.nan)
 
+    def _on_the_scale(
+        self, outcomes: np.ndarray, values: Mapping[str, np.ndarray], layout: Layout
+    ) -> np.ndarray:
+        """An imputed 2.3 is a score of 2, whether the condition says <= 2 or < 3."""
+        if not self._step:
+            return outcomes
+        baseline = values[str(self.trial.baseline)][layout.rows] if self._rounded_as else np.zeros(1)
+        scores = rounded(outcomes, self._step, baseline, self._rounded_as, bool(self.logged))
+        return np.where(self.cells.imputed, scores, outcomes)
+
+    def _derived(
+        self, outcomes: np.ndarray, values: Mapping[str, np.ndarray], layout: Layout
+    ) -> dict[str, np.ndarray]:
+        if not self._measures:
+            return {}
+        baseline = values[self.trial.baseline][layout.rows] if self.trial.baseline else outcomes[:, :1]
+        measured = as_values(outcomes, baseline, self.trial.outcome_is)
+        # Rounded, so that a fall of 5 from 20 is the -25 that the condition names.
+        return {name: as_measure(measured, baseline, each).round(10) for name, each in self._measures.items()}
+
+    def decided_by_rule(self) -> dict[str, np.ndarray]:
+        missing, decided = self.cells.imputed, self._by_rule
+        return {
+            "non_responder": missing & (decided == self.failure),
+            "bracketed": missing & (decided == 1 - self.failure),
+        }
+
     @cached_property
     def _by_rule(self) -> np.ndarray:
         """The responses that rules 1, 3 and 4 decide, and NaN elsewhere."""
         cells, first = self.cells, self.layout.first_visit
-        decided = np.where(cells.intercurrent.failed, 0, np.nan)
+        decided = np.where(cells.intercurrent.failed, self.failure, np.nan)
         if self.options.missing == "non_responder":
-            decided[cells.imputed & ~self._excused()] = 0
+            decided[cells.imputed & ~self._excused()] = self.failure
         if self.options.bracketed:
             seen = self.by_condition(table_of(self.dataset, self.columns), self.layout)
-            seen = pd.DataFrame(np.where(cells.observed, np.nan_to_num(seen), np.nan)[:, first:])
+            seen = pd.DataFrame(np.where(cells.observed, seen == 1 - self.failure, np.nan)[:, first:])
             is_bracketed = ((seen.ffill(axis=1) == 1) & (seen.bfill(axis=1) == 1)).to_numpy()
-            decided[:, first:][cells.imputed[:, first:] & is_bracketed] = 1
+            decided[:, first:][cells.imputed[:, first:] & is_bracketed] = 1 - self.failure
         return decided
 
     def _excused(self) -> np.ndarray:
@@ -142,7 +225,7 @@ class ResponseModel(TrialModel):
         rows, key = self.layout.rows, (*self.key, "impute_if")
         if self.options.impute_if is None:
             return np.zeros(rows.shape, dtype=bool)
-        condition = parse_formula_expression(self.options.impute_if, key)
+        condition = with_blank_flags(parse_formula_expression(self.options.impute_if, key))
         require_columns(condition.columns, self.dataset.frame.columns, key)
         self.notes = [*self.notes, *check_levels(condition, self.dataset)]
         holds = table_of(self.dataset, condition.columns).select(condition).selected
@@ -165,7 +248,7 @@ class ResponseModel(TrialModel):
 
     def fit(self, table: Table) -> Fit:
         fit = super().fit(table)
-        if not self._rounding_matters(table):
+        if self._step or not self._rounding_matters(table):
             return fit
         message = (
             "The observed outcomes are whole numbers and the imputed ones are not, so one just past the threshold "

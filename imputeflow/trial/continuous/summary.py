@@ -1,16 +1,18 @@
 """results.json's `trial`: who was seen when, and how those who left were doing."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from imputeflow.data.trial.table import TrialTable
+from imputeflow.data.trial.account import Account
 from imputeflow.imputation.coding import encode
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.trial.assumed import after_dropout_of, assumptions_used
 from imputeflow.imputation.trial.filling import Filling, Retrieval
 from imputeflow.results import JsonObject, Number, Result
 from imputeflow.tables import ResultColumn, ResultTable
+from imputeflow.trial.analysed import NOT_IMPUTED
 from imputeflow.trial.estimand_table import estimand_table
 from imputeflow.trial.sensitivity_result import strategy_name
 
@@ -85,8 +87,10 @@ class TrialSummary(JsonObject, Result):
     # After baseline. An outcome that was set aside is not missing.
     planned_outcomes: int | None = None
     missing_outcomes: int | None = None
-    # Of the subjects whose last visit was imputed, how many the plan gives to each assumption.
+    # Of the subjects whose last visit was imputed, how many followed each assumption, after any fallback.
     assumed_at_last_visit: dict[str, int] = {}
+    # The subjects who are in the files, but not in the population.
+    left_out: int = 0
 
     def total(self, kind: str) -> int:
         return sum(map(sum, self.cells.get(kind, {}).values()))
@@ -95,16 +99,22 @@ class TrialSummary(JsonObject, Result):
     def missed_last_visit(self) -> int:
         return sum(arm.missed_last_visit or 0 for arm in self.arms.values())
 
-    def imputed_under(self) -> list[str]:
-        """The assumptions in words, with their counts where there are several."""
-        counts = {strategy_name(kind).lower(): self.total(kind) for kind in self.cells if kind not in _KINDS}
-        if len(counts) < 2:
-            return list(counts) or ["none was imputed" if self.cells else "as the methods state"]
-        return [f"{name} ({count:,} outcome{'s' * (count > 1)})" for name, count in reversed(counts.items())]
+    def _totals(self, own: Mapping[str, int] | None) -> Mapping[str, int]:
+        """An analysis's `own` outcomes of each kind, or else the whole trial's."""
+        return {kind: self.total(kind) for kind in self.cells} if own is None else own
 
-    def overridden(self) -> list[str]:
-        kinds = ("assigned", "failure", "not_analysed")
-        return [f"{_KINDS[kind].lower()} ({self.total(kind):,})" for kind in kinds if kind in self.cells]
+    def imputed_under(self, own: Mapping[str, int] | None = None) -> list[str]:
+        """The assumptions in words, with their counts where there are several."""
+        totals = self._totals(own)
+        assumptions = sorted(set(totals) - {*_KINDS, *NOT_IMPUTED}, key=lambda kind: (kind == "mar", kind))
+        counts = {strategy_name(kind).lower(): totals[kind] for kind in assumptions}
+        if len(counts) < 2:
+            return list(counts) or ["none was imputed" if totals else "as the methods state"]
+        return [f"{name} ({count:,} outcome{'s' * (count > 1)})" for name, count in counts.items()]
+
+    def overridden(self, own: Mapping[str, int] | None = None) -> list[str]:
+        totals, kinds = self._totals(own), ("assigned", "failure", "not_analysed")
+        return [f"{_KINDS[kind].lower()} ({totals[kind]:,})" for kind in kinds if kind in totals]
 
     def to_tables(self) -> Iterator[ResultTable]:
         if self.estimand:
@@ -132,6 +142,8 @@ class TrialSummary(JsonObject, Result):
         notes = [
             "An outcome that was set aside is not counted at its visit, and does not count as a missed visit."
         ] * ("set_aside" in self.cells)
+        if self.left_out:
+            notes.append(f"A further {self.left_out:,} of the files' subjects are not in the population.")
         yield ResultTable("Subjects observed at each visit", columns, notes, in_terminal=False)
         if rows := self.intercurrent_events:
             columns = [
@@ -180,7 +192,7 @@ class TrialSummary(JsonObject, Result):
             yield ResultTable("Retrieved dropouts", columns, ["Each arm's donors, for its recipients."])
 
 
-def summarise_trial(sets: ImputedSets, table: TrialTable) -> TrialSummary:
+def summarise_trial(sets: ImputedSets, table: Account) -> TrialSummary:
     """A categorical outcome is scored by its level's position, so a binary one's mean is a proportion."""
     layout, dataset, plan = table.layout, table.dataset, table.layout.plan
     values = {
@@ -198,12 +210,12 @@ def summarise_trial(sets: ImputedSets, table: TrialTable) -> TrialSummary:
         outside += int((((y < np.nanmin(observed)) | (y > np.nanmax(observed))) & table.imputed).sum())
     outcome = plan.outcome if isinstance(plan.outcome, str) else "outcome"
     is_scored, gaps = dataset.columns[layout.columns[-1]].is_categorical, int(table.imputed.sum())
-    default = sets.model.get("options", {}).get("after_dropout", "mar")
-    filling = Filling.of(sets)
-    assumed = table.intercurrent.assumed(default, table.dropout, filling.if_hypothetical)[0]
+    default, filling = after_dropout_of(sets), Filling.of(sets)
+    assumed = assumptions_used(table, sets, by_name=True)[:, -1]
     return TrialSummary(
         outcome=f"level number of {outcome}" if is_scored else outcome,
         subjects=len(layout.subjects),
+        left_out=len(dataset.left_out),
         visits=layout.visits,
         reference=layout.arms[0],
         estimand=plan.estimand and plan.estimand.model_dump(exclude_none=True),
@@ -221,7 +233,7 @@ def summarise_trial(sets: ImputedSets, table: TrialTable) -> TrialSummary:
     )
 
 
-def _endpoint(table: TrialTable) -> str:
+def _endpoint(table: Account) -> str:
     """Such as "ADAS-Cog, change from baseline (CHG)". ADaM's PARAM says more than its columns' labels."""
     dataset, plan = table.dataset, table.layout.plan
     if len(names := plan.outcome_columns) > 1:
@@ -229,12 +241,12 @@ def _endpoint(table: TrialTable) -> str:
     parameters = dataset.frame["PARAM"].dropna().unique() if "PARAM" in dataset.frame else []
     if len(parameters) != 1:
         return f"{words} ({names[0]})" if (words := dataset.columns[names[0]].label) else names[0]
-    kind = plan.outcome_is or {"CHG": "change", "PCHG": "percent_change"}.get(names[0], "value")
+    kind = plan.measure
     change = f", {kind.replace('_', ' ')} from baseline" * (kind != "value")
     return f"{parameters[0]}{change} ({names[0]})"
 
 
-def _arm(table: TrialTable, members: np.ndarray, observed: np.ndarray, completed: np.ndarray) -> Arm:
+def _arm(table: Account, members: np.ndarray, observed: np.ndarray, completed: np.ndarray) -> Arm:
     seen, dropout, visits = table.observed[members], table.dropout[members], table.layout.visits
     left = np.arange(len(visits)) >= dropout[:, None]
     return Arm(
@@ -261,7 +273,7 @@ def _mean(values: np.ndarray) -> float | None:
     return None if np.isnan(values).all() else np.nanmean(values)
 
 
-def _cells(table: TrialTable, filling: Filling, is_imputed: bool) -> dict[str, dict[str, list[int]]]:
+def _cells(table: Account, filling: Filling, is_imputed: bool) -> dict[str, dict[str, list[int]]]:
     layout, events = table.layout, table.intercurrent
     after = np.arange(len(layout.visits)) >= events.visit[:, None]
 
@@ -283,7 +295,7 @@ def _cells(table: TrialTable, filling: Filling, is_imputed: bool) -> dict[str, d
     )
 
 
-def _intercurrent_events(table: TrialTable, default: str, if_hypothetical: str) -> list[IntercurrentCount]:
+def _intercurrent_events(table: Account, default: str, if_hypothetical: str) -> list[IntercurrentCount]:
     layout, rules = table.layout, table.layout.plan.on_event or {}
     subjects = {
         (

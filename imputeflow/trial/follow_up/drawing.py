@@ -157,10 +157,8 @@ class DrawnTimes(Drawn):
         for at, each in remaining:
             last[at] = each.last
         censored = np.maximum(seen, np.minimum(end, last))
-        fails = (assumptions == "event_at_dropout") | (
-            assumptions == np.where(arm > 0, "worst_case", "best_case")
-        )
-        lasts = (assumptions == "event_free") | (assumptions == np.where(arm > 0, "best_case", "worst_case"))
+        assigned = table.gets_the_event(assumptions)
+        fails, lasts = assigned == 1, assigned == 0
         budget = -np.log1p(-self.chances[0])
 
         def outcomes(multipliers: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

@@ -26,10 +26,10 @@ from imputeflow.pooling.inference import Columns
 from imputeflow.trial.endpoint import Endpoint, Surface, over_the_grid
 from imputeflow.trial.follow_up.bootstrap import engine_of
 from imputeflow.trial.follow_up.drawing import Drawn
-from imputeflow.trial.follow_up.engines import FollowUpEngine, require_assumption
+from imputeflow.trial.follow_up.engines import FollowUpEngine
 from imputeflow.trial.follow_up.model import FollowUpModel, pooled_curves
 from imputeflow.trial.follow_up.summary import FollowUpSummary, summarise_follow_up
-from imputeflow.trial.follow_up.table import FollowUp
+from imputeflow.trial.follow_up.table import follow_up_of
 from imputeflow.trial.sensitivity_result import GridPoint, Sensitivity, TippingPoint
 
 _KEY = ("sensitivity",)
@@ -40,32 +40,16 @@ class Followed(Endpoint):
     Keys = FollowUpPlan
 
     def __init__(self, keys: FollowUpPlan, dataset: Dataset) -> None:
-        self.table = FollowUp(dataset, keys)
+        self.table = follow_up_of(dataset, keys)
         self.dataset, self.arms, self.events = self.table.dataset, self.table.arms, ()
         self._drawn: tuple[FollowUpEngine, list[Drawn], list[_Outcomes]] | None = None
         self._pooled: Callable[[tuple[float, ...]], dict[str, dict[str, float]]] | None = None
 
     def foresee(self, imputation: ImputationPlan, assumption: str | None = None) -> Filling:
-        if assumption is not None:
-            require_assumption(assumption, self.table.is_count, (*_KEY, "assumptions"))
         assumed = self.table.assumptions(str(imputation.options.get("after_dropout", "mar")))
         return Filling(assumptions=sorted(({assumption} if assumption else set(assumed.tolist())) - {"mar"}))
 
-    def check_analysis(self, analysis: Analysis, imputation: ImputationPlan) -> None:
-        return
-
-    def check_sensitivity(self, settings: SensitivityPlan, analysis: Analysis) -> None:
-        if settings.deltas or settings.visits:
-            raise PlanError(
-                "A time or a count is shifted by `multipliers`, of which 1 changes nothing. Use those.",
-                (*_KEY, "deltas" if settings.deltas else "visits"),
-            )
-        if settings.responders:
-            raise PlanError("This endpoint has no responders. Remove this key.", (*_KEY, "responders"))
-        for assumption in settings.assumptions:
-            require_assumption(assumption, self.table.is_count, (*_KEY, "assumptions"))
-        if settings.reasons is not None and not settings.multipliers:
-            raise PlanError("This says whom `multipliers` apply to. Add those.", (*_KEY, "reasons"))
+    def check_sensitivity(self, settings: SensitivityPlan) -> None:
         for arm, powers in zip(settings.multipliers or (), self._powers(settings), strict=True):
             if not powers.any():
                 raise PlanError(

@@ -9,13 +9,13 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, FiniteFloat, field_validator
 
-from imputeflow.errors import AnalysisError, ImputationError, PlanError, name_some
+from imputeflow.errors import AnalysisError, ImputationError, PlanError
 from imputeflow.events import Event
 from imputeflow.imputation.assumptions import Assumptions, ColumnModel
 from imputeflow.imputation.coding import holds_only_integers
 from imputeflow.imputation.engine import Draw, Engine, Problem
 from imputeflow.plan.follow_up import Kind
-from imputeflow.plan.section import Key, Section
+from imputeflow.plan.section import Section
 from imputeflow.plan.trial import AfterDropout
 from imputeflow.plan.values import as_array
 from imputeflow.trial.follow_up.counts import CountFit
@@ -23,11 +23,9 @@ from imputeflow.trial.follow_up.cox import Sample
 from imputeflow.trial.follow_up.drawing import REFERENCE_BASED, Drawer, Drawn
 from imputeflow.trial.follow_up.hazards import CoxHazard, KaplanMeierHazard, RiskScoreHazard
 from imputeflow.trial.follow_up.parametric import PiecewiseHazard, WeibullHazard
-from imputeflow.trial.follow_up.table import FollowUp
+from imputeflow.trial.follow_up.table import FollowUp, follow_up_of
 
 _PILOT_SETS, _PILOT_RESAMPLES = 10, 50
-_OF_COUNTS = ("mar", *REFERENCE_BASED, "event_free")
-_OF_TIMES = (*_OF_COUNTS, "event_at_dropout", "worst_case", "best_case")
 
 
 class DropoutOptions(Section):
@@ -59,14 +57,6 @@ class RiskScoreOptions(DropoutOptions):
     censoring_weight: float = Field(default=0.2, ge=0, le=1)
 
 
-def require_assumption(name: str, is_count: bool, key: Key) -> None:
-    if name not in (allowed := _OF_COUNTS if is_count else _OF_TIMES):
-        raise PlanError(
-            f"{'A count' if is_count else 'An event time'} has no {name}. Choose from: {', '.join(allowed)}.",
-            key,
-        )
-
-
 class FollowUpEngine(Engine):
     """Only dropouts are imputed, and never past their planned end. Incomplete covariates are filled first."""
 
@@ -84,15 +74,8 @@ class FollowUpEngine(Engine):
 
     def __init__(self, problem: Problem, options: Any) -> None:
         assert problem.follow_up is not None
-        self.options, self.table = options, FollowUp(problem.dataset, problem.follow_up)
+        self.options, self.table = options, follow_up_of(problem.dataset, problem.follow_up)
         table, plan = self.table, problem.follow_up
-        require_assumption(options.after_dropout, table.is_count, ("imputation", "after_dropout"))
-        for each in filter(None, (plan.dropout or {}).values()):
-            require_assumption(each, table.is_count, ("trial", "dropout"))
-        if excluded := [name for name in problem.exclude if name in plan.columns]:
-            raise PlanError(
-                f"The trial uses {name_some(excluded)}. Take it out of one list.", ("imputation", "exclude")
-            )
         if self.is_regression and not np.bincount(table.arm, table.y).all():
             raise PlanError(
                 "An arm has no event, so no regression can be fitted. Use kaplan_meier.",
@@ -173,7 +156,7 @@ class FollowUpEngine(Engine):
             )
         rates = np.bincount(table.arm, table.y) / np.bincount(table.arm, table.time)
         moved = np.unique(table.arm[table.dropout][np.isin(assumed, REFERENCE_BASED)])
-        if ((rates[moved] < rates[0]) if table.plan.better == "higher" else (rates[moved] > rates[0])).any():
+        if (table.plan.direction.is_bad(rates[moved] > rates[0]) & (rates[moved] != rates[0])).any():
             message = (
                 "The reference arm did better than a treated arm, so a reference-based assumption favours that "
                 "arm and is not conservative. Add multipliers, under sensitivity."

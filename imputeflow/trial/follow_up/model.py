@@ -12,11 +12,12 @@ from pydantic import Field
 from imputeflow.analysis.further import ArmCurve
 from imputeflow.analysis.model import AnalysisModel, Comparators, Request
 from imputeflow.data.dataset import Dataset
-from imputeflow.errors import AnalysisError, PlanError, require_columns
+from imputeflow.errors import AnalysisError, PlanError
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.plan.data import Names
+from imputeflow.plan.follow_up import FollowUpPlan, Trial
 from imputeflow.plan.section import Key, Section
 from imputeflow.pooling.fit import Fit, Scale, Term
 from imputeflow.trial.follow_up.bootstrap import bootstrap_fit
@@ -24,7 +25,7 @@ from imputeflow.trial.follow_up.covariates import Covariates
 from imputeflow.trial.follow_up.cox import Sample
 from imputeflow.trial.follow_up.curves import arm_curve, kaplan_meier
 from imputeflow.trial.follow_up.drawing import REFERENCE_BASED
-from imputeflow.trial.follow_up.table import Outcomes, outcome_of, strata_codes
+from imputeflow.trial.follow_up.table import Outcomes, follow_up_of, outcome_of, strata_codes
 
 if TYPE_CHECKING:
     from imputeflow.analysis.fits import Fits
@@ -65,30 +66,40 @@ class FollowUpModel(AnalysisModel):
     @abstractmethod
     def estimate(self, rows: Rows) -> Fit: ...
 
-    def __init__(self, request: Request, options: Any) -> None:
-        plan, self.key = request.follow_up, request.key
-        if plan is None or (plan.count is not None) != self.analyses_counts:
-            keys = "`count`" if self.analyses_counts else "`censor` or `event`"
-            raise PlanError(
-                f"This model needs a `trial` section with `time`, and {keys}.", (*self.key, "model")
-            )
-        if request.formula is not None:
-            raise PlanError(
-                "The `trial` section sets this model. Remove the formula.", (*self.key, "formula")
-            )
-        self.request, self.options, self.plan = request, options, plan
-        self.table = Outcomes(request.dataset, plan)
-        self.arms, self.needs_sets = self.table.arms, options.imputed
+    @classmethod
+    def check_plan(cls, options: Any, trial: Trial | None, formula: str | None, key: Key) -> None:
+        """Refuse what is wrong whatever the table holds."""
+        if not isinstance(trial, FollowUpPlan) or (trial.count is not None) != cls.analyses_counts:
+            keys = "`count`" if cls.analyses_counts else "`censor` or `event`"
+            raise PlanError(f"This model needs a `trial` section with `time`, and {keys}.", (*key, "model"))
+        if formula is not None:
+            raise PlanError("The `trial` section sets this model. Remove the formula.", (*key, "formula"))
         if options.bootstrap and not options.imputed:
             raise PlanError(
-                "The bootstrap repeats the imputation. Remove it, or `imputed`.", (*self.key, "bootstrap")
+                "The bootstrap repeats the imputation. Remove it, or `imputed`.", (*key, "bootstrap")
             )
+        for option in ("strata", "covariates"):
+            given = getattr(options, option, None) or ()
+            for name in (
+                name for name in given if name not in (*trial.covariates, *trial.auxiliary, *trial.strata)
+            ):
+                raise PlanError(
+                    f"The imputation model lacks '{name}'. List it under trial.{option} too.", (*key, option)
+                )
+
+    def __init__(self, request: Request, options: Any) -> None:
+        plan, self.key = request.follow_up, request.key
+        self.check_plan(options, plan, request.formula, self.key)
+        assert plan is not None
+        self.request, self.options, self.plan = request, options, plan
+        self.table = (Outcomes if request.filling is None else follow_up_of)(request.dataset, plan)
+        self.arms, self.needs_sets = self.table.arms, options.imputed
         self.strata = self._chosen("strata", plan.strata)
         self.covariates = Covariates(request.dataset, self._chosen("covariates", plan.covariates))
         self.columns = tuple(
             dict.fromkeys([plan.arm, *plan.outcome_columns, *self.strata, *self.covariates.columns])
         )
-        self.favours = self.more_events * (1 if plan.better == "higher" else -1)
+        self.favours = self.more_events * plan.direction.require("")
         self._codes = dict(
             zip(
                 table_of(request.dataset, [plan.arm]).values[plan.arm].tolist(),
@@ -100,10 +111,7 @@ class FollowUpModel(AnalysisModel):
     def _chosen(self, option: str, default: Sequence[str]) -> Sequence[str]:
         if option not in type(self.options).model_fields:
             return ()
-        given, key = getattr(self.options, option), (*self.key, option)
-        require_columns(given or (), self.request.dataset.frame.columns, key)
-        for name in set(given or ()) - {*self.plan.covariates, *self.plan.auxiliary, *self.plan.strata}:
-            raise PlanError(f"The imputation model lacks '{name}'. List it under trial.{option} too.", key)
+        given = getattr(self.options, option)
         return default if given is None else tuple(dict.fromkeys(given))
 
     def name_terms(self, times: Sequence[float | None], scale: Scale, means: Scale | None = None) -> None:
@@ -136,6 +144,10 @@ class FollowUpModel(AnalysisModel):
                 "`bootstrap` gives. The protocol should name one."
             )
             self.notes = [Event("conservative_variance", None, message)]
+
+    def is_known(self, table: Table) -> np.ndarray:
+        """Who has every covariate."""
+        return ~np.isnan(self.covariates.matrix(table.values, len(table.selected))).any(axis=1)
 
     def rows(self, table: Table) -> Rows:
         """Those that lack a covariate are left out, which happens only in the table as it was observed."""

@@ -1,7 +1,7 @@
 """Parametric hazards for the time after dropout: Weibull's, and the piecewise exponential."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,7 +32,11 @@ class WeibullHazard(HazardModel, ScaledLikelihood):
     """H(t) = (t / z)^r exp(g_s + x'b), with z the times' geometric mean, and (g, b, log r) drawn from its normal."""
 
     def __init__(self, sample: Sample) -> None:
-        sample = sample.take(np.flatnonzero(sample.time > 0))
+        # An event at time 0 came before the first time that was recorded.
+        earliest = sample.time[sample.time > 0].min(initial=np.inf) / 2
+        sample = replace(sample, time=np.maximum(sample.time, earliest)).take(
+            np.flatnonzero(sample.time + sample.y > 0)
+        )
         sample.require_rank()
         self._strata, self._y = strata_with_events(sample), sample.y
         self._unit = np.exp(np.log(sample.time).mean())

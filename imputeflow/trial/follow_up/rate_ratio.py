@@ -26,6 +26,7 @@ class RateRatio(FollowUpModel):
     """
 
     Options, ratio, analyses_counts, infers = RateRatioOptions, "rate ratio", True, True
+    has_normal_limits = True
 
     def __init__(self, request: Request, options: RateRatioOptions) -> None:
         super().__init__(request, options)

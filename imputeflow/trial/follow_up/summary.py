@@ -1,7 +1,7 @@
 """results.json's `follow_up`: who dropped out, and how much was imputed."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -51,6 +51,8 @@ class FollowUpSummary(JsonObject, Result):
     arms: dict[str, ArmFollowUp]
     leavers: list[Leavers]
     curves: dict[str, ArmCurve] | None
+    # The subjects who are in the files, but not in the population.
+    left_out: int = 0
 
     @property
     def subjects(self) -> int:
@@ -60,10 +62,18 @@ class FollowUpSummary(JsonObject, Result):
     def dropouts(self) -> int:
         return sum(arm.dropouts for arm in self.arms.values())
 
-    def imputed_under(self) -> list[str]:
+    @property
+    def assumed(self) -> Counter[str]:
+        """The dropouts under each assumption."""
         counts = Counter[str]()
         for each in (each for each in self.leavers if each.assumption):
-            counts[self.assumption_name(str(each.assumption))] += each.subjects
+            counts[str(each.assumption)] += each.subjects
+        return counts
+
+    def imputed_under(self, own: Mapping[str, int] | None = None) -> list[str]:
+        """Of an analysis's `own` subjects, or else of all."""
+        assumed = self.assumed if own is None else own
+        counts = Counter({self.assumption_name(name): n for name, n in assumed.items() if name != "observed"})
         if len(counts) < 2:
             return [f"after dropout, {name}" for name in counts] or ["none was imputed"]
         return [f"{name} ({count:,} dropout{'s' * (count > 1)})" for name, count in counts.most_common()]
@@ -84,7 +94,8 @@ class FollowUpSummary(JsonObject, Result):
             ResultColumn("Planned time imputed", [arm.imputed_time_share for arm in arms], "{percent}"),
             ResultColumn("Events imputed, mean", [arm.imputed_events for arm in arms], "{number}"),
         ]
-        yield ResultTable("Follow-up", columns)
+        notes = [f"A further {self.left_out:,} of the files' subjects are not in the population."]
+        yield ResultTable("Follow-up", columns, notes if self.left_out else [])
         if rows:
             columns = [
                 ResultColumn("Arm", [row.arm for row in rows]),
@@ -157,4 +168,5 @@ def summarise_follow_up(
             for (arm, reason, assumption), rows in sorted(groups.items())
         ],
         curves=curves,
+        left_out=len(table.dataset.left_out),
     )

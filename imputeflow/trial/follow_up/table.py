@@ -10,8 +10,8 @@ import pandas as pd
 from imputeflow.data.conditions import nearest_level, value_labels
 from imputeflow.data.dataset import Column, Dataset
 from imputeflow.data.kinds import kind_of
+from imputeflow.data.trial.account import built_once, without_idle_notes
 from imputeflow.data.trial.layout import Layout
-from imputeflow.data.trial.table import without_idle_notes
 from imputeflow.errors import CellsError, PlanError, require_columns
 from imputeflow.events import Event
 from imputeflow.plan.data import label
@@ -44,8 +44,8 @@ class Outcomes:
         self._check_outcome(flag)
         self.y = outcome_of(flag, plan)
         self._refuse(
-            (self.time == 0) & (self.y > 0),
-            "An event lies at time 0. Count the first day as 1, as ADaM does.",
+            (self.time == 0) & (self.y > 0) & self.is_count,
+            "Events were counted in no time at all. Count the first day as 1, as ADaM does.",
         )
         for name in plan.strata:
             self._refuse(
@@ -93,7 +93,7 @@ class FollowUp(Outcomes):
         self.reason = self._reasons(dataset)
         self.dropout = self._dropouts(dataset)
         self.dataset = _able_to_change(dataset, plan)
-        self.events = list(self._events())
+        self.events = list(self._events()) if plan.planned_end is not None else []
 
     def _planned_end(self, dataset: Dataset) -> np.ndarray:
         given, key = self.plan.planned_end, ("trial", "planned_end")
@@ -105,7 +105,7 @@ class FollowUp(Outcomes):
                 else parse_expression(given, key).evaluate(dataset.frame)
             )
         else:
-            ends = np.array(given, dtype=float)
+            ends = np.array(np.nan if given is None else given, dtype=float)
         if ends.dtype != float:
             raise PlanError("Give it in the unit of `time`, as in CUTOFFDT - STARTDT + 1.", key)
         ends = np.broadcast_to(ends, self.time.shape)
@@ -142,16 +142,18 @@ class FollowUp(Outcomes):
         may_be = (self.is_count | (self.y == 0)) & ~(self.time >= self.end * (1 - _AT_THE_END))
         self.left_early = may_be & ~np.isnan(self.end)
         self.own_assumption = np.full(len(self.time), "", dtype=object)
-        if plan.dropout is not None:
+        if plan.listed_reasons is not None:
             self._refuse(
                 may_be & (self.reason == "") & ~np.isnan(self.end),
                 f"'{plan.reason}' is missing for a subject who left before the planned end. Supply the reason.",
             )
             listed = np.zeros(len(self.time), dtype=bool)
-            for reason, assumption in plan.dropout.items():
+            for reason, assumption in plan.listed_reasons.items():
                 listed |= (found := self.having(reason, ("trial", "dropout")))
                 self.own_assumption[found] = assumption or ""
             may_be &= listed
+        if plan.planned_end is None:
+            return np.zeros(0, dtype=np.intp)
         self._refuse(may_be & np.isnan(self.end), "A dropout's planned end is missing. Supply it.")
         return np.flatnonzero(may_be)
 
@@ -201,6 +203,22 @@ class FollowUp(Outcomes):
         own = self.own_assumption[self.dropout]
         return np.where(own == "", after_dropout, own)
 
+    def gets_the_event(self, assumptions: np.ndarray) -> np.ndarray:
+        """For each dropout, 1 where the assumption assigns an event at once, 0 where it assigns none, and else NaN.
+
+        The worst case is that for the treated arms: their dropouts fare worst, and the reference arm's best.
+        """
+        fares_worst = (assumptions == "worst_case") == (self.arm[self.dropout] > 0)
+        return np.select(
+            [
+                assumptions == "event_at_dropout",
+                assumptions == "event_free",
+                np.isin(assumptions, ("worst_case", "best_case")),
+            ],
+            [1.0, 0.0, fares_worst == self.plan.direction.is_bad(np.array(True))],
+            np.nan,
+        )
+
     def resampled(self, rows: np.ndarray) -> "FollowUp":
         other = copy(self)
         for name in ("arm", "time", "y", "end", "reason", "own_assumption"):
@@ -211,6 +229,11 @@ class FollowUp(Outcomes):
             self.dataset, frame=self.dataset.frame.iloc[rows].reset_index(drop=True), id=None
         )
         return other
+
+
+def follow_up_of(dataset: Dataset, plan: FollowUpPlan) -> FollowUp:
+    """The account of a time to an event, or a count."""
+    return built_once(dataset, plan, lambda: FollowUp(dataset, plan))
 
 
 def outcome_of(flag: np.ndarray, plan: FollowUpPlan) -> np.ndarray:

@@ -34,6 +34,7 @@ class HazardRatio(FollowUpModel):
     """One stratified Cox model of all arms. The complete-data df are the events less the coefficients."""
 
     Options, ratio = HazardRatioOptions, "hazard ratio"
+    has_normal_limits = True
 
     def __init__(self, request: Request, options: HazardRatioOptions) -> None:
         super().__init__(request, options)
