@@ -1,0 +1,1 @@
+"""Small random trials, and the properties that any of them must have."""

@@ -1,0 +1,95 @@
+"""Each figure of a table is that analysis's own, and stands under its own measure."""
+
+import numpy as np
+import pandas as pd
+
+from imputeflow.submission.adam_follow_up import FollowUpRows
+from imputeflow.submission.ard import Ard
+from imputeflow.submission.document import pages_of
+from imputeflow.submission.tables import PartTables
+from simulations.drawn_trials.draw import Drawn
+from simulations.drawn_trials.running import as_recorded, run
+from tests.trial.test_account import KEYS, adam, later
+
+
+def recorded(tmp_path, table, **plan):
+    plan = {"data": {}, "imputation": {"engine": "ante_dependence", "m": 2, "seed": 1}} | plan
+    return as_recorded(run(Drawn(table, plan, {}, np.zeros(0)), tmp_path, is_whole=True))
+
+
+def efficacy(part, name):
+    return list(PartTables(part, Ard([part])).efficacy(name, part.results.analyses.root[name]))
+
+
+def test_the_counts_are_those_of_the_analysis(tmp_path):
+    analyses = {
+        "pp": {"model": "cmh", "responder": "CHG < 0", "missing": "non_responder", "where": "K >= 20"}
+    }
+    part = recorded(tmp_path, later(adam()).query("K >= 24 or AVISITN < 12"), trial=KEYS, analyses=analyses)
+    (page,) = efficacy(part, "pp")
+    rows = {row.cells[0].strip(): list(row.cells[1:]) for row in page.rows}
+    assert list(page.heads[1:]) == ["P\n(N=20)", "D\n(N=20)"] and rows["Left out: not chosen by `where`"] == [
+        "10",
+        "10",
+    ]
+    assert (rows["n observed"], rows["n counted as no response"]) == (["18", "18"], ["2", "2"])
+
+
+def test_a_hypothesis_that_was_not_reached_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr("imputeflow.submission.document._figures", lambda part, tables: ())
+    monkeypatch.setattr("imputeflow.submission.document._methods", lambda parts: None)
+    hypotheses = [{"analysis": "a", "term": f"D - P @ {week}"} for week in (4, 12)]
+    part = recorded(
+        tmp_path,
+        later(adam()).iloc[:-1],
+        trial=KEYS | {"better": "higher"},
+        analyses={"a": {"model": "ancova"}},
+        multiplicity={"method": "fixed_sequence", "hypotheses": hypotheses},
+    )
+    page = next(each for each in pages_of([part]) if each.titles[0].endswith("Hypotheses"))
+    assert [list(row.cells[-2:]) for row in page.rows] == [
+        ["1.0000", "Not rejected"],
+        ["Not tested", "Not tested"],
+    ]
+
+
+def test_margins_stand_under_their_own_measures(tmp_path):
+    table = (
+        later(adam()).query("AVISITN == 4").assign(y=lambda rows: 1 * (rows.CHG < 0))[["y", "TRTP", "BASE"]]
+    )
+    analysis = {
+        "model": "logistic",
+        "formula": "y ~ TRTP + BASE",
+        "margins": {"risk": {"by": "TRTP", "ratios": True}},
+    }
+    table.loc[table.index[:3], "BASE"] = np.nan
+    part = recorded(
+        tmp_path, table, imputation={"engine": "joint_normal", "m": 2, "seed": 1}, analyses={"a": analysis}
+    )
+    under = {row.cells[0]: page.heads[1] for page in efficacy(part, "a") for row in page.rows}
+    assert [under[term] for term in ("BASE", "risk: P", "risk: P - D", "risk: P / D")] == [
+        "Odds ratio",
+        "Risk (SE)",
+        "Risk difference (SE)",
+        "Risk ratio (SE)",
+    ]
+
+
+def test_an_assigned_extreme_is_the_subjects_worst_or_best_by_the_direction(tmp_path):
+    table = pd.DataFrame(
+        {"arm": ["P", "D"] * 20, "T": np.arange(1.0, 41), "CNSR": [1, 1, 0, 0] * 10, "STUDYID": "X"}
+    )
+    trial = {
+        "arm": "arm",
+        "reference": "P",
+        "time": "T",
+        "censor": "CNSR",
+        "planned_end": 40,
+        "better": "higher",
+    }
+    imputation = {"after_dropout": "worst_case", "m": 2, "seed": 1}
+    part = recorded(
+        tmp_path, table, trial=trial, imputation=imputation, analyses={"a": {"model": "log_rank"}}
+    )
+    rows = pd.DataFrame(next(FollowUpRows(part).blocks())).query("DTYPE != ''")
+    assert set(zip(rows.TRTP, rows.DTYPE, rows.CNSR, strict=True)) == {("D", "WC", 1), ("P", "BC", 0)}
