@@ -1,6 +1,7 @@
 """Holds the properties of `drawn_trials` on many trials. Run: python -m simulations.trial_properties [--trials N]"""
 
 import argparse
+import gc
 import re
 import sys
 import tempfile
@@ -22,6 +23,7 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    gc.set_threshold(100_000)
     held, refused, failed = Counter[str](), Counter[str](), list[int]()
     with tempfile.TemporaryDirectory() as folder, suppress(KeyboardInterrupt):
         for seed in count(arguments.first):

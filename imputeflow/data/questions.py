@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,8 @@ from imputeflow.data.infer import inferred_type, known_codes_of
 from imputeflow.data.kinds import kind_of
 from imputeflow.data.labels import may_mean_no_answer, nonresponse_codes
 from imputeflow.data.names import is_named_as_identifier
-from imputeflow.errors import DataError, name_some
+from imputeflow.data.trial.account import account_of
+from imputeflow.errors import DataError, ImputeflowError, name_some
 from imputeflow.events import Event
 from imputeflow.plan.data import ColumnPlan, DataPlan, Level
 from imputeflow.plan.expression import parse_expression
@@ -112,10 +114,18 @@ def _question_about(column: Column, values: pd.Series, known: KnownCodes) -> Que
     )
 
 
+def _without_set_aside(dataset: Dataset, plan: Plan) -> Dataset:
+    """What a trial's strategies set aside takes no part. A code may be why the trial cannot be laid out."""
+    with suppress(ImputeflowError):
+        return account_of(dataset, plan.by_visit).dataset if plan.by_visit else dataset
+    return dataset
+
+
 def require_answers(*parts: tuple[Dataset, Plan]) -> None:
     """Ask at once about all the columns that take part. Each estimand is a table with a plan of its own."""
     by_column: dict[str, Question] = {}
-    for dataset, plan in parts:
+    for table, plan in parts:
+        dataset = _without_set_aside(table, plan)
         names = _taking_part(dataset, plan)
         _refuse_mixed_forms(dataset, names)
         by_column |= {each.column: each for each in questions_about(dataset, names)}

@@ -47,4 +47,6 @@ def as_recorded(study: Study) -> RecordedPart:
         sets_of=lambda name: sets,
         snapshot_of=str,
     )
-    return RecordedPart(record, None, study.plan, results)
+    part = RecordedPart(record, None, study.plan, results)
+    vars(part)["_traced"] = None  # No property reads a row's place in the file, which takes a second reading.
+    return part

@@ -206,8 +206,9 @@ def test_a_refusal_names_its_subjects_but_not_in_a_log():
     trial = section({"stop": composite("baseline")}, ONE)
     with pytest.raises(ImputeflowError, match="Supply it, or assign a number. Subject: s001"):
         impute(table, trial)
-    with pytest.raises(ImputeflowError, match=r"assign a number\.$"), without_cell_values():
+    with pytest.raises(ImputeflowError, match="does not fit some") as caught, without_cell_values():
         impute(table, trial)
+    assert "s001" not in str(caught.value)
 
 
 def test_a_single_fill_keeps_the_strategies_too():
