@@ -12,6 +12,9 @@ import pytest
 import imputeflow as imf
 from imputeflow import system
 from imputeflow.record.store.files import write_text
+from imputeflow.record.store.ledger import Ledger
+from imputeflow.record.store.outputs import text_writer, write_together
+from imputeflow.record.store.workspace import Workspace
 from tests.flows.fixtures import study  # noqa: F401
 from tests.flows.support import HTTP, ROOT, alive, cli, fills_of, runs_of, spawn, wait_until, write_plan
 
@@ -106,10 +109,13 @@ def test_a_workspace_too_deep_for_windows_is_refused_before_it_is_made(tmp_path,
     assert done.status == 2 and "at most 129" in done.err and not home.exists()
 
 
-def test_what_is_written_gets_an_access_list_without_other_accounts(study):  # noqa: F811
-    assert (
-        cli("run", study.plan, "--out", "out").status == cli("export", "latest", "--out", "r.zip").status == 0
-    )
-    for path in (study.home, study.folder / "out/sets/set-001.parquet", study.folder / "r.zip"):
+def test_what_is_written_gets_an_access_list_without_other_accounts(tmp_path):
+    (tmp_path / "notes.txt").write_text("Someone else's.")
+    workspace = Workspace.at(tmp_path).create()
+    Ledger(workspace).append("locked", "study")
+    outputs = [tmp_path / "run.zip", tmp_path / "sets" / "set-001.parquet"]
+    write_together(dict.fromkeys(outputs, text_writer("rows")))
+    for path in (workspace.artifacts, workspace.folder("staging"), Ledger(workspace).path, *outputs):
         granted = re.findall(r"\(A;[^)]*;([^;)]+)\)", system._access_list_of(path))
+        # Everyone, the machine's users, and all who have signed in.
         assert granted and not {"WD", "BU", "AU"} & set(granted), path
