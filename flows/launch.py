@@ -89,7 +89,7 @@ def errors_located(path: Path | None) -> Iterator[None]:
         yield
     except PlanError as error:
         located = locate(error, path) if path else error
-        located.is_public = error.is_public
+        located.is_public, located.summary = error.is_public, error.summary
         located.__notes__ = getattr(error, "__notes__", [])
         raise located from None
 

@@ -22,8 +22,6 @@ class ImputeflowError(Exception):
     transient = False
     # The run under which it is recorded.
     run_id: str | None = None
-    # Subjects' names are cell values. Where the message has some, a log gets this in its place.
-    for_log: str | None = None
 
 
 class PlanError(ImputeflowError):
@@ -58,7 +56,6 @@ class SubjectsError(PlanError):
         names = list(dict.fromkeys(subjects))
         listed = f" Subject{'s' * (len(names) > 1)}: {name_some(names)}." if names else ""
         super().__init__(f"{message} {detail}".strip() + listed, key)
-        self.for_log = message
 
 
 class DataError(ImputeflowError):
@@ -77,7 +74,6 @@ class CellsError(DataError):
         listed = list(dict.fromkeys(places))
         more = f"; and {len(listed) - 6} more" if len(listed) > 6 else ""
         super().__init__(f"{message} See {'; '.join(listed[:6])}{more}." if listed else message)
-        self.for_log = message
 
 
 class ImputationError(ImputeflowError):

@@ -149,9 +149,9 @@ def require_answers(*parts: tuple[Dataset, Plan]) -> None:
             ]
         )
     )
-    error.for_log = (
-        f"{cause}, in {name_some((each.column for each in questions), 200)}. List them under the column's "
-        "na_values or not_missing. `imputeflow inspect` shows them."
+    error.summary = (
+        "Some values may be codes for missing. List them under their column's na_values or not_missing. "
+        "`imputeflow inspect` shows them."
     )
     raise error
 

@@ -54,9 +54,7 @@ class Document:
         """The error, at the line of its key or else of the nearest section that holds the key."""
         prefixes = (error.key[:length] for length in range(len(error.key), 0, -1))
         line = next((self.lines[prefix] for prefix in prefixes if prefix in self.lines), None)
-        located = PlanFileError(error.message, error.key, _place(self.path, line))
-        located.for_log = error.for_log
-        return located
+        return PlanFileError(error.message, error.key, _place(self.path, line))
 
 
 def read_document(path: Path) -> Document:

@@ -172,7 +172,6 @@ def in_estimand(plan: Plan, name: str | None) -> Iterator[None]:
         if name is None or not plan.estimands:
             raise
         opening = f"Estimand '{name}': "
-        error.for_log = error.for_log and opening + error.for_log
         if not isinstance(error, PlanError):
             error.args = (f"{opening}{error}",)
             raise

@@ -135,3 +135,11 @@ def _with_visits(plan: Document, results: Document) -> Document:
         ):
             own["visits"] = visits
     return plan
+
+
+def public_problem(run: Document) -> str | None:
+    """Why a run did not finish. Format 1 kept an error's whole message, which may quote cells."""
+    problem: str | None = run.get("problem")
+    if problem and run.get("format") == 1:
+        return "An earlier release recorded the cause, which `imputeflow history --json` shows."
+    return problem

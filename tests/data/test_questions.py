@@ -17,6 +17,7 @@ from imputeflow.errors import DataError, PlanError
 from imputeflow.plan.data import DataPlan
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
+from imputeflow.record.runs.disclosure import public_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 N = 400
@@ -85,7 +86,7 @@ def table():
 def answers_to(table, **keys):
     with pytest.raises(DataError) as question:
         imf.impute(table, m=1, **keys)
-    assert "999" not in question.value.for_log
+    assert "999" not in public_text(question.value, None)
     return [ast.literal_eval(each) for each in re.findall(r"columns=(.*)", str(question.value))]
 
 

@@ -17,6 +17,7 @@ from imputeflow.record.store.record import Record
 from imputeflow.record.store.standing import schedule_state, unchanged_at
 from imputeflow.record.store.workspace import Workspace, run_file, slug
 from imputeflow.record.tracking.tracker import run_link
+from imputeflow.record.upgrade import public_problem
 from imputeflow.report.dashboard import PlanState, RunState, render_dashboard
 from imputeflow.study.results import Results
 from imputeflow.system import make_private
@@ -89,7 +90,7 @@ def _run_state(record: Record, summary: Entry, ui: str | None) -> RunState:
         **{key: summary[key] for key in ("run_id", "status", "time")},
         approvals=[] if damaged else summary["approvals"],
         cut=summary.get("cut"),
-        problem=summary.get("problem"),
+        problem=public_problem(summary),
         table=summary.get("table_sha256"),
         damaged=damaged,
         unchanged_at=unchanged_at(record.workspace, run_id),

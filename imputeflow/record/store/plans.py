@@ -50,7 +50,7 @@ def without_paths(document: Document) -> Document:
         del source["path"]
     for trial in trials_with_files(copy):
         trial["intercurrent_events"] = "a file"
-    return {key: value for key, value in copy.items() if key != "expectations"}
+    return {key: value for key, value in copy.items() if key not in ("expectations", "newest_cut")}
 
 
 def plan_changes(before: Document, after: Document) -> list[dict[str, Any]]:

@@ -184,6 +184,7 @@ def test_a_workspace_written_by_the_first_release_still_opens(tmp_path, monkeypa
     assert cli_json("diff", first["run_id"], second["run_id"])["data"]["rows_added"] == 10
     assert cli("export", second["run_id"], "--out", tmp_path / "run.zip").status == 0
     assert cli("dashboard", "--out", tmp_path / "site").status == 0
+    assert rejected["problem"][:20] not in (tmp_path / "site/index.html").read_text(encoding="utf-8")
     assert "imputed_cells" not in run.results
     for each in (first, second):
         assert cli_json("reproduce", each["run_id"])["differences"] == []
