@@ -156,7 +156,8 @@ class Analysis:
         try:
             with one_blas_thread():
                 each = [self.fit(table, number) for number, table in enumerate(tables, 1)]
-            return Fits(self.with_usual_df(each), self, sets)
+            # The fit to one completed set may yet be pooled with those of other calls.
+            return Fits(each if self.is_pooled and len(each) == 1 else self.with_usual_df(each), self, sets)
         except AnalysisError as error:
             if (model := self.model.fallback(error)) is None:
                 raise

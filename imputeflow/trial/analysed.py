@@ -18,7 +18,7 @@ from imputeflow.trial.follow_up.table import follow_up_of
 
 # The kinds of outcome that are not imputed under an assumption.
 NOT_IMPUTED = ("observed", "assigned", "failure", "non_responder", "bracketed", "missing", "not_analysed")
-_WHERE, _COVARIATE = "not chosen by `where`", "lacking a covariate"
+_WHERE, _COVARIATE = "outside the analysis set", "lacking a covariate"
 
 
 class Baseline(JsonObject):

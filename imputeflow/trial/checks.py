@@ -49,9 +49,10 @@ def check_trial(plan: Plan) -> None:
     # Whether non-responder imputation leaves anything to impute depends on the table.
     assuming = [each for each in analyses if each.get("missing") != "non_responder"]
     if not analyses or plan.sensitivity or any(each.get("imputed") is not False for each in assuming):
-        check_imputation(plan.trial, plan.imputation)
+        check_imputation(plan.trial, plan.imputation, plan.analyses.values())
     if trial := plan.by_visit:
-        _check_visits(trial, plan.imputation, assumes=bool(assuming))
+        _check_visits(trial, plan.imputation)
+        ask_for_assumptions(trial, plan.imputation, plan.analyses.values())
     if plan.sensitivity:
         check_settings(plan.sensitivity, plan.analyses[analysis_name(plan)], plan.trial, plan.imputation)
 
@@ -65,11 +66,9 @@ def _check_expressions(trial: Trial) -> None:
             parse_expression(text, key)
 
 
-def _check_visits(trial: TrialPlan, imputation: ImputationPlan, assumes: bool) -> None:
+def _check_visits(trial: TrialPlan, imputation: ImputationPlan) -> None:
     ask_by_name(trial)
     trial.require_events()
-    if assumes:
-        ask_for_assumptions(trial, imputation)
     rules = (trial.on_event or {}).values()
     if not trial.is_change and any(rule.value in ("baseline", "own_worst") for rule in rules):
         trial.require_baseline("A composite value")

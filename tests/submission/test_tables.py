@@ -28,7 +28,9 @@ def test_the_counts_are_those_of_the_analysis(tmp_path):
     part = recorded(tmp_path, later(adam()).query("K >= 24 or AVISITN < 12"), trial=KEYS, analyses=analyses)
     (page,) = efficacy(part, "pp")
     rows = {row.cells[0].strip(): list(row.cells[1:]) for row in page.rows}
-    assert list(page.heads[1:]) == ["P\n(N=20)", "D\n(N=20)"] and rows["Left out: not chosen by `where`"] == [
+    assert list(page.heads[1:]) == ["P\n(N=20)", "D\n(N=20)"] and rows[
+        "Left out: outside the analysis set"
+    ] == [
         "10",
         "10",
     ]

@@ -165,6 +165,16 @@ def test_a_blank_flag_is_unequal_to_y(rule):
     assert imf.analyse(sets, model="ancova", where=rule)[0].n == 59
 
 
+def test_a_death_that_a_rule_times_after_the_last_visit_is_no_finding():
+    table = (
+        later(adam())
+        .query("K > 1 or AVISITN == 4")
+        .assign(DTHFL=lambda rows: np.where(rows.K < 2, "Y", None))
+    )
+    death = {"if": "DTHFL == 'Y'", "after": "AVISITN > 4 + 20 * K", "strategy": "composite", "value": 9}
+    assert not any(event.needs_action for event in impute(table, {"on_event": {"death": death}}).events)
+
+
 def test_a_rule_that_catches_nobody_is_a_finding():
     sets = impute(
         later(adam()).iloc[:-1], {"on_event": {"stop": {"if": "K < 0", "strategy": "hypothetical"}}}

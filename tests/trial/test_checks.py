@@ -1,5 +1,7 @@
 """What a lock refuses, and the direction of benefit."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy import stats
 import imputeflow as imf
 from imputeflow.errors import PlanError
 from imputeflow.flows.precheck import check_without_data
+from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import parse_section
 from imputeflow.record.store.plans import plan_changes, plan_document
@@ -165,3 +168,8 @@ def test_a_declared_curve_is_imputed_in_each_arm_unless_the_plan_says_otherwise(
     for given, used in (({}, arms), ({"arms": "shared"}, "shared")):
         sets = imf.impute(times(), trial=TIMES, analyses={"a": analysis}, m=2, seed=1, **given)
         assert sets.model["options"]["arms"] == used
+
+
+@pytest.mark.parametrize("name", ["adam", "estimands", "pmdd", "survival"])
+def test_the_shipped_trials_can_be_locked(name):
+    check_without_data(load_plan(Path(__file__).parents[2] / "configs" / f"{name}.yaml"), None)

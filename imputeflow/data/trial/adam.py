@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.trial.layout import Layout
 from imputeflow.errors import PlanError
 from imputeflow.events import Event
-from imputeflow.plan.data import NUMERIC
+from imputeflow.plan.data import NUMERIC, label
 
 if TYPE_CHECKING:
     from imputeflow.data.trial.account import Account
@@ -42,7 +43,7 @@ def derived_records(dataset: Dataset, layout: Layout, used: np.ndarray) -> Itera
 
 
 def imputed_after_death(account: "Account") -> Iterator[Event]:
-    """DTHFL does not say when. A hypothetical strategy asks for such outcomes by name."""
+    """DTHFL does not say when. A hypothetical strategy asks for such outcomes, and a composite's may come later."""
     frame, layout = account.dataset.frame, account.layout
     if "DTHFL" not in frame:
         return
@@ -50,6 +51,8 @@ def imputed_after_death(account: "Account") -> Iterator[Event]:
     died[[each.subject for each in account.intercurrent.occurrences if each.strategy == "hypothetical"]] = (
         False
     )
+    for rule in (each for each in account.plan.event_rules.values() if each.overrides):
+        died &= ~pd.Index(layout.subjects).map(label).isin(account.dataset.found_events[str(rule.rule)])
     if count := int((died & account.imputed[:, -1]).sum()):
         message = (
             "The last outcome of subjects who died is missing, and is treated as if it could have been measured. Give "

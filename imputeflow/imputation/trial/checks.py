@@ -1,11 +1,12 @@
 """What a trial's assumptions need of the plan, whatever the table holds."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 
 from imputeflow.data.trial.intercurrent import event_rows
 from imputeflow.errors import ImputeflowError, PlanError, name_some
 from imputeflow.imputation.joint.dropout import REFERENCE_BASED
+from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.follow_up import FollowUpPlan, Trial
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.section import Key, one_or_many
@@ -17,18 +18,19 @@ _NOT_IN_TWO_STEPS = ("jump_to_reference", "copy_increments", "last_mean_carried_
 NEEDS_ENGINE = "This needs a trial imputed by `engine: ante_dependence`, with its default method."
 
 
-def check_imputation(trial: Trial, imputation: ImputationPlan) -> None:
+def check_imputation(trial: Trial, imputation: ImputationPlan, analyses: Collection[AnalysisPlan]) -> None:
     """Of a trial that is to be imputed."""
     if excluded := [
         name for name in imputation.exclude if name in set(trial.columns) - {trial.subject, trial.visit}
     ]:
         raise PlanError(
-            f"The trial uses {name_some(excluded)}. Take it out of one list.", ("imputation", "exclude")
+            f"The trial uses {name_some(map(repr, excluded))}. Take it out of one list.",
+            ("imputation", "exclude"),
         )
     if isinstance(trial, FollowUpPlan):
         trial.require_dropouts()
     else:
-        ask_for_assumptions(trial, imputation)
+        ask_for_assumptions(trial, imputation, analyses)
     for key, assumption in _named_assumptions(trial, imputation):
         check_assumptions([assumption], trial, imputation, key)
 
@@ -43,8 +45,15 @@ def _named_assumptions(trial: Trial, imputation: ImputationPlan) -> Iterator[tup
             yield ("trial", "on_event", kind, "assume"), rule.assume
 
 
-def ask_for_assumptions(trial: TrialPlan, imputation: ImputationPlan) -> None:
+def ask_for_assumptions(
+    trial: TrialPlan, imputation: ImputationPlan, analyses: Collection[AnalysisPlan]
+) -> None:
     """Under MAR those who stopped are imputed as if they had gone on, which is the hypothetical estimand."""
+    options = [each.options for each in analyses]
+    if options and all(
+        each.get("missing") == "non_responder" and not each.get("impute_if") for each in options
+    ):
+        return  # That is their assumption.
     for kind, rule in (trial.on_event or {}).items():
         is_stated = rule.assume or "after_dropout" in imputation.options
         if rule.strategy == "treatment_policy" and not is_stated and not _is_stated_in_rows(trial, kind):

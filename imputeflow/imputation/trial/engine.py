@@ -101,7 +101,7 @@ def trial_engine(
 
     needed, trial = requirements_of(problem), problem.trial or problem.follow_up
     assert trial is not None
-    check_imputation(trial, plan)
+    check_imputation(trial, plan, problem.analyses.values())
     try:
         engine = suited(needed)
     except (DataError, PlanError, ImputationError):

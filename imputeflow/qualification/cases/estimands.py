@@ -304,7 +304,10 @@ def _binary() -> Iterator[Check]:
     tables = cmh_tables(reference_table("estimands_trial.csv"), trial=trial(FAILURE), strata="REGION", **keys)
     for term, wanted in targets()["non_responder"]["terms"].items():
         yield from _exact("non_responder", term, wanted, _cmh_figures(tables, term))
-    entry, sets = targets()["binary_tipping"], imputed(trial({"strategy": "treatment_policy"}, FAILURE), m=2)
+    entry, sets = (
+        targets()["binary_tipping"],
+        imputed(trial({"strategy": "treatment_policy", "assume": "mar"}, FAILURE), m=2),
+    )
     grid = analyse(sets, model="cmh", **keys).sensitivity(responders="exhaustive", terms=entry["term"]).grid
     p, held = grid.set_index(["in_arm", "in_reference"])["p_value"], grid[grid["holds"]]
     ours = {
