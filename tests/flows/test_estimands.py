@@ -56,7 +56,8 @@ def test_one_run_holds_every_estimand(study, mlflow, tmp_path):
     keys = yaml.safe_load(path.read_text())
     trial = keys["trial"] | {"intercurrent_events": tmp_path / "own.csv"}
     table = pd.read_csv(tmp_path / "data/estimands_trial.csv")
-    sets = imf.impute(table, trial=trial, **keys["imputation"] | {"seed": policy["seed"]})
+    analyses = keys["estimands"]["policy"]["analyses"]
+    sets = imf.impute(table, trial=trial, analyses=analyses, **keys["imputation"] | {"seed": policy["seed"]})
     estimate = imf.pool(imf.analyse(sets, model="ancova")).table.estimate[HIGH]
     assert policy["analyses"]["primary"]["terms"][HIGH]["estimate"] == estimate
 

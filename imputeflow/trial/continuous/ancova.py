@@ -15,7 +15,8 @@ from imputeflow.imputation.trial.checks import NEEDS_ENGINE
 from imputeflow.numerics.solve import Basis
 from imputeflow.numerics.table import Table
 from imputeflow.pooling.fit import Fit
-from imputeflow.trial.continuous.model import LinearOptions, TrialModel, apart
+from imputeflow.trial.continuous.model import TrialModel, apart
+from imputeflow.trial.continuous.options import LinearOptions
 from imputeflow.trial.continuous.subjects import LsMeans, Subjects
 
 

@@ -19,7 +19,8 @@ from imputeflow.plan.section import Key, one_or_many
 from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit
 from imputeflow.trial.continuous.ancova import Ancova, AncovaOptions
-from imputeflow.trial.continuous.model import LinearOptions, TrialModel
+from imputeflow.trial.continuous.model import TrialModel
+from imputeflow.trial.continuous.options import LinearOptions
 from imputeflow.trial.continuous.reml import CovarianceError, Reml
 from imputeflow.trial.continuous.structures import StructureName, in_words, structure_of
 from imputeflow.trial.continuous.subjects import Subjects

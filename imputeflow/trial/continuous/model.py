@@ -5,16 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import FiniteFloat, field_validator
 from scipy.linalg import block_diag
 
 from imputeflow.analysis.fits import Fits
 from imputeflow.analysis.further import Subgroups
-from imputeflow.analysis.model import AnalysisModel, Request
+from imputeflow.analysis.model import Request
 from imputeflow.data.trial.account import Account, account_of, require_positive
 from imputeflow.data.trial.assigned import assigned_values
 from imputeflow.data.trial.intercurrent import read_intercurrent_events
@@ -25,14 +24,11 @@ from imputeflow.imputation.trial.filling import Filling
 from imputeflow.numerics.solve import Basis
 from imputeflow.numerics.table import Table
 from imputeflow.plan.data import Level
-from imputeflow.plan.direction import Direction
-from imputeflow.plan.follow_up import Trial
-from imputeflow.plan.section import Key, Section, one_or_many
-from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit, Scale, Term
 from imputeflow.trial.continuous.margin import Margin
+from imputeflow.trial.continuous.options import PlannedModel
 from imputeflow.trial.continuous.subgroups import fit_subgroups, subgroup_levels
-from imputeflow.trial.continuous.subjects import LsMeans, Modifier, Subjects, while_on_treatment
+from imputeflow.trial.continuous.subjects import Modifier, Subjects, while_on_treatment
 
 BASELINE = "the baseline value"
 _LSMEANS = {
@@ -43,37 +39,12 @@ _LSMEANS = {
 }
 
 
-class ComparisonOptions(Section):
-    margin: FiniteFloat | None = None
-    superiority: bool = False
-    subgroups: tuple[str, ...] = ()
-
-    _subgroups_listed = field_validator("subgroups", mode="before")(one_or_many)
-
-
-class TrialOptions(ComparisonOptions):
-    """`covariates` replaces the trial's own for this analysis."""
-
-    covariates: tuple[str, ...] | None = None
-
-    _listed = field_validator("covariates", mode="before")(one_or_many)
-
-
-class LinearOptions(TrialOptions):
-    under_null: bool = False
-    lsmeans: LsMeans = "counterfactual"
-
-
-class TrialModel(AnalysisModel):
+class TrialModel(PlannedModel):
     """A subclass names its terms, and ends its constructor with `settle`.
 
     `reported` lists the positions, among the visits after baseline, that can have terms.
     """
 
-    Options: ClassVar[type[Section]] = TrialOptions
-    # Whether it is a regression on the trial's covariates, which can take a subgroup's product with the arm.
-    is_regression: ClassVar[bool] = True
-    takes_failures: ClassVar[bool] = False
     # What the reader should know of the model that `modified_by` gives.
     interaction_note = ""
 
@@ -118,57 +89,6 @@ class TrialModel(AnalysisModel):
         # Set in the variants that `within` and `modified_by` return.
         self._level: tuple[str, Any] | None = None
         self._modifier: str | None = None
-
-    @classmethod
-    def check_plan(cls, options: Any, trial: Trial | None, formula: str | None, key: Key) -> None:
-        """Refuse what is wrong whatever the table holds."""
-        if not isinstance(trial, TrialPlan):
-            raise PlanError(
-                "This model needs a `trial` section with an `outcome` at visits.", (*key, "model")
-            )
-        if formula is not None:
-            raise PlanError("The `trial` section sets this model. Remove the formula.", (*key, "formula"))
-        known = [*trial.covariates, *trial.constant_covariates, *trial.auxiliary]
-        known += ["baseline"] if trial.baseline_visit is not None and not cls.is_regression else []
-        for name in (name for name in getattr(options, "covariates", None) or () if name not in known):
-            raise PlanError(
-                f"The imputation model lacks '{name}'. List it under trial.covariates or trial.auxiliary.",
-                (*key, "covariates"),
-            )
-        if trial.has_failures and not cls.takes_failures:
-            raise PlanError(
-                "A composite with `value: failure` gives no number to analyse. Assign a number, or use the model "
-                "responder, cmh or rank.",
-                (*key, "model"),
-            )
-        if trial.is_while_on_treatment and getattr(options, "visits", None):
-            raise PlanError(
-                "While on treatment, no visit has a result of its own. Remove this key.", (*key, "visits")
-            )
-        cls.check_options(options, trial, key)
-        if cls.margin_of(options, trial, key) is None and (
-            options.superiority or getattr(options, "under_null", False)
-        ):
-            raise PlanError("`superiority` and `under_null` need a margin. Give one.", (*key, "margin"))
-
-    @classmethod
-    def check_options(cls, options: Any, trial: TrialPlan, key: Key) -> None:
-        """The part of `check_plan` that is a model's own."""
-
-    @classmethod
-    def direction_of(cls, options: Any, trial: TrialPlan) -> Direction:
-        return trial.direction
-
-    @classmethod
-    def ratio_of(cls, options: Any, trial: TrialPlan) -> str | None:
-        return "geometric mean ratio" if trial.logged_columns and not trial.has_failures else None
-
-    @classmethod
-    def margin_of(cls, options: Any, trial: TrialPlan, key: Key, widest: float = np.inf) -> Margin | None:
-        if options.margin is None:
-            return None
-        favours, ratio = cls.direction_of(options, trial).require("A margin"), cls.ratio_of(options, trial)
-        return Margin.of(options.margin, options.superiority, ratio, favours, widest, (*key, "margin"))
 
     def _widest_difference(self) -> float:
         column = self.dataset.columns.get(self.layout.columns[-1])

@@ -18,7 +18,8 @@ from imputeflow.plan.section import Key, one_or_many
 from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit, Term
 from imputeflow.pooling.inference import signed_root
-from imputeflow.trial.continuous.model import TrialModel, TrialOptions, unrelated
+from imputeflow.trial.continuous.model import TrialModel, unrelated
+from imputeflow.trial.continuous.options import TrialOptions
 from imputeflow.trial.continuous.subjects import Subjects
 
 _DIGITS = 12

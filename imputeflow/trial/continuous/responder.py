@@ -12,7 +12,8 @@ from imputeflow.numerics.design import Matrix
 from imputeflow.plan.section import Key
 from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit
-from imputeflow.trial.continuous.model import TrialOptions, apart
+from imputeflow.trial.continuous.model import apart
+from imputeflow.trial.continuous.options import TrialOptions
 from imputeflow.trial.continuous.response import ResponseModel, ResponseOptions
 from imputeflow.trial.continuous.subjects import Subjects
 

@@ -26,7 +26,8 @@ from imputeflow.plan.section import Key, one_or_many
 from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit
 from imputeflow.trial.continuous.margin import Margin
-from imputeflow.trial.continuous.model import ComparisonOptions, TrialModel
+from imputeflow.trial.continuous.model import TrialModel
+from imputeflow.trial.continuous.options import ComparisonOptions
 
 
 class ResponseOptions(ComparisonOptions):
