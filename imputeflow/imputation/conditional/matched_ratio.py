@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from imputeflow.imputation.conditional.hurdle import MatchedHurdle, has_hurdle
 from imputeflow.imputation.conditional.matched_residual import (
     MOST_GROWTH,
     MatchedOptions,
-    MatchedResidual,
     matched_about,
 )
 from imputeflow.imputation.conditional.posterior import Posterior
@@ -18,13 +18,13 @@ from imputeflow.imputation.conditional.regression import Regression
 _POISSON = Variance(1)
 
 
-class MatchedRatio(MatchedResidual):
-    """y* = a near donor's y, times exp(x'b*) over the donor's own mean. b is the Poisson quasi-likelihood fit.
+class MatchedRatio(MatchedHurdle):
+    """Matched draws about exp(x'b*), where b is the Poisson quasi-likelihood fit.
 
     b* = b + (X'MX)^-1 X'u sqrt(df / chi2_df), with M = diag(mu) and u_i ~ N(0, v_i). v_i is the larger of
     e_i^2 and the negative binomial's variance, since a sample that lacks large values has too small a sandwich.
-    The donors are the nearest third, up to 6 sqrt(n): fewer would repeat that sample's chance pattern, and more
-    would blur how the share of zeros changes.
+    A column with a heap at 0 is drawn about this mean as in `MatchedHurdle`. In any other, a donor's residual is
+    scaled by the ratio of the two rows' SDs.
     """
 
     title = "matched residual draws about a log-linear mean"
@@ -40,7 +40,8 @@ class MatchedRatio(MatchedResidual):
         influence = x @ np.linalg.inv((x.T * mean) @ x + np.diag(likelihood.prior_precision()))
         squares = (regression.y - mean) ** 2
         excess = max(((squares - mean) / (2 + mean) ** 2).sum() / ((mean / (2 + mean)) ** 2).sum(), 0)
-        variances = np.maximum(squares, min(squares.sum() / mean.sum(), 1) * mean + excess * mean**2)
+        share = min(squares.sum() / mean.sum(), 1)
+        variances = np.maximum(squares, share * mean + excess * mean**2)
         shift = (np.sqrt(variances) * rng.standard_normal(len(mean))) @ influence
         drawn = estimate + shift * math.sqrt(regression.df / rng.chisquare(regression.df))
         fitted = likelihood.mean(x @ (estimate + drawn) / 2)
@@ -48,9 +49,17 @@ class MatchedRatio(MatchedResidual):
         # Beyond the donors it grows as a line, so that counts that predict each other cannot run away.
         top = min(fitted.max(), regression.support.most)
         means = np.minimum(means, top) + top * np.log(np.maximum(means / top, 1)).clip(max=MOST_GROWTH - 1)
+        if has_hurdle(regression):
+            return self._beyond_hurdle(regression, fitted, means, rng)
         centre, scale = regression.centre, regression.scale
-        window = max(self.window(len(mean)), min(len(mean) // 3, 3 * self.window(len(mean))))
-        return matched_about(regression, (fitted - centre) / scale, (means - centre) / scale, rng, window)
+        donors, cells = (np.sqrt(share * each + excess * each**2) for each in (fitted, means))
+        standard = (fitted - centre) / scale, (means - centre) / scale
+        return matched_about(regression, *standard, rng, spreads=(donors, cells))
+
+
+def poisson_means(regression: Regression) -> np.ndarray:
+    likelihood = QuasiLikelihood(regression, _POISSON)
+    return likelihood.mean(regression.fitted(Posterior().mode(likelihood)))
 
 
 def suits_ratios(regression: Regression, rival: np.ndarray, more_parameters: int) -> bool:
@@ -60,8 +69,7 @@ def suits_ratios(regression: Regression, rival: np.ndarray, more_parameters: int
         return False
     if ((y - regression.centre) ** 3).mean() <= 0.5 * regression.scale**3:
         return False
-    likelihood = QuasiLikelihood(regression, _POISSON)
-    mean = likelihood.mean(regression.fitted(Posterior().mode(likelihood)))
+    mean = poisson_means(regression)
     # A line can fall below 0, where no draw goes.
     rival = rival.clip(min=min(mean.min(), regression.centre / 10))
     gain = _POISSON.deviance(y, rival).sum() - _POISSON.deviance(y, mean).sum()

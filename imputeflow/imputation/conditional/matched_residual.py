@@ -138,13 +138,12 @@ def matched_about(
     fitted: np.ndarray,
     means: np.ndarray,
     rng: np.random.Generator,
-    window: int = 0,
     is_log: bool = False,
     spreads: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Predictive:
     """Matched residuals about another model's drawn predictions, which are for the standardised response or its log."""
     resolution = score_resolution(len(fitted) + len(means))
-    matching = Matching(fitted * resolution, means * resolution, window or _window(len(fitted)))
+    matching = Matching(fitted * resolution, means * resolution, _window(len(fitted)))
     matching.use_half_sample(rng)
     z = np.log(regression.y) if is_log else regression.y
     centre, scale = (float(z.mean()), float(z.std())) if is_log else (regression.centre, regression.scale)
@@ -192,7 +191,7 @@ class _ResidualCells(MatchedCells):
         line, noise, heaps = self.line, self.noise, self.support.heaps
         donors = self.matching.choose(rng, cells)
         means, fitted = line.means.take(cells), line.centre + line.scores.take(donors) * line.unit
-        if len(heaps) == 1 and not line.is_log:
+        if self.support.is_scaled_from_heap and not line.is_log:
             return self.support.nearest(self._scaled_from(heaps[0], donors, means, fitted), rng)
         residuals = line.z.take(donors) - fitted
         if noise.spreads is not None:

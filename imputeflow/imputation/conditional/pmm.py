@@ -13,6 +13,7 @@ from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.plan.section import Section
 
 FEW_DONORS = ("few_donors", "There are fewer observed values than donors; all were used.")
+DISTANT_DONORS = ("distant_donors", "No close donor met the bounds, so more distant ones were used.")
 
 
 class DonorOptions(Section):
@@ -81,7 +82,5 @@ class MatchedCells(Predictive):
                 distance = np.abs(scores[eligible] - self.matching.targets[cells[at]])
                 last = min(self.matching.window, len(eligible)) - 1
                 drawn[at] = values[rng.choice(eligible[distance <= np.partition(distance, last)[last]])]
-        self.log.note(
-            "distant_donors", "No close donor met the bounds, so more distant ones were used.", len(outside)
-        )
+        self.log.note(*DISTANT_DONORS, len(outside))
         return drawn

@@ -40,6 +40,11 @@ class Support:
                 if counts[end] >= max(3, _HEAP_SHARE * counts.sum()):
                     self.heaps.append(values[end])
 
+    @property
+    def is_scaled_from_heap(self) -> bool:
+        """Whether a value's distance from its one heap is an amount. On a rating scale it is only a position."""
+        return len(self.heaps) == 1 and (not self.is_short_scale or self.least == 0)
+
     def nearest(self, drawn: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Plausible values near the draws. Each moves up or down at random, so as to keep its mean."""
         if self.limits[0] > -np.inf or self.limits[1] < np.inf:

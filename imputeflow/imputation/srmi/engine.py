@@ -51,7 +51,7 @@ _PILOT_SWEEPS, _WEIGHTED_PILOT_SWEEPS = 2, 8
 # With more columns, a pilot's second sweep costs several times its first, and no curves are chosen on it.
 _WIDE = 300
 # The proposals that a cell gets at first: in an analysis's own column, and in one that only helps.
-_TRIES, _AUXILIARY_TRIES = 8, 3
+_TRIES, _AUXILIARY_TRIES = 5, 2
 
 
 class Srmi(Engine):
@@ -126,15 +126,16 @@ class Srmi(Engine):
         self._adjustments = read_adjustments(options, table, methods)
         terms = {v.name: self._predictors(v, methods[v.name], candidates[v.name]) for v in order}
         choice.end_screening()
-        if self._outcomes or any(is_shaped(method) for method in methods.values()):
+        if self._outcomes or any(is_shaped(methods[v.name]) or needs.has_default_method(v) for v in order):
             sweeps = (
                 _WEIGHTED_PILOT_SWEEPS if self._outcomes else 1 if design.width > _WIDE else _PILOT_SWEEPS
             )
             pilot = run_pilot(
                 self._scheduled([self._step(v, methods[v.name], terms[v.name]) for v in order], sweeps)
             )
-            for name, (method, curves) in shaped_models(pilot, choice, needs).items():
-                methods[name], terms[name] = method, [*terms[name], *curves]
+            shaped, curves = shaped_models(pilot, choice, needs)
+            methods |= shaped
+            terms |= {name: [*terms[name], *added] for name, added in curves.items()}
             self._outcomes = widened_outcomes(pilot)
             design.finish()
         steps = [self._step(v, methods[v.name], terms[v.name]) for v in order]

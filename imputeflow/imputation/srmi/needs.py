@@ -102,7 +102,7 @@ class Needs:
         drawn = (drawn_response(each, clustering is not None, table) for each in self.outcomes)
         self.responses = {name: at for at, name in enumerate(drawn) if name}
         self.analysed = table.sources(name for each in self.demands.values() for name in each.columns)
-        left_open = [v for v in table.variables.values() if not options.names_method(v.name, v.column.type)]
+        left_open = [v for v in table.variables.values() if self.has_default_method(v)]
         may_use_all_rows = problem.learning_rows is None
         self.censored = {each.name for each in left_open if may_use_all_rows and is_censored(each, table)}
 
@@ -129,6 +129,9 @@ class Needs:
         added = [term for term in (*by_level, *demand.weighted_terms()) if has_room(term, table)]
         terms = [*demand.formula.terms, *demand.slopes, *added, *demand.subgroup_terms()]
         return replace(demand.formula, terms=tuple(defined_terms(terms, demand, table)))
+
+    def has_default_method(self, variable: Variable) -> bool:
+        return not self._options.names_method(variable.name, variable.column.type)
 
     def is_cluster_level(self, variable: Variable) -> bool:
         return self.clustering is not None and self.clustering.is_constant(variable)

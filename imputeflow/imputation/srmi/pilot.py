@@ -1,12 +1,12 @@
 """A pilot chain, and the models as they are shaped on it."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from imputeflow.errors import ImputationError
-from imputeflow.imputation.conditional.matched_ratio import MatchedRatio
 from imputeflow.imputation.conditional.matched_residual import (
     MatchedOptions,
     MatchedProposals,
@@ -21,7 +21,7 @@ from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
 from imputeflow.imputation.srmi.outcomes.width import widened
 from imputeflow.imputation.srmi.predictors import PredictorChoice
 from imputeflow.imputation.srmi.schedule import Schedule
-from imputeflow.imputation.srmi.shapes import Shape, ShapeChoice
+from imputeflow.imputation.srmi.shapes import Curve, Shape, ShapeChoice
 
 _FEWEST_ROWS = 4
 
@@ -57,15 +57,27 @@ def widened_outcomes(chain: Chain) -> list[OutcomeModel]:
 
 def shaped_models(
     chain: Chain, choice: PredictorChoice, needs: Needs
-) -> dict[str, tuple[Method, list[Term]]]:
-    """Each matched-residual column's method with nothing left open, and the terms that it gains."""
-    pilot, shapes = chain.schedule, {}
+) -> tuple[dict[str, Method], dict[str, list[Term]]]:
+    """Each matched-residual column's method with nothing left open; and the curves that each column gains."""
+    pilot, methods, curves = chain.schedule, dict[str, Method](), dict[str, Sequence[Curve]]()
     for step in pilot.steps:
         variable, name, given = step.variable, step.variable.name, _matched_options(step.method)
         rows = variable.observed if step.asked is None else step.asked
         if isinstance(step.method.options, TwoPartOptions):
             rows = rows[variable.values[rows] > 0]
-        if given is None or len(rows) < _FEWEST_ROWS or np.ptp(variable.values[rows]) == 0:
+        if len(rows) < _FEWEST_ROWS or np.ptp(variable.values[rows]) == 0:
+            continue
+        straight, is_left_open = (
+            needs.responses_explained_by(name),
+            not (choice.is_declared(variable) or choice.most),
+        )
+        if (
+            step.method.plan.name in ("logistic", "ordinal")
+            and is_left_open
+            and needs.has_default_method(variable)
+        ):
+            curves[name] = ShapeChoice(step, pilot.design, chain.matrix, rows, straight).curves_for_levels()
+        if given is None:
             continue
         wish, is_count = needs.wants_log(name, bool(step.outcomes)), needs.is_count_response(name)
         is_open = given.log is None and given.unequal_spread is not False and wish is None
@@ -74,19 +86,13 @@ def shaped_models(
             given = given.model_copy(update={"log": False})
         elif given.log is None and variable.values[rows].min() > 0:
             given = given.model_copy(update={"log": wish})
-        if choice.is_declared(variable) or choice.most:
+        if not is_left_open:
             given = given.model_copy(update={"curves": False})
-        straight = needs.responses_explained_by(name)
-        shapes[step] = ShapeChoice(step, pilot.design, chain.matrix, rows, straight).choose(
+        shape = ShapeChoice(step, pilot.design, chain.matrix, rows, straight).choose(
             given, (is_count or None) if is_open else False
         )
-    return {
-        step.variable.name: (
-            _shaped(step.method, shape),
-            [c.add_to(pilot.design) for c in shape.curves],
-        )
-        for step, shape in shapes.items()
-    }
+        methods[name], curves[name] = _shaped(step.method, shape), shape.curves
+    return methods, {name: [curve.add_to(pilot.design) for curve in each] for name, each in curves.items()}
 
 
 def _shaped(method: Method, shape: Shape) -> Method:
@@ -94,6 +100,4 @@ def _shaped(method: Method, shape: Shape) -> Method:
     if isinstance(method.options, TwoPartOptions):
         positive = MethodPlan.model_validate({"name": "matched_residual", **options.model_dump()})
         return replace(method, options=TwoPartOptions(positive=positive))
-    return replace(
-        method, options=options, model_class=MatchedRatio if shape.by_ratios else method.model_class
-    )
+    return replace(method, options=options, model_class=shape.model_class)

@@ -32,7 +32,7 @@ def choose_by_weight(
             if log_weights[at] > uniforms[cell] * total:
                 chosen[cell] = at
                 break
-        if adapts and total < 1.7:
+        if adapts and total < 1.6:
             tries[cell] = min(tries[cell] * (4 if total < 1.2 else 2), _MOST_TRIES)
         first = end
     return chosen

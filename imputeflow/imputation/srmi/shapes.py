@@ -12,14 +12,16 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
+from imputeflow.imputation.conditional.hurdle import MatchedHurdle, has_hurdle
 from imputeflow.imputation.conditional.log import ColumnLog
-from imputeflow.imputation.conditional.matched_ratio import suits_ratios
-from imputeflow.imputation.conditional.matched_residual import MatchedOptions
+from imputeflow.imputation.conditional.matched_ratio import MatchedRatio, poisson_means, suits_ratios
+from imputeflow.imputation.conditional.matched_residual import MatchedOptions, MatchedResidual
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.spread import has_unequal_spread
 from imputeflow.imputation.conditional.support import Support
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
 from imputeflow.imputation.srmi.matrix import WorkingMatrix
+from imputeflow.imputation.srmi.selection import forward_selection
 from imputeflow.imputation.srmi.steps import Step
 from imputeflow.imputation.srmi.variables import View
 from imputeflow.numerics.rows import take_rows
@@ -29,8 +31,11 @@ _MOST_CELLS = 300_000
 _MOST_PREDICTORS, _LEADING = 200, 60
 _ROWS_PER_FEATURE = 10
 _MOST_CURVED = 3
+# The share of a column's rows on its least value, from which that may be a state of its own.
+_HEAP = 0.2
 # A term matters if its own uncertainty would move the column's mean by this many standard errors.
 _MATTERS = 0.25
+_WEAK = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +68,7 @@ class Curve:
 class Shape:
     options: MatchedOptions
     curves: Sequence[Curve] = ()
-    by_ratios: bool = False
+    model_class: type[MatchedResidual] = MatchedResidual
 
 
 def _within(x: np.ndarray, knot: float) -> np.ndarray:
@@ -78,6 +83,10 @@ def _bent(power: int, knot: float, x: np.ndarray) -> np.ndarray:
 
 def _logged(zero: float, least: float, x: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(x, least) - zero)
+
+
+def _above(least: float, x: np.ndarray) -> np.ndarray:
+    return 1.0 * (x > least)
 
 
 def _product(knot: float, one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -145,9 +154,8 @@ class ShapeChoice:
         `by_ratios` asks for a log-linear mean, or forbids it; with None the data decide.
         """
         y, log = self._y, given.log
-        ratios = Shape(MatchedOptions(log=False, unequal_spread=True, curves=given.curves), by_ratios=True)
         if by_ratios and y.min() >= 0:
-            return ratios
+            return self._of_ratios(given.curves)
         if log is None and (y.min() <= 0 or y.max() < 2 * y.min() or len(y) < 20 or self._line.support.heaps):
             log = False
         fits = {}
@@ -161,12 +169,46 @@ class ShapeChoice:
         log = max(fits, key=lambda each: fits[each][0])
         _, curves, residuals = fits[log]
         if by_ratios is None and not log and suits_ratios(self._line, y - residuals, len(curves)):
-            return ratios
+            return self._of_ratios(given.curves)
         spread = given.unequal_spread
         if spread is None:
             fitted = (np.log(y) if log else y) - residuals
             spread = self._line.df >= 20 and has_unequal_spread(self._line, fitted, residuals)
-        return Shape(MatchedOptions(log=log, unequal_spread=spread, curves=given.curves), curves)
+        options = MatchedOptions(log=log, unequal_spread=spread, curves=given.curves)
+        return Shape(options, curves, MatchedHurdle if not log and self._needs_hurdle() else MatchedResidual)
+
+    def _needs_hurdle(self) -> bool:
+        """Where an outcome weights the draws, a donor's own value is among the proposals, and none is needed."""
+        line = self._line
+        is_large = (
+            np.mean(self._y == line.support.least) > _HEAP and len(self._y) >= _ROWS_PER_FEATURE * line.size
+        )
+        return bool(
+            is_large and has_hurdle(line) and not line.support.is_short_scale and not self._step.outcomes
+        )
+
+    def _of_ratios(self, has_curves: bool) -> Shape:
+        """A curve in the strongest predictor enters on weak evidence, since an exponential magnifies its error."""
+        line, options = self._line, MatchedOptions(log=False, unequal_spread=True, curves=has_curves)
+        room = len(self._y) // _ROWS_PER_FEATURE - line.size
+        if not (has_curves and self._has_all_terms and room > 0 and self._simple):
+            return Shape(options, (), MatchedRatio)
+        means, estimate = poisson_means(line), line.least_squares()
+        strongest = max(self._simple, key=lambda term: abs(estimate[self._place[term.place.start]]))
+        curves = {
+            each: self._at_all_rows(each)[: len(means)]
+            for each in self._candidates(estimate, (self._y - means) / line.scale)
+        }
+        strict = -special.ndtri(0.025 / max(3 * len(self._simple), 4))
+        limits = {each: _WEAK if each.parts == (strongest,) and not each.needs else strict for each in curves}
+        return Shape(
+            options, forward_selection(line.x_fit, self._y - means, means, curves, limits, room), MatchedRatio
+        )
+
+    def curves_for_levels(self) -> list[Curve]:
+        """For a binary or ordinal column, those that a line through its codes asks for on strong evidence."""
+        self._is_liberal = False
+        return self._curves(self._y, True, False)[0]
 
     def _curves(self, y: np.ndarray, is_wanted: bool, is_log: bool) -> tuple[list[Curve], np.ndarray]:
         """Forward selection; returns the residuals too. A term enters at Bonferroni's 5%, or at |t| > 1 if it matters.
@@ -262,3 +304,12 @@ def curves_in(term: Term, design: PredictorMatrix) -> Iterator[Curve]:
             function = partial(_logged, (zero - centre) / scale, (least - centre) / scale)
             spelling = None if zero else f"I(log(`{name}`))"
             yield Curve(f"logarithm of {term.name}", (term,), function, spelling, is_logarithm=True)
+    if name not in design.scales and term is design.own[name]:
+        values = design.table.variables[name].values
+        least = np.fmin.reduce(values)
+        if np.count_nonzero(values == least) > _HEAP * len(values) and (values > least).any():
+            # Halfway to the next value, so that rounding cannot move a row across.
+            edge = (least + values[values > least].min()) / 2
+            yield Curve(
+                f"{term.name} above its least", (term,), partial(_above, (edge - centre) / scale), None
+            )

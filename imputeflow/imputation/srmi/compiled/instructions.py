@@ -102,6 +102,8 @@ class Assembler:
                 yield _do(Op.BENT, 1, constants[0])
         if name == "product":
             yield _do(Op.MULTIPLY)
+        elif name == "above":
+            yield from (*_with(Op.LESS, constants[0]), *_with(Op.EQUAL, 0))
         elif name == "bent":
             yield _do(Op.BENT, int(constants[0]), constants[1])
         else:

@@ -9,6 +9,7 @@ import numpy as np
 IN_PYTHON, PMM, MATCHED_RESIDUAL, LOGIT, CUMULATIVE = range(5)
 # What a visit can note. The first three are also the state of a posterior, for which 0 is no trouble.
 SEPARATION, SPARSE_DATA, MANY_LEVELS, FEW_DONORS, FEW_VALUES, COLLINEAR_PREDICTOR, TOO_FEW_ROWS = range(1, 8)
+DISTANT_DONORS = 8
 STATISTICS = ("unexplained_share", "mean", "sd")
 
 
@@ -46,7 +47,8 @@ STEP = np.dtype(
         ],
         *[(name, _REAL) for name in ("first_heap", "last_heap", "smoothing")],
         ("bounds", _REAL, 2),
-        *[(name, _FLAG) for name in ("is_number", "is_log", "is_short_scale", "lacks_donors", "is_checked")],
+        *[(name, _FLAG) for name in ("is_number", "is_log", "is_short_scale", "is_scaled")],
+        *[(name, _FLAG) for name in ("lacks_donors", "is_checked")],
     ],
     align=True,
 )

@@ -182,7 +182,7 @@ def _shift(
     for at in range(len(cells)):
         given, mean = drawn[at], proposals.means[cells[at]]
         fitted = step.centre + step.scale * proposals.line[donors[at]]
-        if step.heaps == 1 and not step.is_log:
+        if step.is_scaled and not step.is_log:
             beyond, typical = given - heap, step.centre - heap
             room, wanted = (fitted - heap) / typical, (mean - heap) / typical
             is_scaled = room > 0.25 or beyond == 0

@@ -185,6 +185,7 @@ class _Builder:
             "smoothing": later.smoothing(support),
             "heaps": len(support.heaps),
             "is_log": is_log,
+            "is_scaled": support.is_scaled_from_heap,
             "is_short_scale": support.is_short_scale,
         }
 

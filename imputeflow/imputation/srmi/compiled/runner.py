@@ -26,6 +26,7 @@ _NOTES = {
     layout.SPARSE_DATA: posterior.note_on("sparse_data"),
     layout.MANY_LEVELS: posterior.note_on("many_levels"),
     layout.FEW_DONORS: pmm.FEW_DONORS,
+    layout.DISTANT_DONORS: pmm.DISTANT_DONORS,
     layout.FEW_VALUES: matched_residual.FEW_VALUES,
 }
 _NO_OUTCOMES = Likelihoods(np.empty((0, 3), np.int64), *[np.empty((0, POINTS))] * 5)
@@ -66,7 +67,7 @@ class CompiledSteps:
         )
         self._estimates = int((records["factor"] ** 2 + records["parameters"]).sum())
         self._leverages = int(records["leverages"].max()) + 1
-        self.notes_per_visit = int(lines.max()) + 1
+        self.notes_per_visit = int(lines.max()) + 2
 
     def end_of_call(self, position: int, last: int) -> int:
         """Visits are numbered through the sweeps."""
@@ -139,5 +140,6 @@ class CompiledVisits:
                 logs[number].traces = dict(zip(layout.STATISTICS[skip:], traces[number, skip:], strict=True))
         for (number, code, column), count in self._notes.items():
             note = left_out(_DROPS[code], self.shared.names[column]) if code in _DROPS else _NOTES[code]
-            logs[number].note(*note, count)
+            # For distant donors, the place of a column holds the number of cells.
+            logs[number].note(*note, count * column if code == layout.DISTANT_DONORS else count)
         self._notes.clear()

@@ -49,10 +49,31 @@ def _excuse_unfilled(state: State, step: Any, rows: np.ndarray, features: np.nda
 
 
 @inner
+def _take_distant_donors(
+    step: Any, proposals: Proposals, cells: np.ndarray, fills: np.ndarray, rng: Any
+) -> bool:
+    """`MatchedCells.sample_within`: one of the nearest donors that meet the bounds. False if none does."""
+    matching, values = proposals.matching, np.empty(proposals.matching.window)
+    for cell in cells:
+        middle, count = matching.places[cell] + matching.window // 2, 0
+        for turn in range(2 * len(matching.keys)):
+            place = middle + (turn + 1) // 2 * (1 if turn % 2 else -1)
+            if 0 <= place < len(matching.keys) and count < len(values):
+                values[count] = proposals.known[
+                    proposals.observed[matching.keys[place] & (1 << matching.bits) - 1]
+                ]
+                count += step.bounds[0] <= values[count] <= step.bounds[1]
+        if not count:
+            return False
+        fills[cell] = values[int(rng.random() * count)]
+    return True
+
+
+@inner
 def draw_allowed(
     program: Program, state: State, step: Any, missing: np.ndarray, proposals: Proposals, fills: Any, rng: Any
-) -> bool:
-    """`first_accepted`. False if some cell found no value."""
+) -> int:
+    """`first_accepted`. Returns how many cells took a distant donor; -1 if some cell found no value."""
     pending = span(0, len(missing))
     for batch in BATCHES:
         tries = max(1, min(batch, MOST_CANDIDATES // len(pending)))
@@ -62,7 +83,7 @@ def draw_allowed(
         candidates = propose(step, proposals, cells, rng)
         if not step.is_checked:
             copy_into(fills, candidates)
-            return True
+            return 0
         features = features_of(program, state, step, step.weighed, _rows_of(missing, cells), candidates)
         _excuse_unfilled(state, step, _rows_of(missing, cells), features)
         allowed, left = _allowed(step, candidates, features), 0
@@ -74,8 +95,11 @@ def draw_allowed(
                     break
         pending = pending[:left]
         if not left:
-            return True
-    return False
+            return 0
+    has_only_bounds = step.weighed == 1
+    return (
+        len(pending) if has_only_bounds and _take_distant_donors(step, proposals, pending, fills, rng) else -1
+    )
 
 
 @inner

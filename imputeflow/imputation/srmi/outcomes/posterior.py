@@ -26,7 +26,7 @@ from imputeflow.numerics.generators import Addresses, generator_at
 
 _NUDGE = 1e-4
 # Newton stops when the squared step, in standard errors, is below this. That last step is still taken.
-_CONVERGED = 0.05
+_CONVERGED = 0.5
 _MOST_STEPS = 60
 # Central differences leave the information about eight digits.
 _COLLINEAR, _PINNED = 1e-7, 1e12
@@ -144,6 +144,25 @@ def _factor_information(square: np.ndarray, sizes: np.ndarray, precisions: np.nd
 
 
 @inner
+def _noise(
+    kind: int, x: np.ndarray, slopes: np.ndarray, bends: np.ndarray, lower: Any, precisions: Any, rng: Any
+) -> np.ndarray:
+    """In units of the information. For a number or a count, whose law the model only approximates, it is a wild
+    bootstrap of the rows' scores (Kline and Santos 2012), so that the draws have the sandwich's variance. A fifth of
+    each row's variance is the model's, so that a level with one row is uncertain too."""
+    noise = np.empty(len(x))
+    for k in range(len(x)):
+        noise[k] = rng.standard_normal()
+    if kind != families.NUMBER and kind != families.COUNT:
+        return noise
+    for at in range(len(slopes)):
+        slopes[at] = math.sqrt(0.8 * slopes[at] ** 2 + 0.2 * bends[at]) * rng.standard_normal()
+    for k, score in enumerate(project(x, span(0, len(x)), slopes)):
+        noise[k] = score + math.sqrt(precisions[k]) * noise[k]
+    return solve_lower(lower, noise)
+
+
+@inner
 def _draw_equation(
     kind: int,
     rows: Rows,
@@ -161,7 +180,7 @@ def _draw_equation(
     x, centres, precisions = block
     count, lower, step = len(b), np.empty((len(b), len(b))), np.zeros(len(b))
     value = _log_posterior(kind, rows, linear, equation, block, b, hazard)
-    is_stale, previous, noise, is_found = True, math.inf, np.zeros(count), False
+    is_stale, previous = True, math.inf
     for number in range(_MOST_STEPS + 1):
         _, slopes, bends = derivatives(kind, rows.responses, rows.sizes, linear, equation)
         if is_stale:
@@ -179,8 +198,7 @@ def _draw_equation(
         decrement, least = dot(gradient, step), value - 1e-10 * abs(value)
         is_found = decrement < _CONVERGED or number == _MOST_STEPS
         if is_found:
-            for k in range(count):
-                noise[k] = rng.standard_normal()
+            noise = _noise(kind, x, slopes, bends, lower, precisions, rng)
             least -= dot(noise, noise) + 4
             step = plus(step, solve_upper(lower, noise), 1.0)
         for halving in range(40):

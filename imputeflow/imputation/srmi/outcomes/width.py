@@ -6,7 +6,7 @@ That width is what protects an analysis which is only an approximation.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -14,15 +14,15 @@ from scipy import special
 from imputeflow.imputation.srmi.design import Term
 from imputeflow.imputation.srmi.outcomes import families
 from imputeflow.imputation.srmi.outcomes.model import OutcomeModel, room_in
+from imputeflow.imputation.srmi.selection import forward_selection
 from imputeflow.imputation.srmi.shapes import Curve, curves_in, product_of
 
 if TYPE_CHECKING:
     from imputeflow.imputation.srmi.outcomes.fit import OutcomeFit
 
-_MOST_ROWS, _STRONGEST = 20_000, 3
-# A spread that differs with an imputed covariate biases its draws, and costs little if it is not there.
-_SUSPECT = 1.5
-Candidate = TypeVar("Candidate")
+_MOST_ROWS, _STRONGEST, _ROWS_PER_SPREAD_TERM = 20_000, 3, 40
+# A curve that the analysis lacks in an imputed covariate biases its draws, so weak evidence is enough.
+_SUSPECT = 1.0
 
 
 def widened(fit: "OutcomeFit", z: np.ndarray) -> OutcomeModel:
@@ -41,20 +41,27 @@ def widened(fit: "OutcomeFit", z: np.ndarray) -> OutcomeModel:
     }
     strict = -special.ndtri(0.025 / max(len(curves), 4))
     x = z[:, design.select(model.terms)[0]]
-    chosen = _forward(x, slopes, bends, curves, dict.fromkeys(curves, strict), room_in(model))
-    spread: list[Term | Curve] = []
+    limits = {each: _SUSPECT if _is_analysed_and_imputed(each, model) else strict for each in curves}
+    chosen = forward_selection(x, slopes, bends, curves, limits, room_in(model))
+    spread: list[Term | Curve] = [*model.spread_terms]
+    if model.kind in (families.NUMBER, families.COUNT):
+        # A spread that differs with an imputed covariate does so too, and costs little if it is not there.
+        imputed = (term for term in model.analysed if design.table.is_incomplete(term.sources))
+        spread += [term for term in imputed if term not in spread][: len(y) // _ROWS_PER_SPREAD_TERM]
     if model.kind == families.NUMBER:
         x = np.column_stack([x, *(curves[each] for each in chosen)])
         errors = np.abs(y - linear[0] - x @ np.linalg.lstsq(x, y - linear[0])[0]) / np.exp(linear[1])
-        spread = _spread_terms(model, z, errors, curves)
+        spread += _spread_terms(model, z, errors, curves, [each for each in spread if isinstance(each, Term)])
     return replace(
         model,
         added=[*model.added, *(each.add_to(design) for each in chosen)],
-        spread_terms=[
-            *model.spread_terms,
-            *(t.add_to(design) if isinstance(t, Curve) else t for t in spread),
-        ],
+        spread_terms=[t.add_to(design) if isinstance(t, Curve) else t for t in spread],
     )
+
+
+def _is_analysed_and_imputed(curve: Curve, model: OutcomeModel) -> bool:
+    (part, *others), table = curve.parts, model.design.table
+    return not others and not curve.needs and part in model.analysed and table.is_incomplete(part.sources)
 
 
 def _candidates(fit: "OutcomeFit") -> list[Curve]:
@@ -73,10 +80,13 @@ def _candidates(fit: "OutcomeFit") -> list[Curve]:
 
 
 def _spread_terms(
-    model: OutcomeModel, z: np.ndarray, errors: np.ndarray, curves: Mapping[Curve, np.ndarray]
+    model: OutcomeModel,
+    z: np.ndarray,
+    errors: np.ndarray,
+    curves: Mapping[Curve, np.ndarray],
+    held: Sequence[Term],
 ) -> list[Term | Curve]:
     """Those that the errors' sizes follow (Glejser 1969)."""
-    table = model.design.table
     lines: dict[Term | Curve, np.ndarray] = {
         each: values for each, values in curves.items() if not each.needs
     }
@@ -84,36 +94,7 @@ def _spread_terms(
         block = z[:, term.place]
         lines[term] = block[:, np.abs((errors - errors.mean()) @ block).argmax()]
     limits = dict.fromkeys(lines, -special.ndtri(0.025 / max(len(lines), 4)))
-    limits |= {term: _SUSPECT for term in model.analysed if table.is_incomplete(term.sources)}
-    x = z[:, model.design.select(model.spread_terms)[0]]
-    return _forward(x, errors, np.ones(len(errors)), lines, limits, len(errors) // 40)
-
-
-def _forward(
-    x: np.ndarray,
-    slopes: np.ndarray,
-    bends: np.ndarray,
-    candidates: Mapping[Candidate, np.ndarray],
-    limits: Mapping[Candidate, float],
-    room: int,
-) -> list[Candidate]:
-    """Forward selection by score tests with sandwich errors, in the weighted regression that a Newton step solves."""
-    names: Sequence[Candidate] = list(candidates)
-    if not names:
-        return []
-    root = np.sqrt(bends.clip(min=1e-6))
-    both = np.column_stack([*candidates.values(), slopes / root**2]) * root[:, None]
-    sizes, x = np.vecdot(both.T, both.T)[:-1], x * root[:, None]
-    both -= x @ np.linalg.lstsq(x.T @ x, x.T @ both)[0]
-    least, chosen = np.array([limits[each] for each in names]), list[Candidate]()
-    while len(chosen) < room:
-        lines, residuals = both[:, :-1], both[:, -1]
-        squares = np.vecdot(lines.T, lines.T)
-        variances = np.maximum(residuals**2 @ lines**2, squares * np.mean(residuals**2) / 4)
-        t = np.abs(residuals @ lines) / np.sqrt(np.where(squares > 1e-4 * sizes, variances, np.inf) + 1e-300)
-        if not (t > least).any():
-            break
-        best = int(np.where(t > least, t, 0).argmax())
-        chosen.append(names[best])
-        both = both - np.outer(lines[:, best], lines[:, best] @ both / squares[best])
-    return chosen
+    x = z[:, model.design.select(held)[0]]
+    return forward_selection(
+        x, errors, np.ones(len(errors)), lines, limits, len(errors) // _ROWS_PER_SPREAD_TERM - len(held)
+    )
