@@ -202,10 +202,12 @@ def _visit(
             return False
     elif len(chances):
         choose_levels(chances, values, fills, rng)
-    elif distant := draw_allowed(program, state, step, missing, proposals, fills, rng):
+    else:
+        distant = draw_allowed(program, state, step, missing, proposals, fills, rng)
         if distant < 0:
             return False
-        _note(notes, number, layout.DISTANT_DONORS, distant)
+        if distant > 0:
+            _note(notes, number, layout.DISTANT_DONORS, distant)
     _write(program, state, step, visit, lines, fills)
     return _trace(step, fills, state.traces[number], sweep)
 
