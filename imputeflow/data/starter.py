@@ -20,11 +20,7 @@ def starter_plan(
     name: str, dataset: Dataset, data_keys: Mapping[str, object], suite: str, analysis: AnalysisPlan | None
 ) -> str:
     key = _key_column(dataset)
-    incomplete = (
-        dataset.frame[[n for n, each in dataset.columns.items() if each.type != "text"]].isna().any(axis=1)
-    )
     questions = {each.column: each for each in questions_about(dataset, dataset.columns)}
-    sets = max(20, 10 * math.ceil(10 * incomplete.mean()))
     lines = [
         "# Paths are relative to this file. Only data.path is required.",
         f"name: {as_yaml(name)}",
@@ -50,8 +46,7 @@ def starter_plan(
         noted(f"expectations: {as_yaml(suite)}", "a run stops if the table fails these"),
         "",
         "imputation:",
-        noted(f"  m: {sets}", f"at least the percentage of incomplete rows, {100 * incomplete.mean():.0f}"),
-        "  iterations: 10",
+        noted("  # m: 50", "without it, as many sets as the analyses need, or 20"),
         f"  seed: {secrets.randbelow(10**6)}",
         noted("  # exclude: [site]", "neither imputed nor a predictor"),
         noted("  # methods: {cost: skew_t}", "a method for one column, in place of the default"),

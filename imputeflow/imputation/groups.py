@@ -116,7 +116,17 @@ def _in_group(event: Event, number: int) -> Event:
 
 
 def _combined_traces(parts: Sequence[Draw]) -> dict[str, dict[str, np.ndarray]]:
-    """The mean and SD of all groups' fills together; any other statistic group by group."""
+    """The mean and SD of all groups' fills together; any other statistic group by group.
+
+    Groups may need chains of different lengths, and are set side by side at their ends.
+    """
+    shortest = min(
+        (len(each) for part in parts for of in part.traces.values() for each in of.values()), default=0
+    )
+    parts = [
+        replace(part, traces={n: {k: v[-shortest:] for k, v in of.items()} for n, of in part.traces.items()})
+        for part in parts
+    ]
     traces: dict[str, dict[str, np.ndarray]] = {}
     for name in dict.fromkeys(name for part in parts for name in part.traces):
         having = [

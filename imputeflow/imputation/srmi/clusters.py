@@ -74,6 +74,10 @@ class Clustering:
         repeated = np.bincount(numbers)[numbers] > 1
         return len(np.unique(numbers[repeated])) >= _FEWEST_REPEATS and np.ptp(values[repeated]) > 0
 
+    def are_constant(self, names: Iterable[str]) -> bool:
+        variables = (self.table.variables[name] for name in names)
+        return all(self.is_constant(each) for each in variables if not each.derived)
+
     def shared(self, variable: Variable) -> np.ndarray:
         """In each row, a value that its cluster has."""
         found, rows = np.full(self.count, np.nan), np.flatnonzero(~np.isnan(variable.values))

@@ -99,12 +99,17 @@ class Needs:
             self.outcomes = list(self._needed(outcomes_of(self.demands, table, self.obstacles)))
         if options.compatible_with:
             self.outcomes = [named_outcome(options.compatible_with, problem, table)]
-        drawn = (drawn_response(each, clustering is not None, table) for each in self.outcomes)
+        drawn = (self._drawn_response(each) for each in self.outcomes)
         self.responses = {name: at for at, name in enumerate(drawn) if name}
         self.analysed = table.sources(name for each in self.demands.values() for name in each.columns)
         left_open = [v for v in table.variables.values() if self.has_default_method(v)]
         may_use_all_rows = problem.learning_rows is None
         self.censored = {each.name for each in left_open if may_use_all_rows and is_censored(each, table)}
+
+    def _drawn_response(self, outcome: Outcome) -> str | None:
+        if self.clustering and self.clustering.are_constant(outcome.response_columns):
+            return None
+        return drawn_response(outcome, self.clustering is not None, self._table)
 
     def _needed(self, outcomes: Sequence[Outcome]) -> Iterator[Outcome]:
         """Where only the response is imputed, its own model holds the analysis's terms and nothing is weighted."""
@@ -112,7 +117,7 @@ class Needs:
         for outcome in outcomes:
             if (
                 table.is_incomplete(outcome.covariates)
-                or drawn_response(outcome, self.clustering is not None, table)
+                or self._drawn_response(outcome)
                 or any(predicts(earlier, outcome, table) for earlier in needed)
             ):
                 needed.append(outcome)

@@ -123,6 +123,13 @@ def test_a_column_that_is_constant_within_a_cluster_is_drawn_once_for_it(on_firs
     assert far < 2.5 and sets[0].groupby("g")["v"].nunique().max() == 1
 
 
+def test_a_response_that_is_constant_within_a_cluster_counts_once():
+    rng = np.random.default_rng(8)
+    whole = clustered(rng).assign(y=lambda t: t.v + rng.normal(size=ROWS)[t.g])
+    v, y = (whole[name].mask((rng.random(ROWS) < 0.3)[whole["g"]]) for name in "vy")
+    assert distance(whole, whole.assign(v=v, y=y), {"formula": "y ~ v", "cluster": "g"})[1] < 2.5
+
+
 def test_an_identifier_that_repeats_groups_its_rows():
     rng = np.random.default_rng(4)
     whole = clustered(rng).drop(columns="v")

@@ -40,6 +40,8 @@ class OutcomeModel:
     clustering: Clustering | None = None
     slopes: Sequence[Term] = ()
     uses_imputed_response: bool = False
+    # Rows that only repeat their cluster's response.
+    repeats: np.ndarray | None = None
 
     @property
     def kind(self) -> int:
@@ -97,6 +99,7 @@ class OutcomeModel:
     def data(self, view: View) -> tuple[np.ndarray, np.ndarray, RiskSets | None]:
         """The responses, their numbers of trials, and a Cox model's risk sets."""
         outcome, y = self.outcome, self.responses(view)
+        y = y if self.repeats is None else np.where(self.repeats, np.nan, y)
         sizes = view.number(outcome.trials).copy() if outcome.trials else np.ones(len(y))
         if self.kind != families.HAZARD:
             return y, sizes, None
@@ -174,15 +177,20 @@ def outcome_models(
         others += _cluster_means(analysed, design, own) if own else []
         added = list(_auxiliary(outcome, others, analysed, design, twins))
         slopes = in_matrix(outcome.slopes) if own else []
-        models.append(
-            OutcomeModel(outcome, design, analysed, added, in_matrix(outcome.spread_terms), own, slopes)
-        )
+        model = OutcomeModel(outcome, design, analysed, added, in_matrix(outcome.spread_terms), own, slopes)
+        if clustering and clustering.are_constant(outcome.response_columns):
+            model = replace(model, repeats=~np.isin(np.arange(design.table.row_count), clustering.first_rows))
+        models.append(model)
     return [replace(model, uses_imputed_response=_tells_when_imputed(model, models)) for model in models]
 
 
 def _has_effects(outcome: Outcome, clustering: Clustering | None) -> bool:
     """Rows that only split one subject's time at risk share no frailty that the data could show."""
-    if clustering is None or outcome.family == "multinomial":
+    if (
+        clustering is None
+        or outcome.family == "multinomial"
+        or clustering.are_constant(outcome.response_columns)
+    ):
         return False
     if outcome.family != "cox":
         return True
