@@ -51,10 +51,9 @@ class MatchedHurdle(MatchedResidual):
         support = regression.support
         is_above = regression.y > support.least
         likelihood = LogitLikelihood(occurrence := regression.with_response(1.0 * is_above))
-        mode = self._occurrence.mode(likelihood)
-        drawn = self._occurrence.draw_near_mode(likelihood, rng)
+        drawn = self._occurrence.draw(likelihood, rng)
         chances = likelihood.probabilities(drawn, occurrence.x_new)[:, 1]
-        of_donors = likelihood.probabilities((drawn + mode) / 2, occurrence.x_fit)[is_above, 1]
+        of_donors = likelihood.probabilities(drawn, occurrence.x_fit)[is_above, 1]
         given = regression.y[is_above]
         # Means are counted from the next value above the least. None is trusted to be under a fifth of the usual one.
         step, smallest = given.min() - support.least, (given.mean() - given.min()) / 5 or 1.0
