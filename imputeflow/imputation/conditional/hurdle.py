@@ -17,7 +17,7 @@ _FEWEST_ROWS = 10
 def has_hurdle(regression: Regression) -> bool:
     """Whether the least value is the one heap, with enough rows on it and above it."""
     support = regression.support
-    above = np.count_nonzero(regression.y > support.least)
+    above = int(np.count_nonzero(regression.y > support.least))
     return support.heaps == [support.least] and min(above, len(regression.y) - above) >= _FEWEST_ROWS
 
 
