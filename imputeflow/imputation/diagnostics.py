@@ -14,6 +14,8 @@ from imputeflow.numerics.threads import one_blas_thread
 RHAT_LIMIT = 1.2
 # The chance of a false alarm in one run, over all its traces.
 _FALSE_ALARMS = 0.01
+# The share of its start that a chain may still hold at its end.
+_FORGOTTEN = 0.1
 _SETS_ASSESSED = 3
 _MOST_CHAINS = 200
 
@@ -62,7 +64,8 @@ def diagnose(sets: ImputedSets) -> dict[str, Any]:
 
 
 def _unsettled(halves: Mapping[tuple[str, str], np.ndarray]) -> Iterator[Finding]:
-    """Short chains pass 1.2 by chance, so a trace must also fail a test that allows for their number.
+    """Short chains pass 1.2 by chance, so a trace must also fail a test that allows for their number. So do
+    chains that move in small steps. Only the last iteration is used, so that is no fault once the start has faded.
 
     All chains start alike, and R-hat cannot see a drift that they share; a paired t test can.
     """
@@ -77,7 +80,12 @@ def _unsettled(halves: Mapping[tuple[str, str], np.ndarray]) -> Iterator[Finding
         ratio = length * (value**2 - (length - 1) / length)
         change = chains[:, -(length // 2) :].mean(axis=1) - chains[:, : length // 2].mean(axis=1)
         t = abs(change.mean()) * math.sqrt(count) / max(change.std(ddof=1), 1e-300)
-        if value > RHAT_LIMIT and special.fdtrc(count - 1, count * (length - 1), ratio) < level:
+        remembers_start = autocorrelation(chains) > _FORGOTTEN ** (1 / (2 * length - 1))
+        if (
+            remembers_start
+            and value > RHAT_LIMIT
+            and special.fdtrc(count - 1, count * (length - 1), ratio) < level
+        ):
             problem = (
                 f"The chains have not mixed: R-hat for the {statistic} is {value:.3g}, above {RHAT_LIMIT}."
             )

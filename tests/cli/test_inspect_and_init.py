@@ -55,7 +55,7 @@ def test_init_writes_a_plan_and_a_suite_that_fit_and_can_fail(tmp_path, referenc
     assert cli(*arguments).status == 0
     plan = load_plan(tmp_path / "pbc.yaml")
     suite = read_suite(tmp_path / "pbc.expectations.json")
-    assert (plan.data.id, plan.imputation.m, plan.analyses["primary"].formula) == ("id", 40, "chol ~ age")
+    assert (plan.data.id, plan.imputation.m, plan.analyses["primary"].formula) == ("id", "auto", "chol ~ age")
     assert validate_input(load_dataset(plan.data), [], suite).failures == ()
     pd.read_csv(path).replace({"sex": {"m": "x"}, "chol": {261: 99999}}).to_csv(path, index=False)
     failures = validate_input(load_dataset(plan.data), [], suite).failures

@@ -124,7 +124,8 @@ def test_float32_outcomes_respond_and_name_levels_as_written():
 
 
 def test_missing_asks_what_was_missing_before_the_imputation(sets):
-    for ours, frame in zip(imf.analyse(sets, "x ~ y + missing(2 * y)"), sets, strict=True):
+    fits = imf.analyse(sets, "x ~ y + missing(2 * y)")
+    for ours, frame in zip(fits, fits.sets, strict=True):
         np.testing.assert_allclose(
             ours.estimates, fit(frame.assign(was=GAPS.y.isna()), "x ~ y + was").estimates
         )

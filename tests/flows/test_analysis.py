@@ -25,8 +25,9 @@ from tests.flows.support import (
 
 def test_the_flow_gives_the_numbers_of_the_python_api(study):
     sets = imf.impute(imf.read_table("table.csv"), id="id", m=3, seed=7, iterations=4)
-    pooled, run = imf.pool(imf.analyse(sets, "y ~ x + w", model="linear")).table, imf.load_run()
-    for recorded, direct in zip(run.sets, sets, strict=True):
+    fits = imf.analyse(sets, "y ~ x + w", model="linear")
+    pooled, run = imf.pool(fits).table, imf.load_run()
+    for recorded, direct in zip(run.sets, fits.sets, strict=True):
         pd.testing.assert_frame_equal(recorded, direct, check_exact=True)
     for term, figures in run.results["analyses"]["primary"]["terms"].items():
         assert (figures["estimate"], figures["df"]) == tuple(pooled.loc[term, ["estimate", "df"]])

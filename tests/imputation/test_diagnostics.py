@@ -66,7 +66,7 @@ def test_the_gap_is_small_for_a_true_joint_model_and_flagged_for_a_false_one():
     b = (rng.random(4000) < 0.7) * 1.0
     for errors, is_flagged in ((rng.standard_normal(4000), False), (rng.lognormal(0, 1.2, 4000), True)):
         table = with_gaps(pd.DataFrame({"b": b, "y": 1 + 2 * b + errors}), b=0.2, y=0.2)
-        sequence = diagnose(impute(table, defaults=NORMAL))["model_sequence"]
+        sequence = diagnose(impute(table, defaults=NORMAL | {"binary": "logistic"}))["model_sequence"]
         assert sequence["compatibility_class"] == "possibly compatible"
         assert (sequence["gap_p_value"] < 0.01) == is_flagged
 

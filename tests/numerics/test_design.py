@@ -47,8 +47,9 @@ def test_the_matrix_and_its_names_are_formulaics(right):
 def test_replacing_cells_equals_building_each_design_afresh(where):
     gaps = with_gaps(TABLE, "x", "z", "g", "y", "kind").astype({"x": "float32"})
     gaps["whole"] = with_gaps(TABLE, "count")["count"].astype("Int64")
-    sets = imf.impute(gaps, m=4, seed=1, iterations=2, exclude=["grade", "flag", "count"])
     formula = "y ~ x * g + log(z):h + kind + whole + C(z > 1)"
+    declared = {"main": {"formula": formula, "where": where}}
+    sets = imf.impute(gaps, m=4, seed=1, iterations=2, exclude=["grade", "flag", "count"], analyses=declared)
     for updated, afresh in zip(
         *(imf.analyse(each, formula, where=where) for each in (sets, list(sets))), strict=True
     ):
@@ -59,8 +60,9 @@ def test_replacing_cells_equals_building_each_design_afresh(where):
 
 def test_a_filter_on_imputed_values_keeps_other_rows_in_each_set():
     sets = imf.impute(with_gaps(TABLE[["x", "y"]], "x"), m=6, seed=1)
-    sizes = [each.n for each in imf.analyse(sets, "y ~ 1", where="x > 50")]
-    assert sizes == [(frame.x > 50).sum() for frame in sets]
+    fits = imf.analyse(sets, "y ~ 1", where="x > 50")
+    sizes = [each.n for each in fits]
+    assert sizes == [(frame.x > 50).sum() for frame in fits.sets]
     assert len(set(sizes)) > 1
 
 
@@ -76,7 +78,7 @@ def test_rows_lost_to_a_column_that_was_not_imputed_are_reported():
     gaps = with_gaps(TABLE[["y", "x", "z"]], "x", "z")
     with pytest.warns(UserWarning, match="uses z"):
         fits = imf.analyse(imf.impute(gaps, m=3, seed=1, exclude=["z"]), "y ~ x + z")
-    [event] = [each for each in fits.events if each.code != "analysis_variable_omitted"]
+    [event] = [each for each in fits.events if each.code not in ("analysis_variable_omitted", "sets_redrawn")]
     assert (event.code, event.column, event.count) == ("rows_dropped", "z", 3)
     assert f"{gaps.z.isna().sum()} of 300 rows" in event.message
     assert fits[0].n == gaps.z.count()
@@ -150,7 +152,8 @@ def test_gaps_do_not_rename_a_term():
 def test_decimals_are_numbers():
     gaps = with_gaps(TABLE[["y", "x"]].round(1), "x")
     decimals = gaps.assign(x=[None if np.isnan(x) else Decimal(str(x)) for x in gaps.x])
-    sets, floats = (imf.impute(table, m=2, seed=1, iterations=1) for table in (decimals, gaps))
+    keys = {"m": 2, "seed": 1, "analyses": {"main": {"formula": "y ~ x"}}}
+    sets, floats = (imf.impute(table, **keys) for table in (decimals, gaps))
     for each in (sets, list(sets)):
         np.testing.assert_allclose(imf.analyse(each, "y ~ x")[1].estimates, fit(floats[1], "y ~ x").estimates)
 

@@ -13,6 +13,7 @@ from imputeflow.imputation.conditional.matched_residual import (
     MatchedResidual,
 )
 from imputeflow.imputation.conditional.model import Method, MethodPlan
+from imputeflow.imputation.conditional.regression import FitFailure
 from imputeflow.imputation.conditional.two_part import TwoPartOptions
 from imputeflow.imputation.srmi.chain import Chain
 from imputeflow.imputation.srmi.design import Term
@@ -76,7 +77,10 @@ def shaped_models(
             and is_left_open
             and needs.has_default_method(variable)
         ):
-            curves[name] = ShapeChoice(step, pilot.design, chain.matrix, rows, straight).curves_for_levels()
+            with suppress(FitFailure):
+                curves[name] = ShapeChoice(
+                    step, pilot.design, chain.matrix, rows, straight
+                ).curves_for_levels()
         if given is None:
             continue
         wish, is_count = needs.wants_log(name, bool(step.outcomes)), needs.is_count_response(name)

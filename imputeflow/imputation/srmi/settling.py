@@ -13,7 +13,7 @@ from imputeflow.imputation.srmi.schedule import Schedule
 FEWEST_SWEEPS, MOST_SWEEPS = 10, 200
 _LENGTHS = (20, 40, 80, 160, 320)
 # A trace has settled when what is left of its start is below this many of its own SDs.
-_LEFT = 0.15
+_LEFT = 0.05
 _SLOW = 0.75
 
 

@@ -3,7 +3,7 @@
 They are chosen once, on a pilot chain with a fixed seed, so they depend on the data and the plan alone.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations
@@ -16,6 +16,8 @@ from imputeflow.imputation.conditional.hurdle import MatchedHurdle, has_hurdle
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.matched_ratio import MatchedRatio, poisson_means, suits_ratios
 from imputeflow.imputation.conditional.matched_residual import MatchedOptions, MatchedResidual
+from imputeflow.imputation.conditional.multinomial import LogitLikelihood
+from imputeflow.imputation.conditional.posterior import Posterior
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.spread import has_unequal_spread
 from imputeflow.imputation.conditional.support import Support
@@ -195,20 +197,41 @@ class ShapeChoice:
             return Shape(options, (), MatchedRatio)
         means, estimate = poisson_means(line), line.least_squares()
         strongest = max(self._simple, key=lambda term: abs(estimate[self._place[term.place.start]]))
-        curves = {
-            each: self._at_all_rows(each)[: len(means)]
-            for each in self._candidates(estimate, (self._y - means) / line.scale)
+        curves = self._at_fitted_rows(self._candidates(estimate, (self._y - means) / line.scale))
+        limits = {
+            each: _WEAK if each.parts == (strongest,) and not each.needs else self._strict for each in curves
         }
-        strict = -special.ndtri(0.025 / max(3 * len(self._simple), 4))
-        limits = {each: _WEAK if each.parts == (strongest,) and not each.needs else strict for each in curves}
         return Shape(
             options, forward_selection(line.x_fit, self._y - means, means, curves, limits, room), MatchedRatio
         )
 
     def curves_for_levels(self) -> list[Curve]:
-        """For a binary or ordinal column, those that a line through its codes asks for on strong evidence."""
-        self._is_liberal = False
-        return self._curves(self._y, True, False)[0]
+        """For a binary or ordinal column, those that a logistic model of its upper half asks for on strong evidence."""
+        line, values = self._line, np.unique(self._y)
+        room = len(self._y) // _ROWS_PER_FEATURE - line.size
+        if (
+            not self._has_all_terms
+            or room <= 0
+            or len(values) < 2
+            or all(t.is_indicator for t in self._simple)
+        ):
+            return []
+        is_upper = 1.0 * (self._y > min(np.median(self._y), values[-2]))
+        likelihood = LogitLikelihood(upper := line.with_response(is_upper))
+        chances = likelihood.probabilities(Posterior().mode(likelihood), upper.x_fit)[:, 1]
+        curves = self._at_fitted_rows(self._candidates(line.least_squares(), is_upper - chances))
+        limits = dict.fromkeys(curves, self._strict)
+        return forward_selection(
+            line.x_fit, is_upper - chances, chances * (1 - chances), curves, limits, room
+        )
+
+    def _at_fitted_rows(self, curves: Iterable[Curve]) -> dict[Curve, np.ndarray]:
+        return {each: self._at_all_rows(each)[: len(self._y)] for each in curves}
+
+    @property
+    def _strict(self) -> float:
+        """Bonferroni's 5%, as a z score."""
+        return float(-special.ndtri(0.025 / max(3 * len(self._simple), 4)))
 
     def _curves(self, y: np.ndarray, is_wanted: bool, is_log: bool) -> tuple[list[Curve], np.ndarray]:
         """Forward selection; returns the residuals too. A term enters at Bonferroni's 5%, or at |t| > 1 if it matters.
@@ -229,7 +252,6 @@ class ShapeChoice:
         fit, totals = values[:, : len(y)].T, values[:, len(y) :].sum(axis=1)
         sizes, on_line = np.vecdot(fit.T, fit.T), lapack.dpotrs(line.lower, line.x_fit.T @ fit, lower=True)[0]
         fit, lean = fit - (on_line.T @ line.x_fit.T).T, totals - self._totals[1] @ on_line
-        strict = -special.ndtri(0.025 / max(3 * len(self._simple), 4))
         is_liberal = np.array([self._is_liberal and not is_log and not each.needs for each in candidates])
         is_alike = np.array([is_log and each.is_logarithm for each in candidates])
         chosen: list[Curve] = []
@@ -239,7 +261,7 @@ class ShapeChoice:
             sd = np.sqrt(max(residuals @ residuals, 1e-300) / (line.df - len(chosen)))
             t = np.abs(residuals @ fit) / (norms * sd)
             matters = np.abs(lean) * sd / norms > _MATTERS * np.sqrt(values.shape[1])
-            t[t < np.where(is_liberal & matters | is_alike, 1.0, strict)] = 0.0
+            t[t < np.where(is_liberal & matters | is_alike, 1.0, self._strict)] = 0.0
             if not t.any():
                 break
             best = candidates[t.argmax()]

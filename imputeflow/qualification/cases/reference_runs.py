@@ -55,7 +55,8 @@ def _against_r(
 ) -> Iterator[Check]:
     """An analysis's terms join our imputation models, so `imputed_for` has just those that R was given."""
     sets = impute(table, m=_SETS, seed=1, analyses={"primary": imputed_for}, **keys)
-    pooled = pool(analyse(sets, analysis["formula"], analysis["model"])).table
+    as_they_stand = [pd.DataFrame(dict(each)) for each in sets]
+    pooled = pool(analyse(as_they_stand, analysis["formula"], analysis["model"])).table
     for r_name, theirs in reference_answers()[name]["terms"].items():
         term = {"(Intercept)": "Intercept", "ascites1": "ascites"}.get(r_name, r_name)
         for column, share in (("estimate", 0.25), ("std_error", 0.1)):

@@ -8,7 +8,6 @@ import numpy as np
 from imputeflow.errors import AnalysisError
 from imputeflow.numerics.design import INTERCEPT
 from imputeflow.numerics.solve import Basis, ScaledLikelihood
-from imputeflow.trial.follow_up import kernels
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +43,8 @@ class _PartialLikelihood(ScaledLikelihood):
         self.start = np.zeros(len(self.names)) if start is None else start
 
     def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        from imputeflow.trial.follow_up import kernels
+
         value, gradient, information = kernels.partial_likelihood(*self._arrays, theta, self._efron)
         return value if np.isfinite(value) else -np.inf, gradient, information
 

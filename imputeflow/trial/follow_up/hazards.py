@@ -7,7 +7,6 @@ from typing import Protocol
 
 import numpy as np
 
-from imputeflow.trial.follow_up import kernels
 from imputeflow.trial.follow_up.cox import Sample, draw_normal, fit_cox
 from imputeflow.trial.follow_up.curves import kaplan_meier
 
@@ -57,6 +56,8 @@ class _Steps:
 
     def reached(self, rise: np.ndarray) -> np.ndarray:
         target = self._so_far + rise / self._risk
+        from imputeflow.trial.follow_up import kernels
+
         return np.asarray(kernels.first_passage(self._times, self._hazard, self._start, self._stop, target))
 
 
@@ -96,6 +97,8 @@ class CoxHazard(HazardModel):
             self._rows,
             self._beta if self._is_resample else draw_normal(self._beta, self._covariance, rng),
         )
+        from imputeflow.trial.follow_up import kernels
+
         sizes = kernels.efron_sizes(rows.time, rows.y, rows.stratum, np.exp(rows.x @ beta))
         jumps = (1 if self._is_resample else rng.standard_exponential(len(sizes))) / sizes
         return _ByStratum(

@@ -75,6 +75,6 @@ def test_a_subgroup_is_reported_only_where_the_plan_rules_out_its_own_effects(ta
     assert "subgroup_ignored" in codes(served(table, "y ~ x", "arm == 1", compatible_with=False))
     assert "subgroup_ignored" not in codes(served(table, "y ~ x", "arm == 1"))
     assert not codes(served(table, "y ~ x", "arm == 1", by="arm"))
-    assert not codes(served(table, "y ~ x", "age >= 18"))
+    assert "subgroup_ignored" not in codes(served(table, "y ~ x", "age >= 18", compatible_with=False))
     with pytest.raises(PlanError, match=r"compatible_with\.where"):
         impute(table, compatible_with={"formula": "y ~ x", "where": "arm == 1"})

@@ -66,7 +66,11 @@ def _is_successes(name: str, outcome: Outcome, table: CodedTable) -> bool:
     trials = none.number(outcome.trials)
     some = trials > 0
     successes = one.number(outcome.response[0])[some] * trials[some]
-    return bool(np.allclose(one.number(outcome.trials)[some], trials[some]) and np.allclose(successes, 1))
+    return bool(
+        some.any()
+        and np.allclose(one.number(outcome.trials)[some], trials[some])
+        and np.allclose(successes, 1)
+    )
 
 
 def response_law(
