@@ -10,7 +10,6 @@ from prefect import flow
 from prefect.runtime import flow_run
 
 from imputeflow.errors import CancelledError, ImputeflowError
-from imputeflow.events import Event, merge_events
 from imputeflow.flows.announce import Announcer
 from imputeflow.flows.cancellation import heeding_cancellation
 from imputeflow.plan.schema import in_estimand
@@ -25,9 +24,8 @@ from imputeflow.record.tracking.tracker import run_link
 from imputeflow.report.run_report import render_report
 from imputeflow.servers.runners import Drawer, open_drawer
 from imputeflow.study.parts import Part
-from imputeflow.study.results import GateResult
+from imputeflow.study.results import GateResult, Results
 from imputeflow.study.steps import Study
-from imputeflow.study.verdict import verdict
 from imputeflow.tasks import recording, statistics
 from imputeflow.tasks.step import as_task, batches
 from imputeflow.validation.check import RejectedError
@@ -47,8 +45,7 @@ class TrackedRun:
         self.announcer = Announcer(
             job.workspace, job.name, job.plan.notify, run_id, job.cut, link, job.progress
         )
-        self.study = Study(job.plan, self._perform)
-        self.study.note(format=FORMAT, run_id=self.recorder.run_id, name=job.name)
+        self.study = Study(job.plan, self._perform, Results(format=FORMAT, run_id=run_id, name=job.name))
         self._drawn: list[tuple[Part, Study, Staging | None]] = []
 
     def _perform(self, title: str, work: Callable[[], T], io: bool = False) -> T:
@@ -111,7 +108,7 @@ class TrackedRun:
             if error.exit_status not in (2, 3):
                 raise
             if isinstance(error, RejectedError):
-                self.study.note(validation=error.validation.summary())
+                self.study.use_validation(error.validation.summary())
             return error
         return None
 
@@ -126,7 +123,7 @@ class TrackedRun:
     def validate_table(self) -> None:
         self._progress("Validate the table")
         validation = statistics.validate_data(self.study.dataset, self.plan, self.job.suite)
-        self.study.note(validation=validation.summary(), gates=[])
+        self.study.use_validation(validation.summary())
         self.study.events += validation.events
 
     def check_gates_on_data(self) -> None:
@@ -134,12 +131,10 @@ class TrackedRun:
         raise_on_failure(self.study.results)
 
     def _check_gates(self, on: str, measure: Callable[[], list[GateResult]]) -> None:
-        for outcome in as_task(f"Check the gates on the {on}", measure) if self.plan.gates else ():
-            self.study.note(gates=[*self.study.results.gates, outcome])
+        outcomes = as_task(f"Check the gates on the {on}", measure) if self.plan.gates else []
+        self.study.use_gates(outcomes)
+        for outcome in outcomes:
             self.announcer.gate(outcome)
-            if outcome.status == "warned":
-                message = f"The gate {outcome.gate} warns. {outcome.message} Check the cut, or raise the gate's max."
-                self.study.events.append(Event(f"gate_{outcome.gate}", None, message, needs_action=True))
 
     def parts(self) -> list[Part]:
         """It checks the plan against the table, if that was not done before the flow."""
@@ -158,14 +153,14 @@ class TrackedRun:
             if part.dataset is not self.study.dataset:
                 # The suite describes the plan's own rows. These are held to what the plan declares.
                 statistics.validate_data(part.dataset, part.plan.model_copy(update={"expectations": None}))
-            self.recorder.note(part.name)  # So that the manifest lists the estimands in the plan's order.
             if part.imputer is None:
                 self._drawn.append((part, study, None))
                 yield study, lambda m: study.use_sets(part.no_sets())
                 return
-            staging = recording.prepare_imputation(
+            staging, key = recording.prepare_imputation(
                 self.job, part, self.recorder, f"Prepare the imputation{which}"
             )
+            self.recorder.record_origin(part.name, key, staging)
             self._drawn.append((part, study, staging))
             with open_drawer(staging.imputer, self.job.runner, self.job.workers) as drawer:
                 study.fit_elsewhere = getattr(drawer, "fit", None)
@@ -183,7 +178,7 @@ class TrackedRun:
                 for batch, label in batches(wanted, "sets"):
                     as_task(f"Impute {label}{which}", partial(draw, batch), name="Impute")
                     self.announcer.progress(len(staging.done), m)
-        study.use_sets(sets := staging.sets(m))
+        study.use_sets(sets := staging.sets(m), staging.reused_from)
         statistics.validate_sets(sets, lambda done: self._progress(f"Validate the sets{which}", done, m))
 
     def show_pooled(self, study: Study) -> None:
@@ -192,18 +187,11 @@ class TrackedRun:
 
     def judge_results(self) -> None:
         study = self.study
-        for _, each, staging in self._drawn:
-            each.note(sets_reused_from=staging and staging.reused_from)
-            each.note(**({} if each.plan.sensitivity else {"sensitivity": None}))
-            if each is not study:
-                each.note(events=merge_events([*each.events, *each.logged_events()]))
         study.gather()
-        study.events += study.logged_events()
         self._check_gates(
             "results", partial(result_gates, self.plan, study.dataset, study.results, self.baseline)
         )
-        study.note(events=merge_events(study.events))
-        study.note(verdict=verdict(study.results))
+        study.conclude()
 
     def record_sets(self) -> None:
         for part, study, staging in self._drawn:

@@ -24,8 +24,8 @@ def read_table(job: Job, recorder: Recorder, study: Study) -> str:
 
 
 @step("Prepare the imputation", run_name="{title}")
-def prepare_imputation(job: Job, part: Part, recorder: Recorder, title: str) -> Staging:
-    """The engine, with whatever sets an interrupted or a finished run has drawn for it."""
+def prepare_imputation(job: Job, part: Part, recorder: Recorder, title: str) -> tuple[Staging, str]:
+    """The engine, with whatever sets an interrupted or a finished run has drawn for it, and their key."""
     assert part.imputer is not None
     is_whole = part.plan.data == job.plan.data
     table_hash = recorder.manifest["table_sha256"] if is_whole else table_sha256(part.dataset.frame)
@@ -33,10 +33,7 @@ def prepare_imputation(job: Job, part: Part, recorder: Recorder, title: str) -> 
     staging = Staging(job.staging_folder / key[:32], part.imputer)
     if not staging.resume(fresh_only=job.force) and not _reuse(job, part, key, staging):
         staging.start()
-    recorder.note(
-        part.name, imputation_key=key, sets_reused_from=staging.reused_from, sets_resumed=staging.resumed
-    )
-    return staging
+    return staging, key
 
 
 def _reuse(job: Job, part: Part, key: str, staging: Staging) -> bool:

@@ -1,7 +1,7 @@
 """The one list of a study's steps. The early check, the flow and `reproduce` all walk it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, TypeVar
@@ -11,7 +11,7 @@ from imputeflow.classical.nonresponse_grid import Nonresponse, nonresponse_analy
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.summary import summarise
 from imputeflow.errors import PlanError
-from imputeflow.events import Event
+from imputeflow.events import Event, merge_events
 from imputeflow.imputation.diagnostics import diagnose
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.missingness.describe import describe_missingness, described_table
@@ -23,7 +23,7 @@ from imputeflow.study.analyses import Perform, check_analyses, run_analyses
 from imputeflow.study.multiplicity import Multiplicity, judge_hypotheses
 from imputeflow.study.pooled import Analyses
 from imputeflow.study.primary import primary_terms
-from imputeflow.study.results import DataSummary, Diagnostics, Results
+from imputeflow.study.results import DataSummary, Diagnostics, GateResult, Results, ValidationSummary
 from imputeflow.trial.continuous.summary import TrialSummary
 from imputeflow.trial.endpoint import SENSITIVITY_STEP, endpoint_of
 from imputeflow.trial.follow_up.summary import FollowUpSummary
@@ -160,10 +160,13 @@ class Study:
     sets: ImputedSets
     fit_elsewhere: Elsewhere | None = None
 
-    def __init__(self, plan: Plan, perform: Perform = lambda title, work: work()) -> None:
+    def __init__(
+        self, plan: Plan, perform: Perform = lambda title, work: work(), heading: Results | None = None
+    ) -> None:
+        """`heading` holds what a recorded run's results begin with: its id and its name."""
         self.plan: Plan = plan
         self.perform: Perform = perform
-        self.results: Results = Results()
+        self.results: Results = heading or Results()
         self.events: list[Event] = []
         self.estimands: dict[str, Study] = {}
 
@@ -182,36 +185,62 @@ class Study:
 
     def gather(self) -> None:
         """Takes up the estimands' results, and picks the primary one. The plan's m is the largest of theirs."""
+        for study in self.estimands.values() or [self]:
+            if not study.plan.sensitivity:
+                study._add(sensitivity=None)
+            if study is not self:
+                study._add(events=merge_events([*study.events, *study.logged_events()]))
         if parts := {name: study.results for name, study in self.estimands.items()}:
             cells, m = (
                 sum(each.imputed_cells for each in parts.values()),
                 max(each.m for each in parts.values()),
             )
-            self.note(estimands=parts, seed=self.plan.imputation.seed, m=m, imputed_cells=cells)
-        self.note(primary=primary_terms(self.plan, self.results))
+            self._add(estimands=parts, seed=self.plan.imputation.seed, m=m, imputed_cells=cells)
+        self._add(primary=primary_terms(self.plan, self.results))
+        self.events += self.logged_events()
+
+    def conclude(self) -> None:
+        """The logged events and the verdict, once all is gathered and the gates have spoken."""
+        from imputeflow.study.verdict import verdict
+
+        self._add(events=merge_events(self.events))
+        self._add(verdict=verdict(self.results))
 
     def test_hypotheses(self) -> Multiplicity:
         assert self.plan.multiplicity is not None
         parts: list[tuple[str | None, Study]] = [*self.estimands.items()] or [(None, self)]
         return judge_hypotheses(self.plan.multiplicity, {name: each.results.analyses for name, each in parts})
 
-    def note(self, **keys: object) -> None:
+    def _add(self, **keys: object) -> None:
         self.results = self.results.model_copy(update=keys)
 
     def use_table(self, dataset: Dataset) -> DataSummary:
         self.dataset, summary = dataset, DataSummary(**summarise(dataset))
-        self.note(data=summary)
+        self._add(data=summary)
         return summary
 
-    def use_sets(self, sets: ImputedSets) -> None:
-        self.sets, cells = sets, sum(len(rows) for rows in sets.cells.values())
-        self.note(seed=sets.seed, m=len(sets), imputation=plain(sets.model), imputed_cells=cells)
+    def use_validation(self, summary: ValidationSummary) -> None:
+        self._add(validation=summary)
 
-    def run(self, stage: Stage | None = None) -> None:
-        """The plan's steps of one stage, or all of them."""
+    def use_gates(self, outcomes: Sequence[GateResult]) -> None:
+        self._add(gates=[*self.results.gates, *outcomes])
+        for gate in (outcome for outcome in outcomes if outcome.status == "warned"):
+            message = f"The gate {gate.gate} warns. {gate.message} Check the cut, or raise the gate's max."
+            self.events.append(Event(f"gate_{gate.gate}", None, message, needs_action=True))
+
+    def use_sets(self, sets: ImputedSets, reused_from: str | None = None) -> None:
+        """`reused_from` is the run that drew them, if it was another."""
+        self.sets, cells = sets, sum(len(rows) for rows in sets.cells.values())
+        self._add(seed=sets.seed, m=len(sets), imputation=plain(sets.model), imputed_cells=cells)
+        self._add(sets_reused_from=reused_from)
+
+    def run(self, stage: Stage | None = None, done: Mapping[str, Result] = {}) -> None:
+        """The plan's steps of one stage, or all of them. `done` has the results that the caller holds already."""
         for step in steps_of(self.plan):
-            if stage in (None, step.stage):
-                self.note(**{step.key: self.perform(step.title, partial(step.run, self))})
+            if step.key in done:
+                self._add(**{step.key: done[step.key]})
+            elif stage in (None, step.stage):
+                self._add(**{step.key: self.perform(step.title, partial(step.run, self))})
 
     def rounds(self) -> Iterator[int]:
         """The m of each round, in which the caller imputes and pools. Only `m: auto` has several."""

@@ -8,6 +8,7 @@ from imputeflow.data.read import load_dataset
 from imputeflow.plan.schema import Plan
 from imputeflow.plan.section import parse_section
 from imputeflow.study.parts import prepare_parts
+from imputeflow.study.results import Results
 from imputeflow.study.steps import Study
 from imputeflow.submission.source import RecordedPart
 from simulations.drawn_trials.draw import Drawn
@@ -20,7 +21,7 @@ def run(drawn: Drawn, folder: Path, is_whole: bool = False) -> Study:
     plan = parse_section(
         Plan, drawn.plan | {"name": "drawn", "data": drawn.plan["data"] | {"path": str(path)}}
     )
-    study = Study(plan)
+    study = Study(plan, heading=Results(name=plan.name))
     study.dataset = load_dataset(plan.data, plan.trial)
     (part,) = prepare_parts(plan, study.dataset)
     imputer = part.imputer
@@ -28,7 +29,7 @@ def run(drawn: Drawn, folder: Path, is_whole: bool = False) -> Study:
     study.run(None if is_whole else "in each round")
     if is_whole:
         study.gather()
-        study.note(name=plan.name, events=study.logged_events())
+        study.conclude()
     return study
 
 

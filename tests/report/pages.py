@@ -7,7 +7,6 @@ import pytest
 
 from imputeflow.imputation.imputer import prepare
 from imputeflow.study.steps import Study
-from imputeflow.study.verdict import verdict
 
 
 def study_of(dataset, plan):
@@ -16,8 +15,7 @@ def study_of(dataset, plan):
     study.use_sets(imputer.sets(imputer.draw(range(plan.imputation.m))))
     study.run()
     study.gather()
-    study.note(events=study.logged_events())
-    study.note(verdict=verdict(study.results))
+    study.conclude()
     return study
 
 

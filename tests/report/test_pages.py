@@ -90,11 +90,8 @@ def test_labels_reach_the_page_and_markup_stays_text(browser, tmp_path):
         }
     )
     study = study_of(load_dataset(plan.data), plan)
-    study.note(
-        verdict=Verdict(
-            status="check", findings=[{"column": MARKUP, "problem": MARKUP, "remedy": "Do this."}]
-        )
-    )
+    verdict = Verdict(status="check", findings=[{"column": MARKUP, "problem": MARKUP, "remedy": "Do this."}])
+    study.results = study.results.model_copy(update={"verdict": verdict})
     page = opened(browser, render_report(study, {MARKUP: MARKUP}))
     assert page.inner_text("h1") == MARKUP and page.locator("img[src=x], b").count() == 0
     assert "Do this." in page.inner_text("#verdict.check")

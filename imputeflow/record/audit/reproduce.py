@@ -1,7 +1,7 @@
 """Runs a recorded plan again from the record alone, and compares every set and figure."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -30,6 +30,9 @@ from imputeflow.study.parts import Part, prepare_parts
 from imputeflow.study.steps import Study
 
 T = TypeVar("T")
+# Keys of the results that say how the run went, and those that stored sets alone cannot give again.
+_OF_THE_RUN = ("events", "sets_reused_from")
+_OF_THE_DRAWS = ("imputation", "diagnostics")
 
 
 def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
@@ -68,10 +71,10 @@ def _release_of(run: Run) -> tuple[str, str | None]:
     return packages["imputeflow"], packages.get(SOURCE)
 
 
-def _without_draws(results: dict[str, Any]) -> dict[str, Any]:
-    """What stored sets alone can give again."""
-    kept = {key: value for key, value in results.items() if key not in ("imputation", "diagnostics")}
-    parts = {name: _without_draws(each) for name, each in (kept.get("estimands") or {}).items()}
+def _without(results: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    """The results, and each estimand's, without these keys."""
+    kept = {key: value for key, value in results.items() if key not in keys}
+    parts = {name: _without(each, keys) for name, each in (kept.get("estimands") or {}).items()}
     return kept | ({"estimands": parts} if parts else {})
 
 
@@ -149,15 +152,10 @@ def reproduce(
             progress,
         )
         differences += [f"in estimand '{part.name}', {each}" if part.name else each for each in found]
-        if part.name:  # These say how the run went, and are not among its results.
-            recorded = run.parsed_results.estimands[part.name]
-            study.estimands[part.name].note(
-                events=recorded.events, sets_reused_from=recorded.sets_reused_from
-            )
     study.gather()
     if plan.estimands:
         study.run()
-    stored = _without_draws(run.results) if only_refits else run.results
+    stored = _without(run.results, _OF_THE_RUN + _OF_THE_DRAWS if only_refits else _OF_THE_RUN)
     for key, value in study.results.to_json().items():
         if key in stored and (paths := agreement.differences(stored[key], value, key)):
             differences.append(f"results differ at {name_some(paths, most=4)}")

@@ -33,6 +33,7 @@ from imputeflow.record.store.mlflow_files import show_folder_in_mlflow
 from imputeflow.record.store.plans import compare_with_lock, lock_statement, plan_document
 from imputeflow.record.store.setfiles import diagnostics_of
 from imputeflow.record.store.snapshots import dataset_document, snapshot_file, snapshot_table
+from imputeflow.record.store.staging import Staging
 from imputeflow.record.store.workspace import run_file, slug
 from imputeflow.record.tracking.local_store import TrackingError
 from imputeflow.record.tracking.summaries import (
@@ -90,6 +91,8 @@ class Recorder:
             "inputs": [],
             "sets": [],
         }
+        if estimands := [name for name in job.plan.parts() if name]:
+            self.manifest["estimands"] = {name: {} for name in estimands}
 
     def _close_abandoned_runs(self) -> None:
         """In the ledger, and in MLflow, which may have been away when they ended."""
@@ -146,14 +149,14 @@ class Recorder:
             self._tracker.log_dataset(self.run_id, self._job.name, self._files[file], file)
         self._mlflow.log(self.run_id, tags={"table_sha256": table_sha256})
 
-    def note(self, estimand: str | None, **keys: object) -> None:
-        """In the manifest, or in its entry for an estimand."""
-        entry = (
-            self.manifest
-            if estimand is None
-            else self.manifest.setdefault("estimands", {}).setdefault(estimand, {})
+    def _entry_of(self, estimand: str | None) -> dict[str, Any]:
+        """Where the manifest describes the sets of an estimand, or of a plan that has none."""
+        return self.manifest["estimands"][estimand] if estimand else self.manifest
+
+    def record_origin(self, estimand: str | None, imputation_key: str, staging: Staging) -> None:
+        self._entry_of(estimand).update(
+            imputation_key=imputation_key, sets_reused_from=staging.reused_from, sets_resumed=staging.resumed
         )
-        entry |= keys
 
     def record_imputation(self, part: Part, sets: ImputedSets) -> None:
         """What turns the stored cells back into frames. A trial's table has gained rows by now."""
@@ -174,7 +177,9 @@ class Recorder:
             stored["input"] = self._store_dataset(part.dataset)
         file = f"imputation-{slug(part.name)}.json"
         self.add_json(file, stored)
-        self.note(part.name, file=file, first_set=len(self.manifest["sets"]), seed=sets.seed, m=len(sets))
+        self._entry_of(part.name).update(
+            file=file, first_set=len(self.manifest["sets"]), seed=sets.seed, m=len(sets)
+        )
         params = {
             f"{safe_key(part.name)}/{key}": str(value)
             for key, value in (("seed", sets.seed), ("m", len(sets)))
