@@ -49,7 +49,7 @@ bench: $(INSTALLED)
 
 simulate: $(INSTALLED)
 	for path in simulations/*.py; do $(BIN)/python -m simulations.$$(basename $$path .py) || exit; done
-	$(BIN)/imputeflow qualify --full
+	$(BIN)/python -m simulations.theses
 
 fuzz: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[fuzz]"

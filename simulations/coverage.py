@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.special import expit
 
 import imputeflow as imf
-from imputeflow.qualification.cases import zhu, zhu_counts
+from imputeflow.qualification.cases import zhu
+from simulations.theses import zhu_counts
 
 
 @dataclass(frozen=True)

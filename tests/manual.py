@@ -17,7 +17,7 @@ _STARTS_IN = dict.fromkeys(("adam.md", "recurring.md"), "configs/data/adam")
 _NEEDED = (
     "configs",
     "expectations",
-    "imputeflow/qualification/programs",
+    "simulations/r",
     "imputeflow/qualification/reference",
 )
 # tests/test_extend.py installs the `toml` block. `make test-windows` runs the demo and the tests of the `bat` blocks.

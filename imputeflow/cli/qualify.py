@@ -11,9 +11,7 @@ from imputeflow.cli.terminal import print_json, print_table, progress_bars, say
 
 def qualify(
     *,
-    full: Annotated[
-        bool, Parameter(help="Add the theses' simulations, which take long.", show_default=False)
-    ] = False,
+    full: Annotated[bool, Parameter(help="Add the cases that draw 1,000 sets.", show_default=False)] = False,
     out: Annotated[Path, Parameter(help="The folder for the dated report.")] = Path(),
     json: Json = False,
 ) -> int:

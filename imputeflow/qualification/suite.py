@@ -17,14 +17,14 @@ Progress = Callable[[str, int, int], None]
 
 @dataclass(frozen=True)
 class Qualification:
-    """`simulations` is None where they were not run."""
+    """`full` holds the cases that `--full` adds, and is None where they were not run."""
 
     quick: list[Check]
-    simulations: list[Check] | None
+    full: list[Check] | None
 
     @property
     def checks(self) -> list[Check]:
-        return [*self.quick, *(self.simulations or ())]
+        return [*self.quick, *(self.full or ())]
 
     def count(self, status: str, basis: str | None = None) -> int:
         return sum(check.status == status and basis in (None, check.basis) for check in self.checks)
@@ -41,7 +41,7 @@ class Qualification:
     def to_json(self) -> dict[str, Any]:
         return {
             "format": 1,
-            "full": self.simulations is not None,
+            "full": self.full is not None,
             "passed": not self.count("fail"),
             "counts": {status: self.count(status) for status in ("pass", "fail", "differs", "input")},
             "passes": {basis: self.count("pass", basis) for basis in ("published", "recomputed")},
@@ -58,27 +58,28 @@ class Qualification:
                     "program": check.expected and check.expected.program,
                     "basis": check.basis,
                     "status": check.status,
-                    "simulation": position >= len(self.quick),
+                    "only_in_full": position >= len(self.quick),
                 }
                 for position, check in enumerate(self.checks)
             ],
         }
 
 
-def case_names() -> list[str]:
+def case_names(part: str = "quick") -> list[str]:
+    """The modules that offer this part."""
     modules = (
         import_module(f"{cases.__name__}.{each.name}") for each in pkgutil.iter_modules(cases.__path__)
     )
-    return [module.__name__.rpartition(".")[2] for module in modules if hasattr(module, "quick")]
+    return [module.__name__.rpartition(".")[2] for module in modules if hasattr(module, part)]
 
 
 def qualify(full: bool, progress: Progress = lambda step, done, total: None) -> Qualification:
     """Nothing is cached: each figure of ours is computed now."""
-    parts = [(name, part) for part in ("quick", "full")[: 1 + full] for name in case_names()]
-    checks: dict[str, list[Check]] = {}
+    checks: dict[str, list[Check]] = {"quick": [], "full": []} if full else {"quick": []}
+    parts = [(name, part) for part in checks for name in case_names(part)]
     for done, (name, part) in enumerate(parts):
-        progress("Run the simulations" if part == "full" else "Run the reference cases", done, len(parts))
-        checks.setdefault(part, []).extend(_run(name, part))
+        progress("Run the reference cases", done, len(parts))
+        checks[part].extend(_run(name, part))
     return Qualification(checks["quick"], checks.get("full"))
 
 

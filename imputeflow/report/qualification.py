@@ -44,7 +44,7 @@ def render_qualification(
             "Passed, published target": number(found.count("pass", "published")),
             "Passed, recomputed target": number(found.count("pass", "recomputed")),
             "Failed": number(found.count("fail")),
-            "Scope": "Reference cases" if found.simulations is None else "Cases and simulations",
+            "Scope": "Quick cases" if found.full is None else "All cases",
         },
         found=found,
         headings=FIGURES,
@@ -57,11 +57,17 @@ def render_qualification(
 def qualification_markdown(
     found: Qualification, title: str, time: str, installation: Mapping[str, object]
 ) -> str:
-    lines = [
+    heading = (
         f"On {time[:10]}, {title} with Python {installation['Python']}: {found.summary} "
-        f"The simulations were {'not run' if found.simulations is None else 'included'}."
-    ]
-    for group in _groups(found.checks):
+        f"The cases of 1,000 sets were {'not run' if found.full is None else 'included'}."
+    )
+    return "\n".join([heading, *markdown_tables(found.checks)]) + "\n"
+
+
+def markdown_tables(checks: list[Check]) -> list[str]:
+    """The lines of a table for each cited work."""
+    lines = []
+    for group in _groups(checks):
         lines += ["", f"### {group.work}", "", f"| Where | Quantity | {' | '.join(FIGURES)} | Result |"]
         lines.append("|---|---|--:|--:|--:|--:|---|")
         for row in group.rows:
@@ -73,10 +79,10 @@ def qualification_markdown(
             )
             lines.append(f"| {' | '.join(cell.replace('|', chr(92) + '|') for cell in cells)} |")
         if group.programs:
-            lines += ["", f"Recomputed by {', '.join(group.programs)}, in imputeflow/qualification."]
+            lines += ["", f"Recomputed by {', '.join(group.programs)}, in imputeflow's repository."]
         if group.notes:
             lines += ["", *(f"{place}. {note}" for place, note in enumerate(group.notes, 1))]
-    return "\n".join(lines) + "\n"
+    return lines
 
 
 def figures(check: Check) -> tuple[str, ...]:

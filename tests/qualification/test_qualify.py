@@ -9,10 +9,11 @@ import pytest
 from imputeflow.classical import buck
 from imputeflow.cli import main
 from imputeflow.qualification import suite as qualification
-from imputeflow.qualification.cases import ali, reference_runs
+from imputeflow.qualification.cases import reference_runs
 from imputeflow.qualification.cases.case import Check, failures, reference_answers, worked_out
+from simulations.theses import __main__ as theses
 
-PROGRAMS = Path(qualification.__file__).parent / "programs"
+PROGRAMS = Path(__file__).parents[2] / "simulations" / "r"
 
 
 def test_whole_analyses_agree_with_r():
@@ -22,6 +23,19 @@ def test_whole_analyses_agree_with_r():
 
 def test_every_thesis_has_cases():
     assert {"ali", "brathen", "von_maltitz", "zhang", "zhu"} <= set(qualification.case_names())
+
+
+def test_the_full_run_adds_the_cases_of_many_sets():
+    assert qualification.case_names("full") == ["estimands", "events"]
+
+
+def test_a_thesis_s_simulation_prints_its_figures_and_fails_on_a_wrong_one(monkeypatch, capsys):
+    monkeypatch.setattr(theses.ali, "_SAMPLES", 1000)
+    assert theses.main(["ali"]) == 0
+    assert capsys.readouterr().out.count("pass (recomputed)") == 2
+    correct = buck.conditional_means
+    monkeypatch.setattr(buck, "conditional_means", lambda *given: [2 * each for each in correct(*given)])
+    assert theses.main(["ali"]) == 1
 
 
 def test_only_a_judged_figure_of_our_statistics_is_a_pass():
@@ -49,7 +63,7 @@ def test_only_a_judged_figure_of_our_statistics_is_a_pass():
         Check("s", "q", 1, 2, None)
 
 
-def test_every_stored_answer_names_a_program_that_ships():
+def test_every_stored_answer_names_its_program():
     for name, part in reference_answers().items():
         assert f'part("{name}"' in (PROGRAMS / part["program"]).read_text()
 
@@ -66,8 +80,7 @@ def test_the_exact_programs_give_the_stored_answers():
 @pytest.fixture
 def qualify(tmp_path, monkeypatch, capsys):
     """The command, on one thesis: the others' cases have their own tests."""
-    monkeypatch.setattr(qualification, "case_names", lambda: ["ali"])
-    monkeypatch.setattr(ali, "_SAMPLES", 1000)
+    monkeypatch.setattr(qualification, "case_names", lambda part: ["ali"] if part == "quick" else [])
 
     def run(*flags):
         status = main(["qualify", "--json", "--out", str(tmp_path), *flags])
@@ -78,10 +91,10 @@ def qualify(tmp_path, monkeypatch, capsys):
 
 def test_the_command_writes_a_dated_report(qualify, tmp_path):
     status, results = qualify("--full")
-    assert status == 0 and results["counts"] == {"pass": 63, "fail": 0, "differs": 0, "input": 6}
-    assert results["passes"] == {"published": 60, "recomputed": 3}
+    assert status == 0 and results["counts"] == {"pass": 61, "fail": 0, "differs": 0, "input": 6}
+    assert results["passes"] == {"published": 60, "recomputed": 1} and results["full"]
     (page,) = tmp_path.glob(f"qualification-{results['time'][:10]}*.html")
-    assert "All 63 checks passed" in page.read_text()
+    assert "All 61 checks passed" in page.read_text()
     assert "| 66.383457 | – | 66.38345" in page.with_suffix(".md").read_text()
 
 

@@ -1,5 +1,5 @@
 """Reference cases for `imputeflow qualify`.
 
-Each module offers `quick()` and `full()`, which compute their figures afresh and return a list of checks.
-`full()` holds the long simulations alone; it does not repeat `quick()`.
+Each module offers `quick()`, which computes its figures afresh and returns a list of checks. Some also offer `full()`,
+with the further cases that draw 1,000 sets.
 """

@@ -10,9 +10,9 @@ from imputeflow.classical.deletion import complete_moments
 from imputeflow.classical.fill import fill
 from imputeflow.classical.moments import moments
 from imputeflow.classical.nonresponse import nonresponse_proportion
-from imputeflow.qualification.cases.case import Check, from_r, recomputed, reference_table, worked_out
+from imputeflow.qualification.cases.case import Check, from_r, reference_table
 
-_ALI = "Ali (1999)"
+SOURCE = "Ali (1999)"
 _COMPLETE_ROWS = (20, 29, 24, 14, 38, 36)
 _LOST_VARIANCE = {
     1: (0.7964, 0.8095, 0.0195, 0.0101, 0.0227),
@@ -21,7 +21,6 @@ _LOST_VARIANCE = {
     4: (0.3924, 1.2358, 0.0256, 0.0106, 0.0532),
 }
 _PHI = {5: (6.090, 4.2951, 11.616), 6: (7.4528, 4.0340, 8.0739, 1.0654, 0.8840, 0.6826)}
-_SAMPLES = 20_000
 
 
 def sparrows(pattern: int) -> pd.DataFrame:
@@ -35,7 +34,7 @@ def quick() -> list[Check]:
 def _complete_cases() -> Iterator[Check]:
     printed = reference_table("ali_published_cov.csv")
     for pattern, rows in enumerate(_COMPLETE_ROWS, 1):
-        table, source = sparrows(pattern), f"{_ALI}, Tables A({pattern + 1}.1) and A({pattern + 1}.2)"
+        table, source = sparrows(pattern), f"{SOURCE}, Tables A({pattern + 1}.1) and A({pattern + 1}.2)"
         yield Check(source, f"Pattern {pattern}: complete rows", rows, len(table.dropna()), 0, of_input=True)
         covariance = moments(table, "casewise").covariance
         entries = [
@@ -54,7 +53,7 @@ def _bias() -> Iterator[Check]:
         lost = np.diag(moments(table, "buck").covariance) - fill(table, "buck").var().to_numpy()
         for name, value, ours in zip(table, published, lost, strict=True):
             source, quantity = (
-                f"{_ALI}, Table 4({pattern})",
+                f"{SOURCE}, Table 4({pattern})",
                 f"Pattern {pattern}: variance that Buck's method loses, {name}",
             )
             if (pattern, name) == (3, "x4"):
@@ -71,7 +70,7 @@ def _bias() -> Iterator[Check]:
         names = table.columns[gaps]
         for value, i, j in zip(entries, *np.tril_indices(len(names)), strict=True):
             quantity = f"Pattern {pattern}: residual covariance ({names[i]}, {names[j]})"
-            yield Check(f"{_ALI}, chapter 4", quantity, value, phi[i, j], 3e-4)
+            yield Check(f"{SOURCE}, chapter 4", quantity, value, phi[i, j], 3e-4)
 
 
 def _least_squares(table: pd.DataFrame, response: str) -> dict[str, float]:
@@ -102,10 +101,10 @@ def _regressions() -> Iterator[Check]:
     for place, title, table, response, published in cases:
         for (name, ours), value in zip(_least_squares(table, response).items(), published, strict=True):
             if value is not None:
-                yield Check(f"{_ALI}, {place}", f"{title}: {name}", value, ours, 1e-5)
+                yield Check(f"{SOURCE}, {place}", f"{title}: {name}", value, ours, 1e-5)
     note = "The text deletes the last 15 values; the printed results need case 38 observed, as it is here."
     yield Check(
-        f"{_ALI}, Table A(8)",
+        f"{SOURCE}, Table A(8)",
         "Pattern 7: the imputed value for case 37",
         19.89558,
         filled["x5"][36],
@@ -120,7 +119,7 @@ def _small_examples() -> Iterator[Check]:
     correlation = moments(table, "pairwise").correlation
     for (i, j), value in {(1, 2): 1, (1, 3): 1, (2, 3): -1}.items():
         yield Check(
-            f"{_ALI}, equation 2.8", f"Pairwise correlation ({i}, {j})", value, correlation.loc[i, j], 1e-9
+            f"{SOURCE}, equation 2.8", f"Pairwise correlation ({i}, {j})", value, correlation.loc[i, j], 1e-9
         )
     proportions = {
         "40, 40 and 20": nonresponse_proportion(40, 40, 20),
@@ -128,44 +127,5 @@ def _small_examples() -> Iterator[Check]:
     }
     for counts, ours in proportions.items():
         yield Check(
-            f"{_ALI}, chapter 6", f"Proportion from counts {counts}, at random", 0.5, ours.estimate, 1e-9
+            f"{SOURCE}, chapter 6", f"Proportion from counts {counts}, at random", 0.5, ours.estimate, 1e-9
         )
-
-
-def full() -> list[Check]:
-    """The thesis has no simulation. This one tests its main theorem on samples like the sparrows'."""
-    population = reference_table("ali_bumpus.csv").drop(columns="case")
-    covariance, gaps = population.cov().to_numpy(), sparrows(6).isna().to_numpy()
-    kept = np.r_[0, np.flatnonzero(~gaps.any(axis=0))]
-    residual = 1 / np.linalg.inv(covariance[np.ix_(kept, kept)])[0, 0]
-    rng = np.random.default_rng(1999)
-    shares = np.empty((_SAMPLES, 2))
-    for sample in shares:
-        matrix = np.where(gaps, np.nan, rng.multivariate_normal(np.zeros(5), covariance, len(gaps)))
-        filled, lost = buck.conditional_means(matrix, *complete_moments(matrix))
-        sample[:] = (filled[:, 0].var(ddof=1) + np.array([0, lost[0, 0] / (len(gaps) - 1)])) / covariance[
-            0, 0
-        ]
-    n, m, p = len(gaps), gaps[:, 0].sum(), np.sum(~gaps.any(axis=0))
-    # Four standard errors of the same mean over complete samples.
-    ours, tolerance = shares.mean(axis=0), 4 * (2 / (n - 1) / _SAMPLES) ** 0.5
-    lost_share = m / (n - 1) * residual / covariance[0, 0]
-    filled_share = 1 - lost_share * (1 - p / (n - m - p - 2))
-    corrected_share = filled_share + lost_share * (1 - p / (n - m - 1))
-    source = f"{_ALI}, Theorem 4.4"
-    note = (
-        f"Over {_SAMPLES:,} normal samples with pattern 6. The theorem takes the slopes as known; the figure "
-        "recomputed is the exact mean when they are estimated."
-    )
-    quantity = "Variance of x1 after Buck's method, as a share of the truth"
-    return [
-        recomputed(source, quantity, worked_out(filled_share, __name__), ours[0], tolerance, note),
-        recomputed(
-            source,
-            "The same, with Ali's correction",
-            worked_out(corrected_share, __name__),
-            ours[1],
-            tolerance,
-            note,
-        ),
-    ]

@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.analysis.pool import pool
-from imputeflow.api import analyse, impute
+from imputeflow.api import analyse
 from imputeflow.qualification.cases.case import Check, from_r
 
 _WOMEN = 320
 _DATA_SETS = 40
-_FORMULA = "mad ~ t + I(t ** 2) + sex + age + bmi + lbw + age:t + bmi:t + lbw:t + (1 + t | woman)"
+FORMULA = "mad ~ t + I(t ** 2) + sex + age + bmi + lbw + age:t + bmi:t + lbw:t + (1 + t | woman)"
 _COEFFICIENTS = np.array([66.6775, 2.5305, -0.0122, 0.0277, 0.1495, 0.2088, -1.9599, 0.0117, 0.0210, -0.1682])
 _ERRORS = np.array([1.5559, 0.1468, 0.00176, 0.2269, 0.0409, 0.0440, 0.5615, 0.00369, 0.00413, 0.0507])
 _DELETED = np.array([10, 74, 67, 77])
@@ -27,13 +27,10 @@ _PATTERNS = (
     ((), (), 320), ((1,), (), 18), ((), (1,), 16), ((), (2,), 15),
     ((1, 3), (), 11), ((1, 2, 3), (), 60), ((), (3,), 11), ((3,), (3,), 24),
 )  # fmt: skip
-_MODEL_A = "lbw + t + I(t ** 2)"
-_MODEL_B = "t + I(t ** 2) + sex + bmi + age + lbw"
-_ONE_DELETION = (
+ONE_DELETION = (
     "The thesis deleted once, from its own data; the target is lme4's or pan's mean over simulated data sets."
 )
 _TUNED = "The simulated data were tuned to the thesis's, so the target is lme4's mean over such data sets."
-_MENDED = "The thesis's imputation model lacks these terms. With them the shift vanishes."
 # Tables 19 and 10: each set's estimate and standard error; then the pooled pair of Tables 20 and 11.
 _POOLED = {
     ("Table 20", "B0"): (
@@ -61,10 +58,6 @@ _POOLED = {
 
 def quick() -> list[Check]:
     return [*_pooling(), *_generator(), *_likelihood()]
-
-
-def full() -> list[Check]:
-    return list(_imputation())
 
 
 def fetal_growth(rng: np.random.Generator) -> pd.DataFrame:
@@ -108,7 +101,7 @@ def _deleted(table: pd.DataFrame, mechanism: str, rng: np.random.Generator) -> p
 
 def _fit(table: pd.DataFrame, reml: bool = True) -> np.ndarray:
     """Estimates in row 0 and standard errors in row 1."""
-    fit = analyse(table, _FORMULA, model="mixed", reml=reml)[0]
+    fit = analyse(table, FORMULA, model="mixed", reml=reml)[0]
     return np.array([fit.estimates, np.sqrt(fit.variances)])
 
 
@@ -123,14 +116,14 @@ def _pooling() -> Iterator[Check]:
             yield Check(f"Brathen (2006), {table}", f"{term}: {name}", value, row[name], 1e-3)
 
 
-def _rerun(
+def against_r(
     part: str,
     place: str,
     quantity: str,
     published: float | None,
     ours: float,
     at_most: float,
-    note: str = _ONE_DELETION,
+    note: str = ONE_DELETION,
     runs: int = _DATA_SETS,
 ) -> Check:
     expected = from_r(f"brathen_{part}", quantity)
@@ -144,18 +137,20 @@ def _generator(runs: int = 60) -> Iterator[Check]:
     errors = np.mean([_fit(table)[1] for table in tables], axis=0)
     for at, (published, ours) in enumerate(zip(_ERRORS, errors, strict=True)):
         quantity = f"standard error of B{at}"
-        yield _rerun("likelihood", "Table 18", quantity, published, ours, 0.1 * published, _TUNED, runs)
+        yield against_r("likelihood", "Table 18", quantity, published, ours, 0.1 * published, _TUNED, runs)
     shares = 100 * np.mean(
         [_by_visit(table, "mad") > [46, 67.5, 96.5, 109.5] for table in tables], axis=(0, 1)
     )
     note = "The simulated data are not the thesis's own."
     for visit, (published, ours) in enumerate(zip((3, 23, 21, 24), shares, strict=True), 1):
         quantity = f"% of MAD above the cut at visit {visit}"
-        check = _rerun("likelihood", "chapter 7", quantity, published, ours, 0.1 * published + 1, note, runs)
+        check = against_r(
+            "likelihood", "chapter 7", quantity, published, ours, 0.1 * published + 1, note, runs
+        )
         yield replace(check, of_input=True)
 
 
-def _compare(
+def compare_methods(
     methods: dict[str, tuple[str, Callable[[pd.DataFrame], np.ndarray]]],
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Each method's mean shifts, and its mean standard errors over those of the undeleted data."""
@@ -180,21 +175,21 @@ def _likelihood() -> Iterator[Check]:
         return _fit(_complete_women(table))
 
     methods = {f"ML, {each}": (each, direct) for each in ("MCAR", "MAR", "MNAR1", "MNAR2")}
-    shifts, ratios = _compare(methods | {f"CC, {each}": (each, complete) for each in ("MCAR", "MAR")})
+    shifts, ratios = compare_methods(methods | {f"CC, {each}": (each, complete) for each in ("MCAR", "MAR")})
     for name, published in (("ML, MCAR", 1.03), ("CC, MCAR", 1.45)):
-        yield _rerun(
+        yield against_r(
             "likelihood", "chapter 7", f"{name}: SE ratio of B4", published, ratios[name][4], 0.1 * published
         )
     for name, at in (("ML, MAR", 1), ("ML, MAR", 8), ("CC, MAR", 1), ("CC, MAR", 8)):
-        yield _rerun("likelihood", "chapter 7", f"{name}: shift of B{at}", None, shifts[name][at], 0.8, "")
-    note = f"Table 15 swaps the two mechanisms. {_ONE_DELETION}"
+        yield against_r("likelihood", "chapter 7", f"{name}: shift of B{at}", None, shifts[name][at], 0.8, "")
+    note = f"Table 15 swaps the two mechanisms. {ONE_DELETION}"
     for name, at, published in (
         ("ML, MNAR1", 5, -1.3),
         ("ML, MNAR1", 8, -1.7),
         ("ML, MNAR2", 5, -2.7),
         ("ML, MNAR2", 8, -2.6),
     ):
-        yield _rerun(
+        yield against_r(
             "likelihood", "chapter 7", f"{name}: shift of B{at}", published, shifts[name][at], 0.4, note
         )
     rng = np.random.default_rng(4)
@@ -202,7 +197,7 @@ def _likelihood() -> Iterator[Check]:
         kept = [
             len(_complete_women(_deleted(fetal_growth(rng), mechanism, rng))) / 4 for _ in range(_DATA_SETS)
         ]
-        check = _rerun(
+        check = against_r(
             "likelihood",
             "chapter 7",
             f"{mechanism}: complete women",
@@ -212,56 +207,3 @@ def _likelihood() -> Iterator[Check]:
             note,
         )
         yield replace(check, of_input=True)
-
-
-def _imputation() -> Iterator[Check]:
-    seeds = iter(range(10**6))
-
-    def imputing(fixed: str) -> Callable[[pd.DataFrame], np.ndarray]:
-        def fit(table: pd.DataFrame) -> np.ndarray:
-            sets = impute(
-                table,
-                engine="multilevel",
-                m=5,
-                seed=next(seeds),
-                cluster="woman",
-                fixed=fixed,
-                random="t",
-                iterations=80,
-            )
-            return np.asarray(pool(analyse(sets, _FORMULA, model="mixed")).table[["estimate", "std_error"]]).T
-
-        return fit
-
-    shifts, ratios = _compare(
-        {
-            "model A": ("patterns", imputing(_MODEL_A)),
-            "model A with every term": ("patterns", imputing(f"{_MODEL_A} + sex + age + age:t + lbw:t")),
-            "model B, MAR": ("MAR", imputing(_MODEL_B)),
-            "model B with interactions, MAR": ("MAR", imputing(f"{_MODEL_B} + age:t + bmi:t + lbw:t")),
-            "model B, MCAR": ("MCAR", imputing(_MODEL_B)),
-        }
-    )
-    for name, at, published in (
-        ("model A", 4, -0.49),
-        ("model A", 7, -0.41),
-        ("model A with every term", 4, None),
-        ("model A with every term", 7, None),
-        ("model B, MAR", 1, 2.2),
-        ("model B, MAR", 8, -2.4),
-        ("model B with interactions, MAR", 1, None),
-        ("model B with interactions, MAR", 8, None),
-    ):
-        place, at_most = ("chapter 7", 0.8) if "MAR" in name else ("chapter 6", 0.4)
-        note = _MENDED if published is None else _ONE_DELETION
-        yield _rerun(
-            "imputation", place, f"{name}: shift of B{at}", published, shifts[name][at], at_most, note
-        )
-    note = (
-        "The pooled SE over the undeleted one. The thesis prints only the range of the inverse, 0.90 to 0.98."
-    )
-    for at, ours in enumerate(ratios["model A"]):
-        yield _rerun("imputation", "chapter 6", f"model A: SE ratio of B{at}", None, ours, 0.09, note)
-    yield _rerun(
-        "imputation", "chapter 7", "model B, MCAR: SE ratio of B4", 1.08, ratios["model B, MCAR"][4], 0.108
-    )

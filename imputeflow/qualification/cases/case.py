@@ -17,7 +17,7 @@ _STANDARD_ERRORS = 4
 
 @dataclass(frozen=True)
 class Recomputed:
-    """A target that nobody printed. `program` is the file below qualification/ that gives it.
+    """A target that nobody printed. `program` is the file of the repository that gives it.
 
     A simulated one is the mean of `runs` runs, between which the SD was `sd`.
     """
@@ -83,7 +83,7 @@ def recomputed(
 
 def worked_out(value: float, module: str) -> Recomputed:
     """A target that the case's own module computes, or makes true, without our statistics."""
-    return Recomputed(float(value), f"cases/{module.rpartition('.')[2]}.py")
+    return Recomputed(float(value), f"{module.replace('.', '/')}.py")
 
 
 def from_r(part: str, *path: str) -> Recomputed:
@@ -92,7 +92,7 @@ def from_r(part: str, *path: str) -> Recomputed:
     found = answers.get("values", answers)
     for name in path:
         found = found[name]
-    program = f"programs/{answers['program']}"
+    program = f"simulations/r/{answers['program']}"
     if isinstance(found, dict):
         return Recomputed(found["mean"], program, found["sd"], found["runs"])
     return Recomputed(found, program)
@@ -109,9 +109,14 @@ def reference_table(name: str) -> pd.DataFrame:
         return pd.read_csv(file)
 
 
-@cache
 def reference_answers() -> dict[str, Any]:
     """R's answers, each with its model, its program and the versions that gave it."""
-    text = (files("imputeflow") / "qualification" / "reference" / "references.json").read_text("utf-8")
+    return stored_answers("references.json")
+
+
+@cache
+def stored_answers(name: str) -> dict[str, Any]:
+    """A shipped JSON file of targets."""
+    text = (files("imputeflow") / "qualification" / "reference" / name).read_text("utf-8")
     answers: dict[str, Any] = json.loads(text)
     return answers

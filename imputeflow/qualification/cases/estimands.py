@@ -1,9 +1,6 @@
 """The analyses of a phase 3 plan, against SAS's stored output and R's answers in reference/estimands.json."""
 
-import json
 from collections.abc import Iterator, Mapping
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -14,12 +11,12 @@ from imputeflow.api import analyse, impute
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.pooling.inference import p_values
 from imputeflow.pooling.multiplicity import adjust
-from imputeflow.qualification.cases.case import Check, Recomputed, recomputed, reference_table
+from imputeflow.qualification.cases.case import Check, Recomputed, recomputed, reference_table, stored_answers
 from imputeflow.trial.continuous.counts import Counts
 from imputeflow.trial.continuous.reml import Reml
 from imputeflow.trial.continuous.structures import structure_of
 
-_FILE = "reference/estimands.json"
+_FILE = "imputeflow/qualification/reference/estimands.json"
 _RESPONDER = "CHG <= -0.95"
 _INFERENCES = ("kenward_roger_linear", "kenward_roger", "sandwich")
 _COMPLETED = {
@@ -34,10 +31,8 @@ HYPOTHETICAL = {"strategy": "hypothetical"}
 FAILURE = {"strategy": "composite", "value": "failure"}
 
 
-@cache
 def targets() -> dict[str, Any]:
-    found: dict[str, Any] = json.loads((files("imputeflow") / "qualification" / _FILE).read_text("utf-8"))
-    return found
+    return stored_answers("estimands.json")
 
 
 def trial(stopping: Mapping[str, Any], death: Mapping[str, Any] | None = None, **keys: Any) -> dict[str, Any]:
@@ -199,7 +194,7 @@ def _mmrm() -> Iterator[Check]:
     for key, by_arm in (("structures", False), ("by_arm", True)):
         for structure, wanted in targets()["mmrm"][key].items():
             ours = mmrm_figures(table, section, term, covariance=structure, covariance_by_arm=by_arm)
-            yield from fitted("mmrm", structure + ", by arm" * by_arm, wanted, ours)
+            yield from fitted("mmrm", f"{structure}, by arm" if by_arm else structure, wanted, ours)
     for weights, terms in targets()["ls_means"]["weights"].items():
         means = observed_mmrm(table, section, lsmeans=weights).table
         for mean, wanted in terms.items():

@@ -1,27 +1,22 @@
 """Times to an event and counts, against R's answers in reference/events.json."""
 
-import json
 import math
 from collections.abc import Iterator, Mapping
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
 import pandas as pd
 
 from imputeflow.analysis.pool import pool
 from imputeflow.api import analyse, impute
-from imputeflow.qualification.cases.case import Check, Recomputed, recomputed, reference_table
+from imputeflow.qualification.cases.case import Check, Recomputed, recomputed, reference_table, stored_answers
 
-_FILE = "reference/events.json"
+_FILE = "imputeflow/qualification/reference/events.json"
 _M = 1000
 Entry = Mapping[str, Any]
 
 
-@cache
 def entries() -> dict[str, Entry]:
-    found: dict[str, Entry] = json.loads((files("imputeflow") / "qualification" / _FILE).read_text("utf-8"))
-    return found
+    return stored_answers("events.json")
 
 
 def is_exact(entry: Entry) -> bool:

@@ -14,11 +14,6 @@ def quick() -> list[Check]:
     return [*_nhanes(), *_nested()]
 
 
-def full() -> list[Check]:
-    """Every figure here is exact, so there is nothing to simulate."""
-    return []
-
-
 def _nhanes() -> list[Check]:
     sets = [frame for _, frame in reference_table("nhanes2_completed.csv").groupby("imputation")]
     pooled = pool(analyse(sets, "chl ~ age + bmi"))

@@ -41,10 +41,6 @@ def quick() -> list[Check]:
     ]
 
 
-def full() -> list[Check]:
-    return []
-
-
 def _against_r(
     source: str,
     name: str,

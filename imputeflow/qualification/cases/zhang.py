@@ -1,4 +1,4 @@
-"""Zhang (2001), chapter 8: the PMDD trial. Chapter 7's simulations are in `zhang_simulations`."""
+"""Zhang (2001), chapter 8: the PMDD trial."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -47,16 +47,6 @@ def quick() -> list[Check]:
         *_pooling(),
         *_effects(table),
     ]
-
-
-def full() -> list[Check]:
-    from imputeflow.qualification.cases.zhang_simulations import (
-        coverage_checks,
-        efficiency_checks,
-        gap_checks,
-    )
-
-    return [*efficiency_checks(), *coverage_checks(), *gap_checks()]
 
 
 def _impute(table: pd.DataFrame, m: int = 2, engine: str = "ante_dependence", **keys: Any) -> ImputedSets:

@@ -4,7 +4,7 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.errors import DataError, ImputationError
-from imputeflow.qualification.cases import zhu_counts
+from simulations.theses import zhu_counts
 from tests.imputation.tables import codes, impute, linear_table, with_gaps
 
 

@@ -1,4 +1,4 @@
-# Recomputes the answers in ../reference/references.json, with R alone and none of imputeflow's code.
+# Recomputes the answers in imputeflow/qualification/reference/references.json, with R alone and none of imputeflow's code.
 #
 #   Rscript run.R [--write] [PART ...]
 #
@@ -7,11 +7,11 @@
 
 here <- dirname(normalizePath(gsub("~+~", " ", sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)),
                                    fixed = TRUE)))
-store <- file.path(here, "..", "reference", "references.json")
+root <- file.path(here, "..", "..")
+store <- file.path(root, "imputeflow", "qualification", "reference", "references.json")
 
 read_reference <- function(name) {
-  folders <- c(file.path(here, c("../reference", "../../configs/data", "../../../configs/data")),
-               Sys.getenv("IMPUTEFLOW_REFERENCE_DATA"))
+  folders <- c(dirname(store), file.path(root, "configs", "data"), Sys.getenv("IMPUTEFLOW_REFERENCE_DATA"))
   found <- Filter(file.exists, file.path(folders, name))
   if (!length(found)) stop(name, " is not shipped. Name its folder in IMPUTEFLOW_REFERENCE_DATA.")
   read.csv(found[1], na.strings = "", stringsAsFactors = TRUE)

@@ -35,6 +35,10 @@ _PUBLISHED = {
 _TABLES = {"B": "Tables 7.2.3 to 7.2.6", "C": "7.3", "D": "Tables 7.4.3 to 7.4.6", "E": "7.5"}
 
 
+def checks() -> list[Check]:
+    return [*efficiency_checks(), *coverage_checks(), *gap_checks()]
+
+
 def efficiency_checks(runs: int = 1000) -> Iterator[Check]:
     """Complete data: the right order estimates a distant covariance far better, and too low an order far worse."""
     rng = np.random.default_rng(1)
