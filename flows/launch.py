@@ -36,7 +36,37 @@ def run(
     workers: int | None = None,
     runner: str = "local",
 ) -> Run:
-    """Run a plan as the tracked flow, or return the finished run that had the same data, plan and code."""
+    """Run a plan as the tracked flow, or return the finished run that had the same data, plan and code.
+
+    Parameters
+    ----------
+    plan
+        The path of the plan's YAML file.
+    home
+        The workspace. By default IMPUTEFLOW_HOME, or else `./.imputeflow`.
+    out
+        A folder that gets results.json, the report and the completed sets.
+    force
+        Run, and draw every set, even if nothing has changed.
+    reason
+        Why it was run. The ledger, the manifest and the report keep it.
+    workers
+        How many sets to draw at once. It never changes a result.
+    runner
+        "local", "dask", or the address of a Dask scheduler.
+
+    Returns
+    -------
+    Run
+        The recorded run, with its `results`, `sets` and `report`.
+
+    Examples
+    --------
+    >>> import imputeflow as imf
+    >>> run = imf.run("plan.yaml")
+    >>> run.status
+    'finished'
+    """
     require_type(str | os.PathLike, "the path of a plan", plan=plan)
     require_type(str | os.PathLike | None, "a folder's path", out=out)
     require_type(str | None, "text", reason=reason)

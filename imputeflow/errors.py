@@ -7,7 +7,17 @@ from types import UnionType
 
 
 class ImputeflowError(Exception):
-    """The base of every error that names its cause and its remedy."""
+    """The base of every error that names its cause and its remedy.
+
+    Examples
+    --------
+    >>> import imputeflow as imf
+    >>> try:
+    ...     imf.adjust([0.01, 1.5])
+    ... except imf.ImputeflowError as error:
+    ...     print(error)
+    p_values: Give numbers from 0 to 1, with none missing.
+    """
 
     exit_status = 1
     # Whether logs may hold the message: it is built from our words, the plan's, files' names and counts alone.

@@ -40,6 +40,16 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         The plan's `data.columns`.
     imputation
         Two keys of the plan's `imputation` section: `exclude`, and `iterations`, the most that the fit may take.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import imputeflow as imf
+    >>> training = pd.DataFrame({"x": [1.0, 2, 3, 4, 5], "y": [2.0, 5, 6, 7, 10]})
+    >>> imputer = imf.Imputer().set_output(transform="pandas").fit(training)
+    >>> imputer.transform(pd.DataFrame({"x": [3.0], "y": [float("nan")]}))
+         x    y
+    0  3.0  6.0
     """
 
     def __init__(

@@ -64,10 +64,34 @@ def fill(
     seed: int | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """A copy of the table with one value in each gap. Its standard errors are too small, so `pool` refuses it.
+    """Impute each missing value once. Standard errors from the result are too small, so `pool` refuses it.
 
-    `id`, `columns`, `exclude` and `trial` are as for `impute`; `options` are the method's own.
-    `attrs["imputeflow_single_fill"]` names the method, and `attrs["filled"][column]` has a 1 for each filled row.
+    Parameters
+    ----------
+    table
+        The incomplete table, which is left unchanged.
+    method
+        A classical method, such as "mean", "hot_deck", "buck", "em" or "locf".
+    id, columns, exclude, trial
+        As for `impute`.
+    seed
+        For "hot_deck".
+    **options
+        The method's own, such as `rank` for "svd".
+
+    Returns
+    -------
+    DataFrame
+        A completed copy. `attrs["imputeflow_single_fill"]` names the method, and `attrs["filled"][column]` has
+        a 1 for each imputed row.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import imputeflow as imf
+    >>> table = pd.DataFrame({"x": [1.0, 2, 3, 4, 5], "y": [2, 4, None, 7, 11]})
+    >>> imf.fill(table, "mean")["y"].tolist()
+    [2.0, 4.0, 6.0, 7.0, 11.0]
     """
     require_type(str, "a name", method=method)
     if method not in FILL_METHODS:

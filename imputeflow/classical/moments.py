@@ -39,8 +39,31 @@ def moments(
 ) -> Moments:
     """Estimate the means and covariances of a table of numbers.
 
-    `repair` makes the covariance positive definite, `discard` drops the cells that keep the pattern from
-    being monotone, and `seed` is for `hot_deck`.
+    Parameters
+    ----------
+    table
+        Numeric columns, which may have missing values.
+    method
+        Such as "em" (maximum likelihood), "casewise", "pairwise" or "buck".
+    repair
+        Make the covariance positive definite.
+    discard
+        First drop the values that keep the pattern from being monotone.
+    seed
+        For "hot_deck".
+
+    Returns
+    -------
+    Moments
+        The `mean`, `covariance` and `correlation`, and each mean's `std_error` where the method has one.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import imputeflow as imf
+    >>> table = pd.DataFrame({"x": [1.0, 2, 3, 6], "y": [1, 3, 2, None]})
+    >>> imf.moments(table, "em").mean.round(2).to_dict()
+    {'x': 3.0, 'y': 2.5}
     """
     methods = _methods(seed)
     require_type(str, "a name", method=method)

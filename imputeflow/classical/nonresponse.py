@@ -32,15 +32,36 @@ def nonresponse_proportion(
     misclassified_ratio: float = 1.0,
     probabilities: Sequence[Sequence[float]] | None = None,
 ) -> Estimate:
-    """The share p that is truly "yes", by Nordheim (1984) and, with misclassified units, Ali (1999, chapter 6).
+    """Estimate the share p that is truly "yes", where non-response depends on the answer.
 
-    `ratio` is R = P(unknown | no) / P(unknown | yes), and `misclassified_ratio` is Q, the same for the units
-    flagged as misclassified. p solves
+    By Nordheim (1984) and, with misclassified units, Ali (1999, chapter 6), p solves
 
         yes / p - no / (1 - p) + unknown (1 - R) / (p + R (1 - p)) + misclassified (1 - Q) / (p + Q (1 - p)) = 0.
 
-    Where they are known, give `probabilities` in place of the ratios: for a true yes and for a true no, the
-    chances of being recorded as yes, no and unknown.
+    Parameters
+    ----------
+    yes, no, unknown
+        The counts of each recorded answer.
+    ratio
+        R = P(unknown | no) / P(unknown | yes). 1 is missing at random.
+    misclassified
+        The count of units that are flagged as misclassified.
+    misclassified_ratio
+        Q, the same ratio for those units.
+    probabilities
+        In place of the ratios: for a true yes and for a true no, the chances of being recorded as yes, no and
+        unknown.
+
+    Returns
+    -------
+    Estimate
+        Its `estimate` and `std_error`.
+
+    Examples
+    --------
+    >>> import imputeflow as imf
+    >>> round(imf.nonresponse_proportion(yes=30, no=50, unknown=20).estimate, 3)
+    0.375
     """
     require_type(Number, "a number", yes=yes, no=no, unknown=unknown, misclassified=misclassified)
     require_type(Number, "a number", ratio=ratio, misclassified_ratio=misclassified_ratio)
@@ -85,6 +106,19 @@ def censored_mean(values: Iterable[float], limit: float) -> Estimate:
     """The mean of an exponential whose values above `limit` are missing (Ali 1999, 2.45).
 
     With r of n values seen, it is (sum of those + (n - r) limit) / r, with standard error mean / sqrt(r).
+
+    Parameters
+    ----------
+    values
+        The sample, with None or NaN for each value above the limit.
+    limit
+        The largest value that could be observed.
+
+    Examples
+    --------
+    >>> import imputeflow as imf
+    >>> imf.censored_mean([1, 2, None], limit=3).estimate
+    3.0
     """
     require_type(Iterable, "a list of numbers", values=values)
     require_type(Number, "a number", limit=limit)

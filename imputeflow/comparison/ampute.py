@@ -39,11 +39,34 @@ def ampute(
     seed: int | None = None,
     **unknown: Never,
 ) -> pd.DataFrame:
-    """A copy of the table with values deleted from `columns`, each with chance `share` on average.
+    """Return a copy of the table with some values deleted, by a known mechanism.
 
-    The log odds of deletion rise by `strength` for each SD of a score. Under "mar" the score is the sum of the
-    standardised columns in `by`; under "mnar" it is the value itself. Under "mar", `by` defaults to the complete
-    columns that are not in `columns`, or to the first column if neither is given. `columns` defaults to the rest.
+    Parameters
+    ----------
+    table
+        The table to delete from, which is left unchanged.
+    mechanism
+        What the chance of deletion depends on: nothing ("mcar"), the sum of the standardised columns in `by`
+        ("mar"), or the value itself ("mnar").
+    share
+        The average chance that a value is deleted.
+    columns
+        The columns that lose values. By default, all that are not in `by`.
+    by
+        Under "mar", it defaults to the complete columns that are not in `columns`, or to the first column if
+        neither is given.
+    strength
+        The rise in the log odds of deletion for each SD of what they depend on.
+    seed
+        The same seed deletes the same values.
+
+    Examples
+    --------
+    >>> import imputeflow as imf
+    >>> table = imf.read_table("configs/data/pbc.csv")[["bili", "albumin"]]
+    >>> incomplete = imf.ampute(table, "mar", columns="albumin", by="bili", share=0.3, seed=1)
+    >>> incomplete.isna().mean().round(1).to_dict()
+    {'bili': 0.0, 'albumin': 0.3}
     """
     dataset = describe_frame(table)
     plan = parse_section(

@@ -86,9 +86,37 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a file or a database as a run would. The keywords are the keys of the plan's `data` section.
 
-    `id` and `columns` stay with the frame, so `impute` and `analyse` need not be told again. Labels are in
-    `attrs["labels"]` and `attrs["value_labels"]`, and what was decided on the way is in `attrs["events"]`,
-    each only if there are any.
+    Parameters
+    ----------
+    path
+        A file, a pattern whose newest match is taken, or a database.
+    id
+        The column with each row's unique key.
+    columns
+        What you declare about each column, such as its `type`, `levels`, `min` and `max`.
+    where
+        A condition. Rows where it is false or unknown are left out.
+    join
+        Other tables, whose columns are added.
+    na_values
+        Further codes for a missing value, such as `[-99]`.
+    sheet, query
+        A workbook's sheet, or the SQL for a database.
+    encoding, delimiter, decimal, header_row, date_order
+        How the file is written, where that cannot be told from the file.
+
+    Returns
+    -------
+    DataFrame
+        `id` and `columns` stay with it, so `impute` and `analyse` need not be told again. Labels are in
+        `attrs["labels"]` and `attrs["value_labels"]`, and what was decided on the way is in `attrs["events"]`,
+        each only if there are any.
+
+    Examples
+    --------
+    >>> import imputeflow as imf
+    >>> imf.read_table("configs/data/pbc.csv", id="id", where="sex == 'f'").shape
+    (374, 20)
     """
     given = {
         key: value for key, value in locals().items() if key in DataPlan.model_fields and value is not None

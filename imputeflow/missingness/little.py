@@ -37,12 +37,32 @@ class LittleTest:
 
 
 def little_test(table: pd.DataFrame, *, unbiased: bool = False) -> LittleTest:
-    """Little's (1988) test: d2 = sum over patterns g of n_g e_g' (S_oo)^-1 e_g.
+    """Test whether values are missing completely at random (MCAR), by Little (1988).
 
-    e_g is the pattern's mean less the ML mean, and S the ML covariance, both on the pattern's observed
-    columns. Under MCAR d2 is chi-square, with df = (observed columns summed over patterns) - columns.
-    `unbiased` multiplies S by n / (n - 1). Binary and ordinal columns enter as scores, nominal ones as
-    indicators; text, constant and empty columns are left out.
+    The statistic is d2 = sum over patterns g of n_g e_g' (S_oo)^-1 e_g, where e_g is the pattern's mean less the
+    ML mean, and S the ML covariance, both on the pattern's observed columns. Under MCAR d2 is chi-square, with
+    df = (observed columns summed over patterns) - columns.
+
+    Parameters
+    ----------
+    table
+        Binary and ordinal columns enter as scores, and nominal ones as indicators. Text, constant and empty
+        columns are left out.
+    unbiased
+        Multiply S by n / (n - 1).
+
+    Returns
+    -------
+    LittleTest
+        Its `statistic`, `df` and `p_value`; or the `reason` why the test cannot be computed.
+
+    Examples
+    --------
+    >>> import imputeflow as imf
+    >>> table = imf.read_table("configs/data/pbc.csv")
+    >>> test = imf.little_test(table[["age", "chol", "copper"]])
+    >>> test.df, test.p_value < 0.05
+    (5, False)
     """
     require_type(int | np.bool_ | None, "True or False", unbiased=unbiased)
     dataset = describe_frame(table)

@@ -16,6 +16,19 @@ def adjust(p_values: Iterable[float], method: Adjustment = "holm") -> np.ndarray
     `fixed_sequence` is the running maximum in that order. With k values sorted upwards, `holm` (1979) is the running
     maximum of (k - i + 1) p_(i), and `hochberg` (1988) its running minimum from the largest down. Hochberg's method
     assumes that the tests are independent or positively dependent.
+
+    Parameters
+    ----------
+    p_values
+        One for each hypothesis.
+    method
+        "fixed_sequence", "holm" or "hochberg".
+
+    Examples
+    --------
+    >>> import imputeflow as imf
+    >>> imf.adjust([0.012, 0.03, 0.004], method="holm")
+    array([0.024, 0.03 , 0.012])
     """
     require_type(str, "a method's name", method=method)
     require_type(Iterable, "a list of p-values", p_values=p_values)

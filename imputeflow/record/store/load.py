@@ -193,7 +193,22 @@ def locate_record(
 
 
 def load_run(run: str | os.PathLike[str] = "latest", *, home: str | os.PathLike[str] | None = None) -> Run:
-    """A recorded run, by its id, a unique prefix, "latest", or the path of its exported zip."""
+    """Open a recorded run. A record that does not verify is refused.
+
+    Parameters
+    ----------
+    run
+        A run's id, a unique prefix of one, "latest", or the path of an exported zip.
+    home
+        The workspace. By default IMPUTEFLOW_HOME, or else `./.imputeflow`.
+
+    Examples
+    --------
+    >>> import imputeflow as imf
+    >>> run = imf.load_run("latest")
+    >>> list(run.results["analyses"])
+    ['primary']
+    """
     require_type(str | os.PathLike, "a run's id, or a zip's path", run=run)
     workspace, reference = locate_record(run, home)
     record = Record(workspace)
