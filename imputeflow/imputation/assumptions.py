@@ -1,4 +1,4 @@
-"""What the imputation models held. The sets carry it, so that any analysis can be held against it later."""
+"""The terms that the imputation models had. The sets carry this, so that any later analysis can be checked."""
 
 from collections.abc import Iterable, Mapping
 
@@ -17,7 +17,7 @@ class _Record(BaseModel):
 
 
 class Predictors(_Record):
-    """A main effect for each of `Assumptions.columns` that it does not omit, and terms as `spelled` writes them."""
+    """A model's predictors: each column that it does not omit, and `terms` as `spelled` writes them."""
 
     omits: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()
@@ -33,7 +33,11 @@ class OutcomeModel(Predictors):
 
 
 class ColumnModel(Predictors):
-    """`outcomes` are positions in `Assumptions.outcomes`. `obstacle` says why the column follows none."""
+    """The model that imputed one column.
+
+    `outcomes` are the positions, in `Assumptions.outcomes`, of the outcome models that weighted its draws.
+    `obstacle` says why none did.
+    """
 
     # Terms that no analysis asked for. They were chosen from the data, and are bent or cut off in their tails.
     curves: tuple[str, ...] = ()
@@ -51,10 +55,10 @@ class ColumnModel(Predictors):
 
 
 class Assumptions(_Record):
-    """Every effect may differ between the groups of `by`.
+    """What an engine's models assumed. Every effect may differ between the groups of `by`.
 
-    A joint model is one for all its columns. Its omissions take the event `code`, if it has one, and the `remedy`.
-    `slopes` are its random slopes; None stands for an unstructured covariance, which holds any.
+    A joint model imputes all its columns together. A term that it omits is logged under `code`, if that is given, with
+    the `remedy`. `slopes` are its random slopes; None stands for an unstructured covariance, which contains them all.
     """
 
     columns: tuple[str, ...]
@@ -110,7 +114,7 @@ class Assumptions(_Record):
         return cls.of(dataset, columns, models)
 
     def in_every_group(self, others: Iterable["Assumptions"], by: Iterable[str]) -> "Assumptions":
-        """What all the groups' models held, for the columns that were imputed in any."""
+        """The terms that the models of all groups had, for each column that was imputed in any group."""
         models, outcomes = dict(self.models), list(self.outcomes)
         for other in others:
             for name, model in other.models.items():
@@ -120,7 +124,7 @@ class Assumptions(_Record):
                 moved = model.model_copy(
                     update={"outcomes": tuple(places[i] for i in model.outcomes), "response_of": own}
                 )
-                models[name] = _weaker(models[name], moved) if name in models else moved
+                models[name] = _in_common(models[name], moved) if name in models else moved
             outcomes += other.outcomes
         return self.model_copy(
             update={"models": models, "outcomes": tuple(outcomes), "by": tuple(map(str, by))}
@@ -134,7 +138,7 @@ def _terms_in(text: str) -> tuple[Term, ...]:
         return ()
 
 
-def _weaker(one: ColumnModel, other: ColumnModel) -> ColumnModel:
+def _in_common(one: ColumnModel, other: ColumnModel) -> ColumnModel:
     return one.model_copy(
         update={
             "omits": tuple(dict.fromkeys([*one.omits, *other.omits])),

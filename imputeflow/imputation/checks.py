@@ -26,7 +26,7 @@ def check_set(sets: ImputedSets, draw: Draw) -> list[str]:
         broken = {"an observed value was changed": np.flatnonzero(changed)}
         broken |= {
             rule: rows[where]
-            for rule, where in _broken_fills(
+            for rule, where in _broken_rules(
                 completed, sets.dataset.columns[name], rows, value_labels(sets.dataset)
             ).items()
         }
@@ -39,7 +39,7 @@ def _differs(before: pd.Series, after: pd.Series) -> np.ndarray:
     return np.array(differs if isinstance(differs, np.ndarray) else differs.to_numpy(bool, na_value=True))
 
 
-def _broken_fills(
+def _broken_rules(
     completed: pd.DataFrame, column: Column, rows: np.ndarray, labels: ValueLabels
 ) -> dict[str, np.ndarray]:
     def evaluate(rule: float | str) -> np.ndarray:
@@ -67,7 +67,7 @@ def _broken_fills(
             )
     elif column.type != "date":
         numbers = fills.to_numpy(dtype=float, na_value=np.nan)
-        # Storing a fill as float32 can move it by this much.
+        # Storing a value as float32 can move it by this much.
         slack = 1e-6 * np.abs(numbers) if getattr(fills.dtype, "itemsize", 8) < 8 else 1e-12 * np.abs(numbers)
         if column.min is not None:
             broken["an imputed value is below its min"] = asked & (numbers < evaluate(column.min) - slack)

@@ -15,14 +15,17 @@ from imputeflow.imputation.conditional.support import Support
 from imputeflow.imputation.engine import Problem
 from imputeflow.plan.expression import parse_expression
 
-_MOST_ROWS, _MOST_COLUMNS, _SPARE_ROWS = 2000, 300, 20
+_MOST_ROWS = 2000
+_MOST_COLUMNS = 300
+_SPARE_ROWS = 20
 # What rounding may leave unexplained, as a share of the variance.
 _MOST_UNEXPLAINED = 0.01
-_MOST_BANDS, _ROWS_PER_BAND = 12, 15
+_MOST_BANDS = 12
+_ROWS_PER_BAND = 15
 
 
 def with_computed_columns(problem: Problem, named: Collection[str]) -> tuple[Problem, list[Event]]:
-    """A column that the plan gives a rule, or has `named` in another key, is left as it is."""
+    """The problem with such columns marked as derived, except those that have a rule or that the plan has `named`."""
     dataset = problem.dataset
     incomplete = [name for name in problem.usable_columns if dataset.frame[name].hasnans]
     found = functions_among(dataset, problem.usable_columns, named, incomplete)
@@ -47,11 +50,8 @@ def functions_among(
     None of the `inputs` is taken for the function, and no column that has a rule.
     """
     rules = [parse_expression(each.derived) for each in dataset.columns.values() if each.derived]
-    columns = [
-        each for each in map(dataset.columns.__getitem__, names) if not each.derived and not each.only_if
-    ]
-    columns = [each for each in columns if _holds_numbers(each) and "`" not in str(each.name)][:_MOST_COLUMNS]
-    values = {each.name: dataset.frame[each.name].to_numpy(float, na_value=np.nan) for each in columns}
+    searched = [name for name in names if _can_be_searched(dataset.columns[name])][:_MOST_COLUMNS]
+    values = {name: dataset.frame[name].to_numpy(float, na_value=np.nan) for name in searched}
     values = {
         name: each for name, each in values.items() if np.isfinite(each).any() and not np.isinf(each).any()
     }
@@ -59,8 +59,10 @@ def functions_among(
         values, dataset.columns, {*inputs, *(name for rule in rules for name in rule.columns)}, wanted
     )
     found: dict[str, str] = {}
+    if not wanted:
+        return found
     with np.errstate(all="ignore"):
-        for kind in (_sums, _products, _bands_and_logarithms) if wanted else ():
+        for kind in (_sums, _products, _bands_and_logarithms):
             for name, text in kind(search):
                 found[name] = text
                 search.inputs.update(parse_expression(text).columns)
@@ -76,7 +78,10 @@ class _Search:
     wanted: Collection[str]
 
 
-def _holds_numbers(column: Column) -> bool:
+def _can_be_searched(column: Column) -> bool:
+    """Whether the column holds numbers, has no rule of its own, and can be named in an expression."""
+    if column.derived or column.only_if or "`" in str(column.name):
+        return False
     if column.is_categorical:
         return all(isinstance(level, int | float | np.number | np.bool_) for level in column.levels)
     return column.type != "date"
@@ -163,7 +168,10 @@ def _tightest(x: np.ndarray, live: list[int]) -> list[int]:
 
 
 def _target(x: np.ndarray, lacks: np.ndarray, is_free: list[bool]) -> int | None:
-    """Best is one that is missing wherever two others are; then a total of the others; then the commonest dummy."""
+    """Which column of a relation to compute from the others.
+
+    The best is one that is missing wherever two others are; then a total of the others; then the commonest dummy.
+    """
     normal = np.linalg.svd((x - x.mean(axis=0)) / x.std(axis=0), full_matrices=False)[2][-1]
 
     def cost(at: int) -> tuple[object, ...]:
@@ -176,7 +184,7 @@ def _target(x: np.ndarray, lacks: np.ndarray, is_free: list[bool]) -> int | None
 
 
 def _coefficients(y: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
-    """Least squares, unless the nearest halves and a whole constant fit as well."""
+    """The constant and the slopes by least squares, rounded to a whole number and to halves if that fits as well."""
     weights = np.linalg.lstsq(x - x.mean(axis=0), y - y.mean())[0]
     halves = np.rint(2 * weights) / 2
     if (y - x @ halves).var() <= 1.2 * (y - x @ weights).var() + 1e-20 * y.var():
@@ -187,7 +195,7 @@ def _coefficients(y: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def _rounding_variance(seen: np.ndarray, on_logs: bool) -> float:
-    """A twelfth of the squared resolution; at least that of seven significant digits."""
+    """The variance that rounding adds: a twelfth of the squared resolution, with seven significant digits at most."""
     units, per_one = Support(seen).step or (0.0, 1.0)
     errors = np.maximum(units / per_one, 1e-6 * np.abs(seen)) ** 2 / 12
     return float(np.mean(errors / seen**2 if on_logs else errors))
@@ -219,7 +227,10 @@ def _bands_and_logarithms(search: _Search) -> Iterator[tuple[str, str]]:
 
 
 def _as_function(y: np.ndarray, x: np.ndarray, source: str) -> str | None:
-    """For x in rising order. A band starts at the first value of x that lies in it."""
+    """An expression for y, if it is a set of bands or a logarithm of x.
+
+    x is in rising order. A band starts at the first value of x that lies in it.
+    """
     starts = np.flatnonzero(np.diff(y)) + 1
     if 0 < len(starts) < min(_MOST_BANDS, len(y) / _ROWS_PER_BAND):
         if (x[starts] == x[starts - 1]).any() or len(np.unique(x)) < 2 * (len(starts) + 1):

@@ -23,7 +23,9 @@ _FAMILIES = {
 
 @dataclass(frozen=True)
 class Demand:
-    """In `formula`, the groups of a mean are factors, however they are coded.
+    """What one analysis requires of the imputation model.
+
+    In `formula`, the groups of a mean are factors, however they are coded.
 
     `family` names the likelihood of one row, or the one that it borrows. `extra_columns` are those that a model reads
     beside its formula.
@@ -97,7 +99,7 @@ class Demand:
 
     @property
     def response_in_full(self) -> str:
-        """With its family, its entry times and its trials."""
+        """The response as text, with its family, its entry times and its binomial trials."""
         assert self.formula is not None
         parts = filter(None, (*self.formula.response, self.formula.entry, self.formula.trials))
         return " ".join([str(self.family), *(spelled((Factor(each.text, each),)) for each in parts)])
@@ -153,7 +155,7 @@ class Demand:
 
     @property
     def asked(self) -> tuple[object, ...]:
-        """Two analyses that agree in this get the very same sets."""
+        """Everything in the analysis that shapes the imputation. Two analyses that agree in it get the same sets."""
         return (
             self.response_in_full,
             self.model == "quantile",
@@ -166,14 +168,14 @@ class Demand:
 
     @property
     def columns(self) -> list[str]:
-        """Those of the response, the terms and the strata."""
+        """The columns of the response, the terms and the strata."""
         terms = [self.response, self.strata, *self.covariate_terms, *self.slopes]
         return list(
             dict.fromkeys([*(name for term in terms for name in columns_of(term)), *self.extra_columns])
         )
 
     def within(self, by: Collection[str]) -> "Demand":
-        """Inside a group of the `by` columns, a factor that reads only them is a constant."""
+        """The analysis inside one group of the `by` columns, where a factor that reads only them is a constant."""
         if self.formula is None or not by:
             return self
 

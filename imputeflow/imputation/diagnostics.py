@@ -46,7 +46,8 @@ def diagnose(sets: ImputedSets) -> dict[str, Any]:
     first_draws = []
     for number in range(min(len(sets), _MOST_CHAINS)):
         draw = sets.draws[number]
-        first_draws += [draw] if number < _SETS_ASSESSED else []
+        if number < _SETS_ASSESSED:
+            first_draws.append(draw)
         for column, statistics in draw.traces.items():
             for statistic, values in statistics.items():
                 if np.isfinite(values[len(values) // 2 :]).all():
@@ -64,8 +65,11 @@ def diagnose(sets: ImputedSets) -> dict[str, Any]:
 
 
 def _unsettled(halves: Mapping[tuple[str, str], np.ndarray]) -> Iterator[Finding]:
-    """Short chains pass 1.2 by chance, so a trace must also fail a test that allows for their number. So do
-    chains that move in small steps. Only the last iteration is used, so that is no fault once the start has faded.
+    """A finding for each column whose chains disagree or drift.
+
+    R-hat of short chains passes 1.2 by chance, so a trace must also fail an F test that allows for their number.
+    Chains that move in small steps pass it too; since only the last iteration is used, that is no fault once the
+    start has faded.
 
     All chains start alike, and R-hat cannot see a drift that they share; a paired t test can.
     """

@@ -13,7 +13,10 @@ from imputeflow.imputation.engine import Draw, Engine, Problem, assumptions_of
 
 
 class ByGroups(Engine):
-    """Groups are numbered in order of first appearance, and named by their first row, never by a value."""
+    """An engine for each group.
+
+    Groups are numbered in order of first appearance, and named by their first row, never by a value.
+    """
 
     def __init__(self, problem: Problem, options: Callable[[Problem], Engine]) -> None:
         self.dataset, frame = problem.dataset, problem.dataset.frame
@@ -103,7 +106,7 @@ class ByGroups(Engine):
 
 
 def _in_words(models: Sequence[Mapping[str, Any]]) -> str:
-    """Groups may lack different columns, and their data may call for different models."""
+    """The methods text. Groups may lack different columns, and their data may call for different models."""
     texts = [model["text"] for model in models if model["methods"]] or [models[0]["text"]]
     if len(set(texts)) == 1:
         return texts[0]
@@ -115,18 +118,22 @@ def _in_group(event: Event, number: int) -> Event:
     return replace(event, message=f"Group {number + 1}: {event.message}")
 
 
+def _with_last_iterations(draw: Draw, count: int) -> Draw:
+    traces = {
+        name: {statistic: trace[-count:] for statistic, trace in statistics.items()}
+        for name, statistics in draw.traces.items()
+    }
+    return replace(draw, traces=traces)
+
+
 def _combined_traces(parts: Sequence[Draw]) -> dict[str, dict[str, np.ndarray]]:
     """The mean and SD of all groups' fills together; any other statistic group by group.
 
     Groups may need chains of different lengths, and are set side by side at their ends.
     """
-    shortest = min(
-        (len(each) for part in parts for of in part.traces.values() for each in of.values()), default=0
-    )
-    parts = [
-        replace(part, traces={n: {k: v[-shortest:] for k, v in of.items()} for n, of in part.traces.items()})
-        for part in parts
-    ]
+    lengths = (len(trace) for part in parts for column in part.traces.values() for trace in column.values())
+    shortest = min(lengths, default=0)
+    parts = [_with_last_iterations(part, shortest) for part in parts]
     traces: dict[str, dict[str, np.ndarray]] = {}
     for name in dict.fromkeys(name for part in parts for name in part.traces):
         having = [

@@ -12,7 +12,7 @@ from imputeflow.imputation.engine import Draw, Engine, Problem
 
 
 class SeparateModels(Engine):
-    """The first group's sets are the sets. Each carries the other groups' fills of the same cells."""
+    """An engine for each group of analyses. A set is the first engine's, and carries the others' imputed values."""
 
     def __init__(
         self, problem: Problem, options: tuple[list[list[str]], Callable[[Problem], Engine]]
@@ -30,7 +30,9 @@ class SeparateModels(Engine):
         self.events = list(first.events)
         self.model = first.model | {"separate": []}
         for names, engine in zip(groups[1:], others, strict=True):
-            self.events += [_for(names, event) for event in engine.events if event not in first.events]
+            self.events += [
+                _in_sets_for(names, event) for event in engine.events if event not in first.events
+            ]
             self.model["separate"].append({"analyses": names, **engine.model})
             self.model["text"] += (
                 f" That model cannot also serve {_in_words(names)}, for which other sets were drawn. "
@@ -40,10 +42,11 @@ class SeparateModels(Engine):
             self.events.append(Event("separate_sets", None, message))
 
     def draw(self, rng: np.random.Generator) -> Draw:
-        first, (_, *engines) = self._engines[0].draw(rng), self._engines
+        first = self._engines[0].draw(rng)
+        engines = self._engines[1:]
         others = [engine.draw(own) for engine, own in zip(engines, rng.spawn(len(engines)), strict=True)]
         events = [
-            _for(names, e)
+            _in_sets_for(names, e)
             for names, other in zip(self._groups[1:], others, strict=True)
             for e in other.events
         ]
@@ -59,7 +62,8 @@ class SeparateModels(Engine):
         found = self._engines[0].diagnose(draws)
         for at, engine in enumerate(self._engines[1:]):
             more = engine.diagnose([Draw(draw.separate[at]) for draw in draws]).get("findings", ())
-            found["findings"] = [*(known := found.get("findings", ())), *(e for e in more if e not in known)]
+            known = found.get("findings", ())
+            found["findings"] = [*known, *(finding for finding in more if finding not in known)]
         return found
 
 
@@ -69,5 +73,5 @@ def _in_words(names: Sequence[str]) -> str:
     )
 
 
-def _for(names: Sequence[str], event: Event) -> Event:
+def _in_sets_for(names: Sequence[str], event: Event) -> Event:
     return replace(event, message=f"In the sets for {_in_words(names)}: {event.message}")

@@ -17,7 +17,10 @@ _MOST_FEATURES = 300
 
 
 class Spans:
-    """Within each group of `by`, on the rows that have every value. `categorical` columns count by level."""
+    """Tests terms within each group of `by`, on the rows that have every value.
+
+    The `categorical` columns count by level.
+    """
 
     def __init__(
         self, frame: pd.DataFrame, categorical: Collection[str], by: Sequence[str], labels: ValueLabels
@@ -57,7 +60,7 @@ class Spans:
         return was_tested
 
     def _features(self, term: Term, categorical: Collection[str]) -> np.ndarray | None:
-        """None where there are too many to compare."""
+        """The term's columns of a design matrix, or None where there are too many to compare."""
         parts = [self._factor(factor, categorical) for factor in term]
         found = [part for part in parts if part is not None]
         if len(found) < len(parts) or np.prod([part.shape[1] for part in found]) > _MOST_FEATURES:

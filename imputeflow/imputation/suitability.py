@@ -24,7 +24,10 @@ from imputeflow.plan.formula import Factor, Term, parse_formula, term_name
 
 
 def omissions(assumed: Assumptions, demand: Demand, dataset: Dataset) -> list[Event]:
-    """An analysis that reads no imputed column cannot be harmed. The table may be incomplete."""
+    """A logged event for each part of the analysis that the imputation models lack.
+
+    An analysis that reads no imputed column gets none. The table may be incomplete.
+    """
     return list(dict.fromkeys(_Check(assumed, demand, dataset).events()))
 
 
@@ -54,9 +57,9 @@ class _Check:
     def events(self) -> Iterator[Event]:
         used = self.sources(self.demand.columns)
         drawn = {name: model for name, model in self.assumed.models.items() if name in used}
-        found = [event for name, model in drawn.items() for event in self._of_column(name, model)]
+        found = [event for name, model in drawn.items() for event in self._column_omissions(name, model)]
         if drawn:
-            found += [*self._of_clusters(drawn), *self._of_subgroup(drawn)]
+            found += [*self._cluster_omissions(drawn), *self._subgroup_omissions(drawn)]
         for event in found:
             message = f"{self.demand.label} {event.message} {self.assumed.remedy}".strip()
             code = (
@@ -65,7 +68,7 @@ class _Check:
             yield replace(event, code=code, message=message)
 
     def _outcome_of(self, model: ColumnModel) -> OutcomeModel | None:
-        """The analysis's own, if the column was weighted by it or drawn from it."""
+        """The analysis's outcome model, if the column was weighted by it or drawn from it."""
         used = (self.assumed.outcomes[at] for at in (*model.outcomes, model.response_of) if at is not None)
         return next(filter(self._is_served_by, used), None)
 
@@ -86,7 +89,7 @@ class _Check:
         is_same = outcome.response == response and outcome.family == self.demand.family
         return is_same or self.demand.response_in_full in outcome.serves
 
-    def _unlike_a_line(self, name: str) -> str | None:
+    def _nonlinear_kind(self, name: str) -> str | None:
         """The kind of analysis, if a regression of this column on its response would misdescribe the column."""
         demand = self.demand
         if demand.formula is None or name in self.sources(columns_of(demand.response)):
@@ -99,7 +102,7 @@ class _Check:
             return "a model of counts or amounts"
         return "a quantile regression" if demand.model == "quantile" else None
 
-    def _of_column(self, name: str, model: ColumnModel) -> Iterator[Event]:
+    def _column_omissions(self, name: str, model: ColumnModel) -> Iterator[Event]:
         demand, column = self.demand, None if self.assumed.is_joint else name
         outcome = self._outcome_of(model)
         held: Predictors = outcome or model
@@ -127,7 +130,7 @@ class _Check:
             message = f"uses {name_some(absent)}, but {self.model_in_words} does not."
             yield Event("analysis_variable_omitted", column, message)
         reason = f" It could not be drawn compatibly: {model.obstacle}." if model.obstacle else ""
-        if outcome is None and (kind := self._unlike_a_line(name)):
+        if outcome is None and (kind := self._nonlinear_kind(name)):
             message = f"is {kind}, with which {self.model_in_words} agrees only roughly.{reason}"
             yield Event("analysis_term_omitted", column, message)
         if model.finds_own_terms:
@@ -143,7 +146,9 @@ class _Check:
                 held.model_copy(update={"terms": held.terms + model.curves}), term
             )
             how = "holds only roughly, as the data suggested it" if is_rough else "omits"
-            message = f"has the term {term_name(term)}, which {self.model_in_words} {how}.{reason * is_own}"
+            message = f"has the term {term_name(term)}, which {self.model_in_words} {how}."
+            if is_own:
+                message += reason
             yield Event(
                 "analysis_term_omitted" if is_product else "analysis_variable_omitted", column, message
             )
@@ -213,7 +218,7 @@ class _Check:
             self.spans.is_constant(self.spans.frame[name]) for name in columns
         )
 
-    def _of_clusters(self, drawn: dict[str, ColumnModel]) -> Iterator[Event]:
+    def _cluster_omissions(self, drawn: dict[str, ColumnModel]) -> Iterator[Event]:
         cluster, assumed = self.demand.cluster, self.assumed
         if cluster is None or cluster not in self.known or cluster in assumed.by:
             return
@@ -222,9 +227,9 @@ class _Check:
             is_fixed = cluster in assumed.categorical and all(cluster not in drawn[n].omits for n in ignoring)
             how = "with a fixed effect for each group" if is_fixed else "as if they were unrelated"
             if all(drawn[name].cluster for name in ignoring):
-                how = "in other groups" + "; give each cluster a label of its own" * bool(
-                    self.demand.sampling_strata
-                )
+                how = "in other groups"
+                if self.demand.sampling_strata:
+                    how += "; give each cluster a label of its own"
             message = f"groups rows by this column, but they were imputed {how} ({name_some(ignoring)})."
             yield Event("clustering_ignored", cluster, message)
         elif assumed.slopes is not None:
@@ -244,7 +249,7 @@ class _Check:
         both = self.frame[list(dict.fromkeys([*ours, *theirs]))].drop_duplicates()
         return not (both.duplicated(ours).any() or both.duplicated(theirs).any())
 
-    def _of_subgroup(self, drawn: dict[str, ColumnModel]) -> Iterator[Event]:
+    def _subgroup_omissions(self, drawn: dict[str, ColumnModel]) -> Iterator[Event]:
         where, subgroup = self.demand.where, self.demand.subgroup
         if unmet := [
             name for name in self.demand.subgroups if name not in (*self.assumed.subgroups, *self.assumed.by)

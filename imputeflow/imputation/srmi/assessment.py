@@ -45,7 +45,7 @@ def assess(schedule: Schedule, draws: Sequence[Draw]) -> dict[str, Any]:
                     checks[step.variable.name] = asdict(check)
                     findings += _misfit(step, check)
         slopes_by_set.append(slopes)
-    findings += [each for step in steps for each in _far_fills(step, draws)]
+    findings += [each for step in steps for each in _far_extrapolation(step, draws)]
     floor = least_sweeps(steps, schedule.design.table.row_count)
     sequence: dict[str, Any] = {
         "compatibility_class": "compatible with the analysis"
@@ -114,7 +114,7 @@ def _scarce_donors(step: Step, regression: Regression) -> Iterator[Finding]:
         yield finding("beyond_donors", name, problem, f"Set imputation.methods.{name} to matched_residual.")
 
 
-def _far_fills(step: Step, draws: Sequence[Draw]) -> Iterator[Finding]:
+def _far_extrapolation(step: Step, draws: Sequence[Draw]) -> Iterator[Finding]:
     """Unlike pmm, the default follows its line wherever a row's predictors lead, as to a code such as 999."""
     if step.method.plan.name != "matched_residual" or step.adjustments or step.most == step.least:
         return

@@ -1,4 +1,4 @@
-"""A schedule as `Assumptions`."""
+"""The terms that a schedule's models have, as the `Assumptions` that analyses are checked against."""
 
 from collections.abc import Iterable, Sequence
 from typing import TypedDict
@@ -14,7 +14,7 @@ from imputeflow.imputation.srmi.steps import Step
 from imputeflow.plan.formula import Factor
 
 
-class _Held(TypedDict):
+class _PredictorFields(TypedDict):
     omits: tuple[str, ...]
     terms: tuple[str, ...]
 
@@ -26,7 +26,7 @@ def assumptions_of(
     for model in schedule.outcomes:
         outcome = model.outcome
         strata = [spelled((as_levels(Factor(each.text, each)),)) for each in outcome.strata]
-        held = _held(schedule.design, model.terms, outcome.response_columns, strata)
+        held = _predictor_fields(schedule.design, model.terms, outcome.response_columns, strata)
         response = tuple(spelled((Factor(each.text, each),)) for each in outcome.response)
         written = tuple(dict.fromkeys(each.response_in_full for each in outcome.demands))
         outcomes.append(OutcomeModel(family=outcome.family, response=response, serves=written, **held))
@@ -53,8 +53,9 @@ def _column_model(step: Step, schedule: Schedule, choice: PredictorChoice, needs
     is_by_level = step.is_number and bool(takes_codes)
     is_clustered = method.plan.name == "random_intercept" or step.level or step.response_of is not None
     clustering = schedule.clustering if is_clustered or step.outcomes else None
+    own_levels = [f"C(`{variable.name}`)"] if is_by_level else []
     return ColumnModel(
-        **_held(schedule.design, step.terms, tied, [f"C(`{variable.name}`)"] * is_by_level),
+        **_predictor_fields(schedule.design, step.terms, tied, own_levels),
         curves=tuple(term.spelling for term in step.terms if term.spelling and term.curve),
         finds_own_terms=method.plan.name in ("cart", "random_forest"),
         has_any_scale=method.model_class.copies_donors or is_by_level,
@@ -67,10 +68,12 @@ def _column_model(step: Step, schedule: Schedule, choice: PredictorChoice, needs
     )
 
 
-def _held(design: PredictorMatrix, terms: Sequence[Term], also: Iterable[str], more: Sequence[str]) -> _Held:
+def _predictor_fields(
+    design: PredictorMatrix, terms: Sequence[Term], also: Iterable[str], more: Sequence[str]
+) -> _PredictorFields:
     present = set(terms)
     has_main_effect = {*also, *(name for term in terms for name in term.stands_for)}
-    return _Held(
+    return _PredictorFields(
         omits=tuple(
             str(name)
             for name, own in design.own.items()

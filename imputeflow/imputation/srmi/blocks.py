@@ -14,13 +14,13 @@ from imputeflow.imputation.srmi.variables import Variable
 
 
 class BlockSrmi(Srmi):
-    """A row's fill is conditional on the earlier columns, and on the later ones that the row has.
+    """A value is drawn given the earlier columns, and those later ones that are observed in its row.
 
     Rows that lack the same later columns form a block, with its own model. So each row is drawn afresh from
-    a joint law, and old fills act only through the fits.
+    a joint law, and earlier draws act only through the fits.
 
-    The default repairs two biases of the thesis's fit. A block that omits a column is fitted to all rows, fills
-    included, since being observed may depend on what it omits. And no fit sees a row that is half redrawn.
+    The default repairs two biases of the thesis's fit. A block that omits a column is fitted to all rows, imputed
+    ones included, since being observed may depend on what it omits. And no fit sees a row that is half redrawn.
     """
 
     Options = BlockOptions

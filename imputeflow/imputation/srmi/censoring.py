@@ -19,23 +19,20 @@ def _bounds(variable: Variable, table: CodedTable) -> tuple[np.ndarray, np.ndarr
 
 def is_censored(variable: Variable, table: CodedTable) -> bool:
     """Whether a missing value's bounds leave out most of the observed values, on average."""
-    has_bounds = (
-        (variable.low, variable.high) != (None, None) and not variable.derived and not variable.condition
-    )
-    if (
-        not has_bounds
-        or variable.column.type != "continuous"
-        or not 0 < len(variable.missing) < table.row_count
-    ):
+    if not variable.has_bounds or variable.derived or variable.condition:
         return False
-    (low, high), seen = _bounds(variable, table), np.sort(variable.values[variable.observed])
+    if variable.column.type != "continuous" or not 0 < len(variable.missing) < table.row_count:
+        return False
+    low, high = _bounds(variable, table)
+    seen = np.sort(variable.values[variable.observed])
     return bool(np.mean(seen.searchsorted(high, "right") - seen.searchsorted(low)) < len(seen) / 2)
 
 
 def prefers_logarithm(variable: Variable, table: CodedTable) -> bool:
     """Whether a lognormal law has the higher censored likelihood than a normal one. The values are positive."""
     some = slice(None, None, -(-table.row_count // _MOST_ROWS))
-    seen, (low, high) = variable.values[variable.observed][some], (b[some] for b in _bounds(variable, table))
+    seen = variable.values[variable.observed][some]
+    low, high = (bound[some] for bound in _bounds(variable, table))
     if high.min() <= 0 or not np.ptp(seen):
         return False
     with np.errstate(divide="ignore"):
@@ -44,7 +41,10 @@ def prefers_logarithm(variable: Variable, table: CodedTable) -> bool:
 
 
 def _highest_likelihood(seen: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
-    """sum log phi((y - m) / s) / s + sum log(Phi((high - m) / s) - Phi((low - m) / s))."""
+    """The maximum over m and s of
+
+    sum log phi((y - m) / s) / s + sum log(Phi((high - m) / s) - Phi((low - m) / s)).
+    """
 
     def loss(parameters: np.ndarray) -> float:
         mean, sd = seen.mean() + seen.std() * parameters[0], seen.std() * np.exp(parameters[1])

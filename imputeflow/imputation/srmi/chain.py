@@ -29,12 +29,15 @@ from imputeflow.plan.expression import Expression
 if TYPE_CHECKING:
     from imputeflow.imputation.srmi.outcomes.fit import OutcomeFit
 
-_SWEEPS_RUNNING = 3
+_EXTREME_ITERATIONS_IN_A_ROW = 3
 
 
 class Chain:
-    """Raghunathan et al. (2001). The first sweep regresses each column on the complete and the already
-    filled ones; later sweeps on all the others. Each visit draws parameters, then cells."""
+    """Sequential regression, by Raghunathan et al. (2001).
+
+    The first iteration regresses each column on the complete columns and those already imputed; later iterations, on
+    all the others. Each update of a column draws parameters, then values.
+    """
 
     def __init__(self, schedule: Schedule, rng: np.random.Generator) -> None:
         self.schedule, self.rng, self._seeded = schedule, rng, rng.bit_generator.state
@@ -79,53 +82,57 @@ class Chain:
         )
 
     def advance(self, sweeps: int) -> None:
-        """Until it has made this many."""
+        """Run until the chain has made this many iterations in all."""
         # Overflow in a runaway chain is caught by the divergence guard, which can name the column.
         with np.errstate(all="ignore"):
             try:
-                self._sweep(sweeps)
+                self._iterate(sweeps)
             except NeedsCare:
                 self.rng.bit_generator.state = self._seeded
                 self._start(None)
-                self._sweep(sweeps)
+                self._iterate(sweeps)
 
     def traces(self) -> Iterator[np.ndarray]:
-        """So far, and without the start: each column's statistics, and each analysed coefficient."""
+        """Each column's statistics and each analysed coefficient, for the iterations so far except the first."""
         done = self._position // len(self.schedule.steps)
         for log in self.logs.values():
             yield from (log.traces[name][1:done] for name in STATISTICS if name in log.traces)
         for fit in self.outcomes:
             yield from np.transpose(fit.trace)
 
-    def _sweep(self, sweeps: int) -> None:
+    def _iterate(self, sweeps: int) -> None:
         steps, compiled = self.schedule.steps, self._compiled
         while (position := self._position) < sweeps * len(steps):
             sweep, number = divmod(position, len(steps))
-            for fit in self.outcomes if sweep and not number else ():
-                with _naming(fit.model.outcome.response[-1].text, sweep):
-                    fit.draw(self.matrix.z, self.values)
+            if sweep > 0 and number == 0:
+                self._draw_outcome_models(sweep)
             if compiled and (end := compiled.shared.end_of_call(position, sweeps * len(steps))) > position:
                 compiled.make(position, end)
-                for visit in range(position, min(end, position + len(steps))):
-                    self.values.set(
-                        steps[visit % len(steps)].variable.name, compiled.fills(visit % len(steps))
-                    )
+                for update in range(position, min(end, position + len(steps))):
+                    updated = update % len(steps)
+                    self.values.set(steps[updated].variable.name, compiled.fills(updated))
                 self._position = end
                 continue
             if number == 0 and sweep % REBUILD_EVERY == 0:
                 self.matrix.rebuild()
             with _naming(steps[number].variable.name, sweep):
-                self._visit(steps[number], sweep)
+                self._update_column(steps[number], sweep)
             self._position += 1
         if compiled:
             compiled.report(steps, list(self.logs.values()))
 
+    def _draw_outcome_models(self, sweep: int) -> None:
+        for fit in self.outcomes:
+            with _naming(fit.model.outcome.response[-1].text, sweep):
+                fit.draw(self.matrix.z, self.values)
+
     def _adjust(self) -> None:
-        """`mnar`, once the chain has ended. No model sees an adjusted value, so none can add to the shift.
+        """Apply `mnar`, once the chain has ended. No model sees an adjusted value, so none can add to the shift.
 
         Only a column whose skip pattern or bounds read one is drawn again.
         """
-        table, last, changed = self.schedule.design.table, self.schedule.sweeps - 1, set[str]()
+        table = self.schedule.design.table
+        changed: set[str] = set()
         for step in self.schedule.steps:
             variable = step.variable
             rules = (
@@ -134,16 +141,25 @@ class Chain:
                 if isinstance(each, Expression)
             )
             is_affected = any(not changed.isdisjoint(table.sources(rule.columns)) for rule in rules)
-            for self._is_adjusting in [False] * is_affected + [True] * bool(step.adjustments):
-                self.logs[step].sweep = last
-                self.matrix.open(step)
-                with _naming(variable.name, last):
-                    self.values.set(variable.name, self._draw_all(step, step.cases)[0])
+            if is_affected:
+                self._draw_again(step, is_adjusting=False)
+            if step.adjustments:
+                self._draw_again(step, is_adjusting=True)
+            if is_affected or step.adjustments:
                 changed.add(variable.name)
 
-    def _visit(self, step: Step, sweep: int) -> None:
+    def _draw_again(self, step: Step, is_adjusting: bool) -> None:
+        """Redraw a column after the last iteration, without changing what the other columns' models see."""
+        self._is_adjusting = is_adjusting
+        self.logs[step].sweep = last = self.schedule.sweeps - 1
+        self.matrix.open(step)
+        with _naming(step.variable.name, last):
+            self.values.set(step.variable.name, self._draw_all(step, step.cases)[0])
+
+    def _update_column(self, step: Step, sweep: int) -> None:
         matrix, variable, log = self.matrix, step.variable, self.logs[step]
-        log.sweep, log.is_start = sweep, sweep == 0 and self.schedule.sweeps > 1
+        log.sweep = sweep
+        log.is_start = sweep == 0 and self.schedule.sweeps > 1
         matrix.open(step)
         fills, drawn = self._draw_all(step, step.cases if sweep else (step.first,))
         self.values.set(variable.name, fills)
@@ -162,7 +178,7 @@ class Chain:
         matrix.close(self.schedule.settled.get(step, EVERY_ROW) if sweep else EVERY_ROW)
 
     def _draw_all(self, step: Step, cases: Sequence[Case]) -> tuple[np.ndarray, np.ndarray]:
-        """All fills, and the drawn ones."""
+        """The values for all the column's missing cells, and those among them that a model drew."""
         if step.level:
             numbers = step.level.numbers[step.variable.missing]
             _, firsts, owners = np.unique(numbers, return_index=True, return_inverse=True)
@@ -174,7 +190,7 @@ class Chain:
         return self._draw_in_parts(step, cases)
 
     def _draw_in_parts(self, step: Step, cases: Sequence[Case]) -> tuple[np.ndarray, np.ndarray]:
-        """Block by block, and only where the skip pattern asks."""
+        """Draw block by block, and only in the rows that the skip pattern asks."""
         variable = step.variable
         fills = np.full(len(variable.missing), variable.otherwise)
         asked = None if variable.condition is None else self.values.at().number(variable.condition) == 1
@@ -222,16 +238,18 @@ class Chain:
         if identity not in self._models:
             self._models[identity] = case.method.new()
         y = step.scale.forward(self.values.completed(variable.name)) if case.fits_all_rows else step.y
-        starts_twins = log.sweep == 1 and step.with_twins is not None and not case.fits_all_rows
-        if step.shares_products and self.matrix.keeps_products and not starts_twins:
+        fits_rows_with_collinear = (
+            log.sweep == 1 and step.with_collinear is not None and not case.fits_all_rows
+        )
+        if step.shares_products and self.matrix.keeps_products and not fits_rows_with_collinear:
             shared = SharedRegression(self.matrix, step, case, y, log)
             if step.is_number and not case.without:
                 # Means and SDs settle at once where it is the relation between columns that mixes slowly.
                 log.trace("unexplained_share", round(float(shared.residual_squares) / len(y), 4))
             return self._fitted(identity, shared, step)
         rows = np.arange(len(y)) if case.fits_all_rows else variable.observed
-        if starts_twins:
-            rows, y = rows[step.with_twins], y[step.with_twins]
+        if fits_rows_with_collinear:
+            rows, y = rows[step.with_collinear], y[step.with_collinear]
         if asked is not None:
             usable = asked[rows]
             if case.fits_all_rows:
@@ -246,20 +264,14 @@ class Chain:
             return Categories(y[:1], np.ones((len(cells), 1)))
         clustering, new, clusters = self.schedule.clustering, variable.missing[cells], None
         if step.level:
-            means, is_first = (
-                step.level.means(self.matrix.z[:, case.columns]),
-                np.isin(rows, step.level.first_rows),
-            )
-            x_fit, x_new, y = (
-                means[step.level.numbers[rows[is_first]]],
-                means[step.level.numbers[new]],
-                y[is_first],
-            )
+            means = step.level.means(self.matrix.z[:, case.columns])
+            is_first = np.isin(rows, step.level.first_rows)
+            x_fit = means[step.level.numbers[rows[is_first]]]
+            x_new = means[step.level.numbers[new]]
+            y = y[is_first]
         else:
-            x_fit, x_new = (
-                take_part(self.matrix.z, rows, case.columns),
-                self.matrix.opened[np.ix_(cells, case.columns)],
-            )
+            x_fit = take_part(self.matrix.z, rows, case.columns)
+            x_new = self.matrix.opened[np.ix_(cells, case.columns)]
             if clustering:
                 clusters = Clusters(clustering.numbers[rows], clustering.numbers[new], clustering.count)
         regression = Regression(
@@ -282,15 +294,15 @@ class Chain:
         if step.least <= mean <= step.most:
             self._extreme_sweeps[step] = 0
         else:
-            self._guard(step, mean)
+            self._check_divergence(step, mean)
 
-    def _guard(self, step: Step, mean: float) -> None:
+    def _check_divergence(self, step: Step, mean: float) -> None:
         log, least, most = self.logs[step], step.least, step.most
         ranges_out = max(least - mean, mean - most) / ((most - least) or math.inf)
         running = self._extreme_sweeps[step] = (
             self._extreme_sweeps.get(step, 0) + 1 if ranges_out > EXTREME else 0
         )
-        if not ranges_out < EXTREME**4 or running >= _SWEEPS_RUNNING:
+        if not ranges_out < EXTREME**4 or running >= _EXTREME_ITERATIONS_IN_A_ROW:
             raise FitFailure(
                 "the chain diverged, and the mean of its imputed values is far outside the observed range"
             )

@@ -13,14 +13,16 @@ from imputeflow.imputation.srmi.variables import CodedTable, Variable
 
 _FEWEST_REPEATS = 5
 # A replicate drops or shrinks a cluster's weights, or raises them, by more than any calibration would.
-_SHRUNK, _RAISED = 0.8, 1.25
+_SHRUNK = 0.8
+_RAISED = 1.25
 
 
 @dataclass(frozen=True, eq=False)
 class Clustering:
-    """`column` is None where replicate weights show the clusters. Their labels start anew `within` these strata.
+    """The clusters of a table: `numbers` has each row's, counted from 0.
 
-    `is_for_all` columns, or only for those of the analyses.
+    `column` holds their labels, and is None where replicate weights show the clusters. The labels start anew `within`
+    those strata. With `is_for_all`, every column is imputed as clustered; otherwise only the analyses' columns are.
     """
 
     table: CodedTable
@@ -50,7 +52,7 @@ class Clustering:
         return str(self.column) if self.column else "the clusters of the replicate weights"
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """Of each column of a matrix."""
+        """The cluster means of each column of a matrix."""
         return np.column_stack([np.bincount(self.numbers, each) / self.sizes for each in values.T])
 
     def rows_beside(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +90,7 @@ class Clustering:
 def find_clustering(
     table: CodedTable, named: str | None, demands: Iterable[Demand], identifier: str | None
 ) -> Clustering | None:
-    """The plan's `cluster`; else an analysis's; else an identifier that repeats."""
+    """The clusters that the plan's `cluster` names; or else an analysis's; or else an identifier that repeats."""
     found = [each for demand in demands if (each := clustering_of(demand, table))]
     if named:
         within = next((each.within for each in found if each.column == named), ())
@@ -125,15 +127,17 @@ def clustering_of(demand: Demand, table: CodedTable) -> Clustering | None:
 def _if_useful(
     table: CodedTable, column: str | None, within: tuple[str, ...], numbers: np.ndarray
 ) -> Clustering | None:
-    """A row with no cluster is one of its own."""
+    """The clustering, unless it has under three clusters or none of several rows. An unlabelled row stands alone."""
     alone = np.flatnonzero(numbers < 0)
     numbers[alone] = numbers.max() + 1 + np.arange(len(alone))
     return Clustering(table, column, within, numbers) if 2 < numbers.max() + 1 < len(numbers) else None
 
 
 def _numbered(frame: pd.DataFrame, column: str, within: Iterable[str]) -> np.ndarray:
-    """A row with no cluster gets -1."""
+    """Each row's cluster, counted from 0. A row with no cluster gets -1."""
     numbers = pd.factorize(frame[column])[0]
-    for name in within if numbers.min() >= 0 else ():
+    if numbers.min() < 0:
+        return numbers
+    for name in within:
         numbers = pd.factorize(pd.factorize(frame[name])[0] * len(numbers) + numbers)[0]
     return numbers

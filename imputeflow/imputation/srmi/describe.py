@@ -103,7 +103,7 @@ def _formulas(model: OutcomeModel) -> list[str]:
 
 
 def _widening(model: OutcomeModel) -> list[str]:
-    """What it holds beyond the analyses' formulas."""
+    """In words, what the outcome model has beyond the analyses' formulas."""
     subgroups = [each.subgroup.name for each in model.outcome.demands if each.subgroup]
     parts = {
         "the further terms": [term.name for term in model.added],
@@ -122,9 +122,9 @@ def _method_in_words(step: Step, schedule: Schedule) -> str:
         words += f" ({donors:g} donors)" if donors >= 1 else f" (the nearest {donors:.0%} as donors)"
     if step.method.plan.name == "random_intercept":
         words = words if step.is_number else "a logistic model with random intercepts"
-        words += f" by {cluster}" + " and matched residuals" * (
-            getattr(step.method.options, "errors", "") == "matched"
-        )
+        words += f" by {cluster}"
+        if getattr(step.method.options, "errors", "") == "matched":
+            words += " and matched residuals"
     if step.level:
         words += f", once for each cluster by {cluster},"
     if getattr(step.method.options, "log", False):

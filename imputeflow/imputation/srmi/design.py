@@ -44,7 +44,7 @@ class Term:
         return (self.raw(view) - self.centre) / self.scale
 
     def features(self, view: View) -> np.ndarray:
-        """An unknown or skipped cell counts as the mean."""
+        """The standardised features, in which an unknown or skipped cell counts as the mean."""
         features = self.standardised(view)
         features[~np.isfinite(features)] = 0.0
         return features

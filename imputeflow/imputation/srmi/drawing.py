@@ -24,7 +24,7 @@ _MOST_OBSERVED_CANDIDATES = 500
 
 
 class CellDrawer:
-    """Draws the fills of `rows`, whose positions are the predictive's cells."""
+    """Draws the missing values in `rows`, whose positions are the predictive's cells."""
 
     def __init__(
         self,
@@ -55,7 +55,7 @@ class CellDrawer:
         adapts: bool,
         is_last: bool,
     ) -> np.ndarray:
-        """`tries` has each cell's number of proposals, which rises where it must while the chain `adapts`."""
+        """Draw each cell. `tries` has its number of proposals, which may rise while the chain `adapts`."""
         self._predictive, self._weights = predictive, weights
         if not self.step.rules and not weights:
             fills, unmet = self._propose(np.arange(len(self.rows))), np.empty(0, dtype=np.intp)
@@ -68,7 +68,7 @@ class CellDrawer:
         return self._checked(fills, unmet, is_last)
 
     def adjust(self, predictive: Predictive, weights: Sequence[LogWeight]) -> np.ndarray:
-        """The column's `mnar`. A number keeps its draw and is moved, unless that breaks a rule."""
+        """Apply the column's `mnar`. A number keeps its draw and is moved, unless that breaks a rule."""
         view, every = self.values.at(self.rows), np.arange(len(self.rows))
         self._predictive, self._weights, self._is_adjusting = predictive, weights, True
         self.factor, self.shift = np.ones(len(every)), np.zeros(len(every))
@@ -102,8 +102,10 @@ class CellDrawer:
         )
         message = "The mnar adjustment took draws past a bound, and they were left on it."
         self.log.note("adjustment_clipped", message, self._adjustment_clipped.sum())
-        message = "Draws were rounded, since the column holds whole numbers."
-        self.log.note("rounded_draw", message, len(fills) * (self._was_rounded and is_last_sweep))
+        if self._was_rounded and is_last_sweep:
+            self.log.note(
+                "rounded_draw", "Draws were rounded, since the column holds whole numbers.", len(fills)
+            )
         return fills
 
     def _propose(self, at: np.ndarray) -> np.ndarray:
@@ -195,7 +197,7 @@ class CellDrawer:
         return fills, self._take_nearest_allowed(fills, pending)
 
     def _resample(self, fills: np.ndarray, cells: np.ndarray, tries: np.ndarray, adapts: bool) -> np.ndarray:
-        """Among new proposals and the current value; returns the cells where none is possible."""
+        """Choose by weight among new proposals and the current value. Returns the cells where none is possible."""
         from imputeflow.imputation.srmi.resampling import choose_by_weight
 
         counts, current = tries + 1, fills[cells]

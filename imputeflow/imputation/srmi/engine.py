@@ -16,6 +16,7 @@ from imputeflow.imputation.srmi.adjustments import read_adjustments
 from imputeflow.imputation.srmi.assumed import assumptions_of
 from imputeflow.imputation.srmi.chain import Chain
 from imputeflow.imputation.srmi.clusters import find_clustering
+from imputeflow.imputation.srmi.collinear import find_collinear, rows_with
 from imputeflow.imputation.srmi.describe import describe_schedule
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
 from imputeflow.imputation.srmi.evidence import evidence_in
@@ -41,17 +42,18 @@ from imputeflow.imputation.srmi.predictors import PredictorChoice
 from imputeflow.imputation.srmi.rules import audit_observed, rules_for
 from imputeflow.imputation.srmi.schedule import Schedule
 from imputeflow.imputation.srmi.settling import FEWEST_SWEEPS, sweeps_to_settle
-from imputeflow.imputation.srmi.steps import Case, Step, settled_rows, visit_order
-from imputeflow.imputation.srmi.twins import find_twins, rows_with
+from imputeflow.imputation.srmi.steps import Case, Step, settled_rows, update_order
 from imputeflow.imputation.srmi.variables import CodedTable, Variable
 from imputeflow.plan.defaults import DEFAULT_METHODS
 from imputeflow.plan.section import Section
 
-_PILOT_SWEEPS, _WEIGHTED_PILOT_SWEEPS = 2, 8
+_PILOT_SWEEPS = 2
+_WEIGHTED_PILOT_SWEEPS = 8
 # With more columns, a pilot's second sweep costs several times its first, and no curves are chosen on it.
 _WIDE = 300
 # The proposals that a cell gets at first: in an analysis's own column, and in one that only helps.
-_TRIES, _AUXILIARY_TRIES = 5, 2
+_TRIES = 5
+_AUXILIARY_TRIES = 2
 
 
 class Srmi(Engine):
@@ -116,10 +118,10 @@ class Srmi(Engine):
         )
         self._choice = choice = PredictorChoice(design, needs.formulas(), options)
         design.finish()
-        self._twins = find_twins(design, drawn)
-        self._outcomes = outcome_models(needs.outcomes, choice, needs.clustering, self._twins)
+        self._collinear = find_collinear(design, drawn)
+        self._outcomes = outcome_models(needs.outcomes, choice, needs.clustering, self._collinear)
         self._followed = {v.name: self._outcomes_followed(v, methods[v.name]) for v in drawn}
-        self._order = order = visit_order(table, drawn, options.visit_order, self._rank)
+        self._order = order = update_order(table, drawn, options.visit_order, self._rank)
         candidates = {v.name: choice.candidates(v, bool(self._followed[v.name])) for v in order}
         self._declare_blocks()
         design.finish()
@@ -145,7 +147,10 @@ class Srmi(Engine):
         return self._scheduled(steps, max(options.iterations, FEWEST_SWEEPS if leans_on_start else 1))
 
     def _rank(self, name: str) -> int:
-        """Covariates are weighted only in rows that have the response, so each response is drawn right after them."""
+        """A column's place in the order of updates.
+
+        Covariates are weighted only in rows that have the response, so each response is drawn right after them.
+        """
         responses = (at for at, each in enumerate(self._outcomes, 1) if name in each.outcome.response_columns)
         return next(responses, 0 if self._followed[name] else len(self._outcomes) + 1)
 
@@ -184,7 +189,7 @@ class Srmi(Engine):
         return np.intersect1d(variable.observed, clustering.first_rows)
 
     def _outcomes_followed(self, variable: Variable, method: Method) -> tuple[int, ...]:
-        """What the plan says of a column comes before what its analyses would want."""
+        """The outcome models that weight a column's draws: none, if the plan's own choice for it rules that out."""
         reading = tuple(at for at, model in enumerate(self._outcomes) if model.reads(variable.name))
         if method.model_class.copies_donors:
             obstacle = f"its method, {method.plan.name}, only copies observed values"
@@ -196,7 +201,8 @@ class Srmi(Engine):
         return ()
 
     def draw(self, rng: np.random.Generator) -> Draw:
-        draw, fills = Chain(self.schedule, rng).run(), {}
+        draw = Chain(self.schedule, rng).run()
+        fills = {}
         for name, rows in self.cells.items():
             fills[name] = self._table.variables[name].values[rows]
             fills[name][np.isnan(fills[name])] = draw.fills.get(name, ())
@@ -216,8 +222,8 @@ class Srmi(Engine):
 
     def _may_omit(self, variable: Variable, used: set[str]) -> Sequence[str]:
         """The later columns, among those `used`, that a row's model leaves out when the row lacks them."""
-        twins = used.intersection(self._twins.get(variable.name, ()))
-        return [name for name in self._later(variable) if name in twins and not self._followed[name]]
+        collinear = used.intersection(self._collinear.get(variable.name, ()))
+        return [name for name in self._later(variable) if name in collinear and not self._followed[name]]
 
     def _later(self, variable: Variable) -> list[str]:
         return [later.name for later in self._order[self._order.index(variable) + 1 :]]
@@ -232,11 +238,9 @@ class Srmi(Engine):
     def _step(self, variable: Variable, method: Method, terms: Sequence[Term]) -> Step:
         design, name, needs = self._choice.design, variable.name, self._needs
         earlier = [each.name for each in self._order[: self._order.index(variable)]]
-        unfilled = {each.name for each in self._order[len(earlier) :]}
-        followed, evidence = (
-            self._followed[name],
-            [each for each in self._evidence if variable in each.inputs],
-        )
+        not_yet_imputed = {each.name for each in self._order[len(earlier) :]}
+        followed = self._followed[name]
+        evidence = [each for each in self._evidence if variable in each.inputs]
         responses = [model.outcome.response_columns for model in self._outcomes]
         place = next((at for at, columns in enumerate(responses) if name in columns), None)
         if place is not None and self._options.compatible_with:
@@ -247,7 +251,7 @@ class Srmi(Engine):
         starter = method
         if method is FROM_OUTCOME:
             starter = Method.resolve(MethodPlan(name=DEFAULT_METHODS[variable.column.type]))
-        first = Case(starter, [term for term in terms if term.sources.isdisjoint(unfilled)])
+        first = Case(starter, [term for term in terms if term.sources.isdisjoint(not_yet_imputed)])
         is_by_cluster = needs.is_cluster_level(variable)
         is_whole = is_by_cluster or method is FROM_OUTCOME
         cases = [Case(method, terms)] if is_whole else self._cases(variable, method, terms)
@@ -258,28 +262,31 @@ class Srmi(Engine):
         for case in (first, *cases):
             case.place_in(design, own)
         dependents = [term for term in design.terms.values() if name in term.sources and term is not own]
-        twins = [self._table.variables[twin] for twin in self._twins.get(name, ())]
+        collinear = [self._table.variables[other] for other in self._collinear.get(name, ())]
+        asked = (
+            asked_and_observed(variable, self._table) if variable.condition else self._learning_rows(variable)
+        )
         return Step(
-            variable,
-            own,
-            design.scales.get(name, Scale()),
-            method,
-            terms,
-            first,
-            cases,
-            dependents,
-            rules_for(variable, self._table, dependents, earlier),
-            self._adjustments.get(name, ()),
-            followed,
-            None if followed else rows_with(twins, variable, 2 * len(cases[0].columns) + 10),
-            asked_and_observed(variable, self._table)
-            if variable.condition
-            else self._learning_rows(variable),
-            variable.column.type == "count" or needs.is_count_response(name),
-            evidence,
-            _TRIES if evidence or name in needs.analysed else _AUXILIARY_TRIES,
-            needs.responses[name] if method is FROM_OUTCOME else None,
-            needs.clustering if is_by_cluster else None,
+            variable=variable,
+            own=own,
+            scale=design.scales.get(name, Scale()),
+            method=method,
+            terms=terms,
+            first=first,
+            cases=cases,
+            dependents=dependents,
+            rules=rules_for(variable, self._table, dependents, earlier),
+            adjustments=self._adjustments.get(name, ()),
+            outcomes=followed,
+            with_collinear=None
+            if followed
+            else rows_with(collinear, variable, 2 * len(cases[0].columns) + 10),
+            asked=asked,
+            is_count=variable.column.type == "count" or needs.is_count_response(name),
+            evidence=evidence,
+            tries=_TRIES if evidence or name in needs.analysed else _AUXILIARY_TRIES,
+            response_of=needs.responses[name] if method is FROM_OUTCOME else None,
+            level=needs.clustering if is_by_cluster else None,
         )
 
     def _cases(self, variable: Variable, method: Method, terms: Sequence[Term]) -> list[Case]:
@@ -311,8 +318,8 @@ class Srmi(Engine):
             if deduced := len(rows) - len(self._table.variables[name].missing):
                 message = "Missing values were taken from the cluster's other rows, or follow from an observed total."
                 events.append(Event("deduced_value", name, message, deduced))
-        for name, twins in self._twins.items():
-            message = f"It is nearly collinear with {name_some(twins)}, so they are imputed together."
+        for name, collinear in self._collinear.items():
+            message = f"It is nearly collinear with {name_some(collinear)}, so they are imputed together."
             events.append(Event("nearly_collinear", name, message))
         for step in steps:
             variable = step.variable
@@ -334,6 +341,7 @@ class Srmi(Engine):
                 )
         if len(steps) == len(self._table.variables) > 1:
             empty = np.logical_and.reduce([np.isnan(step.variable.values) for step in steps]).sum()
-            message = "Rows with no observed value were imputed too; they add no information."
-            events += [Event("empty_row", None, message, int(empty))] if empty else []
+            if empty:
+                message = "Rows with no observed value were imputed too; they add no information."
+                events.append(Event("empty_row", None, message, int(empty)))
         return events

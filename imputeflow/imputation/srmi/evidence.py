@@ -15,14 +15,18 @@ from imputeflow.imputation.srmi.rules import is_unlike
 from imputeflow.imputation.srmi.variables import CodedTable, Values, Variable, View
 
 _MOST_UNLIKE = 0.05
-_HALVINGS, _POINTS = 60, 9
+_HALVINGS = 60
+_POINTS = 9
 # A level other than the observed one is this many widths away.
 _OTHER_LEVEL = 8.0
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """`width` is the SD of a normal kernel about the observed value: wide enough for one input to move alone."""
+    """The observed values of one derived column, as a weight on the draws of its `inputs`.
+
+    `width` is the SD of a normal kernel about the observed value: wide enough for one input to move alone.
+    """
 
     derived: Variable
     inputs: list[Variable]
@@ -39,7 +43,7 @@ class Evidence:
         return np.where(is_no_level, 1.0, np.abs(np.sign(gap)))
 
     def __call__(self, view: View) -> np.ndarray:
-        """Its log weight."""
+        """The log weight of each row's proposed values."""
         return -np.nan_to_num((self.gap(view) / self.width) ** 2 / 2)
 
     def rows_lacking(self, variable: Variable) -> np.ndarray:
@@ -55,7 +59,9 @@ class Evidence:
 
     def reconcile(self, values: Values) -> None:
         """Each missing input in turn takes up as much as it can of what the draws leave unexplained."""
-        for variable in () if self.derived.column.is_categorical else self.inputs:
+        if self.derived.column.is_categorical:
+            return
+        for variable in self.inputs:
             if len(rows := self.rows_lacking(variable)):
                 found, name = self._solved(variable, values, rows)[0], variable.name
                 gain = np.abs(self.gap(values.at(rows))) - np.abs(self.gap(values.at(rows, {name: found})))
@@ -89,15 +95,17 @@ class Evidence:
 
 
 def evidence_in(table: CodedTable) -> list[Evidence]:
-    """It first deduces what it can, and returns what still has missing inputs."""
+    """Deduce the inputs that follow from observed values, and return the evidence on those that are still missing."""
     found = list(_candidates(table))
-    for evidence in found * 2:
-        evidence.deduce(table)
+    # A value that one column gives may let an earlier column give another.
+    for _ in range(2):
+        for evidence in found:
+            evidence.deduce(table)
     return [each for each in found if any(len(each.rows_lacking(variable)) for variable in each.inputs)]
 
 
 def _candidates(table: CodedTable) -> Iterator[Evidence]:
-    """Not where the observed values contradict the expression."""
+    """Each derived column that is observed where an input is missing, unless its values contradict its expression."""
     view = Values(table).at()
     for derived in table.variables.values():
         if derived.derived is None or derived.condition:
@@ -120,7 +128,7 @@ def _candidates(table: CodedTable) -> Iterator[Evidence]:
 
 
 def _width(derived: Variable, inputs: list[Variable], table: CodedTable) -> float:
-    """A third of what the middle input, taken from another row, typically changes."""
+    """A third of the SD of the change in the derived value when one input is shuffled; the median over the inputs."""
     assert derived.derived is not None
     if derived.column.is_categorical:
         return 1 / _OTHER_LEVEL

@@ -11,12 +11,12 @@ REBUILD_EVERY = 5
 
 
 class WorkingMatrix:
-    """A visit `open`s a column's missing rows, `write`s its new features there, and `close`s them.
+    """An update `open`s a column's missing rows, `write`s its new features there, and `close`s them.
 
-    The observed rows' cross-products are those of all rows less the open ones, so a visit never
+    The observed rows' cross-products are those of all rows less the open ones, so an update never
     multiplies out the whole matrix.
 
-    A block's fill ignores some later cells of its row, so the two do not belong together until those are
+    A block's draw ignores some later cells of its row, so the two do not belong together until those are
     redrawn. Fitting to such a row would weaken every relation in it. With `holds_back`, a row is therefore
     drawn in a second matrix, and reaches `z`, which the fits read, only when it is settled.
     """
@@ -29,10 +29,11 @@ class WorkingMatrix:
         by_columns: bool,
     ) -> None:
         self.z = start.copy(order="F" if by_columns else "C")
-        self.products = np.empty((start.shape[1] * keeps_products,) * 2)
+        width = start.shape[1] if keeps_products else 0
+        self.products = np.empty((width, width))
         self._drawn = start.copy() if holds_back else self.z
         self.keeps_products = keeps_products
-        # Reused at each visit, since fresh memory costs more than the copy into it.
+        # Reused at each update, since fresh memory costs more than the copy into it.
         self._room = start[:0].copy()
 
     def rebuild(self) -> None:
@@ -109,7 +110,7 @@ class SharedRegression(Regression):
         return self._x_new
 
     def _spread_out(self, coefficients: np.ndarray) -> np.ndarray:
-        """Zeros for the unused columns: multiplying by them is cheaper than leaving them out."""
+        """The coefficients, with zeros for the unused columns: that is cheaper than leaving those out."""
         full = np.zeros(self._z.shape[1])
         full[self._columns] = coefficients
         return full

@@ -12,7 +12,7 @@ from imputeflow.imputation.srmi.options import EVERY_COLUMN, SrmiOptions
 from imputeflow.imputation.srmi.variables import CodedTable, Values, Variable
 from imputeflow.plan.section import Key
 
-# It stands for the default.
+# The method name that stands for the default.
 AUTO = "auto"
 
 
@@ -32,7 +32,9 @@ def requested_methods(table: CodedTable, options: SrmiOptions) -> dict[str, tupl
             )
     for given, plan in options.methods.items():
         key = ("imputation", "methods", given)
-        for name in table.named(given, key) if given != EVERY_COLUMN else ():
+        if given == EVERY_COLUMN:
+            continue
+        for name in table.named(given, key):
             if table.variables[name].derived:
                 raise PlanError("A derived column is computed, not drawn. Remove its method.", key)
             if plan.name != AUTO:

@@ -68,7 +68,8 @@ def sharing_groups(problem: Problem) -> list[list[str]]:
             except Obstacle:
                 continue
             names.append(name)
-            clusterings += [own] if own else []
+            if own:
+                clusterings.append(own)
             break
         else:
             groups.append(([name], [new], [own] if own else []))
@@ -76,7 +77,9 @@ def sharing_groups(problem: Problem) -> list[list[str]]:
 
 
 class Needs:
-    """`outcomes` are the models whose likelihoods the chain needs, and `responses` the columns that they draw.
+    """What the analyses require of the chain.
+
+    `outcomes` are the models whose likelihoods the chain needs, and `responses` the columns that they draw.
 
     `obstacles` says, for a column that should be drawn compatibly with an analysis, why it is not.
     """
@@ -112,7 +115,10 @@ class Needs:
         return drawn_response(outcome, self.clustering is not None, self._table)
 
     def _needed(self, outcomes: Sequence[Outcome]) -> Iterator[Outcome]:
-        """Where only the response is imputed, its own model holds the analysis's terms and nothing is weighted."""
+        """The outcome models that the chain must fit.
+
+        Where only the response is imputed, its own model holds the analysis's terms and nothing is weighted.
+        """
         table, needed = self._table, list[Outcome]()
         for outcome in outcomes:
             if (
@@ -124,7 +130,7 @@ class Needs:
                 yield outcome
 
     def formulas(self) -> dict[str, Formula]:
-        """With their strata, a response's levels, their weights and their subgroups as terms."""
+        """Each analysis's formula, with further terms for its strata, response levels, weights and subgroup."""
         return {name: self._in_full(demand) for name, demand in self.demands.items()}
 
     def _in_full(self, demand: Demand) -> Formula:
@@ -147,7 +153,7 @@ class Needs:
         return self.clustering.is_for_all or variable.name in self.analysed
 
     def default_method(self, variable: Variable) -> Method | MethodPlan:
-        """A `Method` is one that the column's type alone would not allow."""
+        """The column's default method. It comes as a `Method` where the column's type alone would not allow it."""
         name, kind = variable.name, variable.column.type
         method: object = DEFAULT_METHODS[kind]
         if name in self.responses:
@@ -170,7 +176,7 @@ class Needs:
         return any(name in each.covariates for each in self.outcomes)
 
     def _method_for_codes(self, variable: Variable) -> Method | None:
-        """For a column of numbers that an analysis takes by level: its codes are no scale to regress on."""
+        """A model for categories, if an analysis takes this column of numbers by level."""
         if variable.column.type not in ("continuous", "count"):
             return None
         for demand in self.demands.values():
@@ -191,7 +197,7 @@ class Needs:
         return None
 
     def wants_log(self, name: str, follows_outcome: bool) -> bool | None:
-        """The scale on which the analyses are linear in the column; None where any will do."""
+        """Whether the analyses are linear in the column's logarithm; None where either scale will do."""
         wishes = set()
         for demand in self.demands.values():
             covariates = [factor for term in demand.covariate_terms for factor in term]
@@ -212,7 +218,10 @@ class Needs:
         )
 
     def responses_explained_by(self, name: str) -> set[str]:
-        """A curve in the response would undo what keeps a covariate's draws in line with a linear analysis."""
+        """The responses of the analyses that have this covariate.
+
+        Its model gets no curve in them, which would undo what keeps its draws in line with a linear analysis.
+        """
         return {
             column
             for demand in self.demands.values()

@@ -36,7 +36,7 @@ class SrmiOptions(Section):
 
     @property
     def named_columns(self) -> set[str]:
-        """Those that some key treats as columns to draw."""
+        """The columns that some key names as columns to draw."""
         return {*self.methods, *self.predictors, *self.mnar, *self.visit_order}
 
     def names_method(self, column: str, kind: ColumnType) -> bool:

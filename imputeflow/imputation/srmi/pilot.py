@@ -60,7 +60,9 @@ def shaped_models(
     chain: Chain, choice: PredictorChoice, needs: Needs
 ) -> tuple[dict[str, Method], dict[str, list[Term]]]:
     """Each matched-residual column's method with nothing left open; and the curves that each column gains."""
-    pilot, methods, curves = chain.schedule, dict[str, Method](), dict[str, Sequence[Curve]]()
+    pilot = chain.schedule
+    methods: dict[str, Method] = {}
+    curves: dict[str, Sequence[Curve]] = {}
     for step in pilot.steps:
         variable, name, given = step.variable, step.variable.name, _matched_options(step.method)
         rows = variable.observed if step.asked is None else step.asked
@@ -68,10 +70,8 @@ def shaped_models(
             rows = rows[variable.values[rows] > 0]
         if len(rows) < _FEWEST_ROWS or np.ptp(variable.values[rows]) == 0:
             continue
-        straight, is_left_open = (
-            needs.responses_explained_by(name),
-            not (choice.is_declared(variable) or choice.most),
-        )
+        straight = needs.responses_explained_by(name)
+        is_left_open = not (choice.is_declared(variable) or choice.most)
         if (
             step.method.plan.name in ("logistic", "ordinal")
             and is_left_open

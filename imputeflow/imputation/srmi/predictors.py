@@ -18,7 +18,9 @@ from imputeflow.plan.section import Key
 
 
 class PredictorChoice:
-    """By default every other column, a survival time as its hazard, and the analyses' own terms."""
+    """Chooses each column's predictors. By default they are every other column, a survival time as its hazard, and
+    the analyses' own terms.
+    """
 
     def __init__(
         self, design: PredictorMatrix, formulas: Mapping[str, Formula], options: SrmiOptions
@@ -94,7 +96,7 @@ class PredictorChoice:
         ]
 
     def parse(self, texts: Iterable[str], key: Key) -> list[Term]:
-        """Column names, or terms as a formula spells them."""
+        """The terms for these column names, or for terms as a formula spells them."""
         terms: list[Term] = []
         for text in texts:
             if text in self.table.frame.columns or text.isidentifier():
@@ -115,7 +117,7 @@ class PredictorChoice:
         return [term for term in terms if term.width]
 
     def barred(self, target: Variable) -> set[str]:
-        """The column, and those that it gates: fed back, they would only repeat its last fill."""
+        """The columns that cannot predict the target: itself, and those whose skip pattern depends on it."""
         barred, count = {target.name}, 0
         while len(barred) > count:
             count = len(barred)
@@ -136,8 +138,10 @@ class PredictorChoice:
             return self._declared[target.name]
         terms = list(self._default)
         for analysis, formula in self.formulas.items():
-            has_gaps = self.table.is_incomplete(name for each in formula.response for name in each.columns)
-            if target.name in self.table.sources(formula.columns) or (has_gaps and not is_weighted):
+            is_incomplete = self.table.is_incomplete(
+                name for each in formula.response for name in each.columns
+            )
+            if target.name in self.table.sources(formula.columns) or (is_incomplete and not is_weighted):
                 terms += self._analysis_terms[analysis]
                 self._essential.update(self._analysis_terms[analysis])
                 # The indicators of C(arm) span the number that codes it.
@@ -194,5 +198,5 @@ class PredictorChoice:
         return [max(scores[term.place]) for term in terms]
 
     def end_screening(self) -> None:
-        """The engine is pickled to each worker, and need not carry these."""
+        """Drop the screening's arrays, since the engine is pickled to each worker."""
         self._known_and_squares = None

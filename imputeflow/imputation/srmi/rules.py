@@ -38,7 +38,7 @@ def rules_for(
         if term.expression and reads_target(term.expression)
     ]
     for other in table.variables.values():
-        if other is target or (other.derived, other.condition, other.low, other.high) == (None,) * 4:
+        if other is target or not other.has_rules:
             continue
         if reads_target(other.derived):
             rules.append(
@@ -48,11 +48,11 @@ def rules_for(
                     True,
                 )
             )
-        if (other.low, other.high) != (None, None) and reads_target(
-            other.low, other.high, other.derived, other.condition
-        ):
-            binds_fills = other.derived is not None or other.name in earlier
-            rules.append(Rule(f"the bounds of '{other.name}'", partial(is_out_of_bounds, other, binds_fills)))
+        if other.has_bounds and reads_target(other.low, other.high, other.derived, other.condition):
+            binds_imputed = other.derived is not None or other.name in earlier
+            rules.append(
+                Rule(f"the bounds of '{other.name}'", partial(is_out_of_bounds, other, binds_imputed))
+            )
             rules.append(
                 Rule(
                     f"the need for room within the bounds of '{other.name}'", partial(_leaves_no_room, other)
@@ -79,10 +79,10 @@ def _is_underived(variable: Variable, view: View) -> np.ndarray:
     return broken
 
 
-def is_out_of_bounds(variable: Variable, binds_fills: bool, view: View) -> np.ndarray:
+def is_out_of_bounds(variable: Variable, binds_imputed: bool, view: View) -> np.ndarray:
     values, (low, high) = view.coded(variable.name), view.bounds(variable)
     broken = ((values < low) | (values > high)) & (values != variable.otherwise)
-    return broken if binds_fills else broken & view.was_observed(variable.name)
+    return broken if binds_imputed else broken & view.was_observed(variable.name)
 
 
 def _leaves_no_room(variable: Variable, view: View) -> np.ndarray:
@@ -103,7 +103,7 @@ def _contradicts_skip(variable: Variable, otherwise_means_skipped: bool, view: V
 
 
 def _otherwise_means_skipped(variable: Variable, table: CodedTable) -> bool:
-    """True if nobody who was asked gave that value."""
+    """Whether nobody who was asked gave the `otherwise` value."""
     assert variable.condition is not None
     return not (
         variable.values[Values(table).at().evaluate(variable.condition) == 1] == variable.otherwise
@@ -111,7 +111,7 @@ def _otherwise_means_skipped(variable: Variable, table: CodedTable) -> bool:
 
 
 def audit_observed(table: CodedTable) -> list[Event]:
-    """Refuse rules that no fill could meet, and report observed cells that already break theirs."""
+    """Refuse rules that no imputed value could meet, and report observed cells that already break theirs."""
     view, events = Values(table).at(), []
 
     def report(code: str, name: str, message: str, broken: np.ndarray) -> None:
@@ -126,15 +126,15 @@ def audit_observed(table: CodedTable) -> list[Event]:
             raise DataError(f"Column '{name}' {problem} in {name_rows(np.flatnonzero(broken))}. {remedy}")
 
     for name, variable in table.variables.items():
-        if (variable.derived, variable.condition, variable.low, variable.high) == (None,) * 4:
+        if not variable.has_rules:
             continue
         is_missing = np.isnan(variable.values)
-        for expression in (variable.derived, variable.condition):
-            for source in set(expression.columns if expression else ()) - set(table.variables):
+        for expression in filter(None, (variable.derived, variable.condition)):
+            for source in set(expression.columns) - set(table.variables):
                 lost = table.frame[source].isna().to_numpy() & is_missing
                 problem = f"depends on '{source}', which is not imputed and is missing"
                 refuse(name, problem, f"Let '{source}' be imputed, or drop those rows with data.where.", lost)
-        if (variable.low, variable.high) != (None, None):
+        if variable.has_bounds:
             refuse(
                 name,
                 "has a min above its max",
@@ -156,6 +156,6 @@ def audit_observed(table: CodedTable) -> list[Event]:
 
 
 def is_unlike(variable: Variable, computed: np.ndarray) -> np.ndarray:
-    """Stored values are often rounded; a gap of a tenth of their SD is more than rounding."""
+    """Where the observed value is not the computed one. Rounding may explain up to a tenth of the SD."""
     spread = np.nanstd(variable.values) if len(variable.missing) < len(computed) else 0.0
     return np.abs(computed - variable.values) > 0.1 * spread + 1e-9 * np.abs(computed)

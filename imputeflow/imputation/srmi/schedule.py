@@ -14,11 +14,12 @@ from imputeflow.imputation.srmi.evidence import Evidence
 from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
 from imputeflow.imputation.srmi.steps import Step
 
-# Cells of the matrix times visits, from which five chains repay the loading of the kernels.
+# Cells of the matrix times iterations, from which five chains repay the loading of the kernels.
 _LARGE_CHAIN = 50_000_000
-# A visit to a matrix of this many cells holds Python's lock for about a tenth of its time.
+# An update in a matrix of this many cells holds Python's lock for about a tenth of its time.
 _CELLS_PER_THREAD = 500_000
-_FEWEST_ADAPTING, _MOST_ADAPTING = 5, 8
+_FEWEST_ADAPTING = 5
+_MOST_ADAPTING = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +33,20 @@ class Schedule:
     evidence: Sequence[Evidence] = ()
     # For each step, which of its rows are settled once it is done; empty if that is always all of them.
     settled: Mapping[Step, np.ndarray] = field(default_factory=dict)
-    # The tests hold the compiled visits to the NumPy ones.
+    # The tests hold the compiled updates to the NumPy ones.
     may_compile: bool = True
 
     @property
     def adapting_sweeps(self) -> int:
-        """Up to this one, a cell that seldom moves gets more proposals."""
+        """The last iteration in which a cell that seldom moves gets more proposals."""
         return min(max(self.sweeps // 2, _FEWEST_ADAPTING), _MOST_ADAPTING)
 
     @cached_property
     def compiled(self) -> CompiledSteps | None:
-        """The two ways round differently, so this depends on the table and the plan alone, never on m.
+        """The updates that run as compiled code, if any do.
 
-        One plain column of a small table would never repay their loading.
+        Compiled code and NumPy round differently, so the choice depends on the table and the plan alone, never on m.
+        One plain column of a small table would never repay the loading of the kernels.
         """
         is_small = self.design.matrix.size * self.sweeps < _LARGE_CHAIN
         if not self.may_compile or self.settled or (len(self.steps) < 2 and is_small and not self.outcomes):
@@ -55,7 +57,10 @@ class Schedule:
 
     @property
     def most_threads(self) -> int:
-        """Kernels release Python's lock. So do array operations, in which these methods spend their time."""
+        """How many chains can run at once in one process.
+
+        Kernels release Python's lock. So do array operations, in which the usual methods spend their time.
+        """
         names = {case.method.plan.name for step in self.steps for case in step.cases}
         if (self.compiled and self.compiled.is_whole) or names <= {"skew_t", "student_t"}:
             return sys.maxsize

@@ -54,7 +54,7 @@ def convergence_rate(both: np.ndarray, only_first: np.ndarray, only_second: np.n
 
 
 @dataclass(frozen=True)
-class SweepFloor:
+class FewestIterations:
     """A rough floor from the slowest pair of columns. `sweeps` is None if they are never seen together."""
 
     sweeps: int | None
@@ -62,10 +62,10 @@ class SweepFloor:
     share_lacking_several: float
 
 
-def least_sweeps(steps: Sequence[Step], row_count: int) -> SweepFloor:
+def least_sweeps(steps: Sequence[Step], row_count: int) -> FewestIterations:
     """log(0.001) / log(rate): the sweeps after which the start's error is a thousandth of itself."""
     if len(steps) < 2:
-        return SweepFloor(1, None, 0.0)
+        return FewestIterations(1, None, 0.0)
     seen = np.array([~np.isnan(step.variable.values) for step in steps], dtype=np.float32)
     both = (seen @ seen.T).astype(float)
     alone = both.diagonal()[:, None] - both
@@ -75,7 +75,7 @@ def least_sweeps(steps: Sequence[Step], row_count: int) -> SweepFloor:
     rate = rates[one, other]
     sweeps = None if rate >= 1 else max(1, math.ceil(math.log(0.001) / math.log(rate))) if rate else 1
     share = float((seen.sum(axis=0) <= len(steps) - 2).sum() / row_count)
-    return SweepFloor(sweeps, (steps[one].variable.name, steps[other].variable.name), share)
+    return FewestIterations(sweeps, (steps[one].variable.name, steps[other].variable.name), share)
 
 
 def natural_slopes(step: Step, regression: Regression) -> dict[str, tuple[float, float]]:

@@ -10,7 +10,8 @@ from imputeflow.errors import ImputationError
 from imputeflow.imputation.srmi.chain import Chain
 from imputeflow.imputation.srmi.schedule import Schedule
 
-FEWEST_SWEEPS, MOST_SWEEPS = 10, 200
+FEWEST_SWEEPS = 10
+MOST_SWEEPS = 200
 _LENGTHS = (20, 40, 80, 160, 320)
 # A trace has settled when what is left of its start is below this many of its own SDs.
 _LEFT = 0.05
@@ -18,12 +19,12 @@ _SLOW = 0.75
 
 
 def sweeps_to_settle(schedule: Schedule) -> int:
-    """The pilot is doubled in length until it is twice as long as the answer."""
+    """The iterations for each chain. The pilot is doubled in length until it is twice as long as the answer."""
     lacking = np.bincount(
         np.concatenate([np.empty(0, np.intp), *(s.variable.missing for s in schedule.steps)])
     )
-    leans_on_fills = any(case.fits_all_rows for step in schedule.steps for case in step.cases)
-    if not (schedule.outcomes or leans_on_fills or lacking.max(initial=0) > 1):
+    fits_imputed_rows = any(case.fits_all_rows for step in schedule.steps for case in step.cases)
+    if not (schedule.outcomes or fits_imputed_rows or lacking.max(initial=0) > 1):
         return FEWEST_SWEEPS
     chain, needed = Chain(replace(schedule, sweeps=_LENGTHS[-1]), np.random.default_rng(0)), 0.0
     # The real chains will say why they fail.
@@ -37,8 +38,9 @@ def sweeps_to_settle(schedule: Schedule) -> int:
 
 
 def _sweeps_for(trace: np.ndarray) -> float:
-    """A trace is taken for x_t = m + r (x_(t-1) - m) + noise, whose start fades as r^t.
+    """The iterations that one trace needs to forget its start.
 
+    It is taken for x_t = m + r (x_(t-1) - m) + noise, whose start fades as r^t.
     A quick fall at first can hide a slow one, so its last three quarters are judged by themselves too.
     """
     if not np.isfinite(trace).all():

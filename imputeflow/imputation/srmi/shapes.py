@@ -30,7 +30,8 @@ from imputeflow.numerics.rows import take_rows
 
 _MOST_CELLS = 300_000
 # A wider model leaves its rows no room for curves. Its scale and spread are judged on its leading predictors.
-_MOST_PREDICTORS, _LEADING = 200, 60
+_MOST_PREDICTORS = 200
+_LEADING = 60
 _ROWS_PER_FEATURE = 10
 _MOST_CURVED = 3
 # The share of a column's rows on its least value, from which that may be a state of its own.
@@ -56,10 +57,8 @@ class Curve:
         columns = [name for part in self.parts for name in part.sources]
         term = design.add(("curve", self.name), self.name, columns, self._raw)
         reads = tuple(part.place.start for part in self.parts)
-        term.spelling, term.curve = (
-            self.spelling,
-            (self.function.func.__name__[1:], self.function.args, reads),
-        )
+        term.spelling = self.spelling
+        term.curve = (self.function.func.__name__[1:], self.function.args, reads)
         return term
 
     def _raw(self, view: View) -> np.ndarray:
@@ -106,9 +105,10 @@ def _most_correlated(terms: Sequence[Term], matrix: WorkingMatrix, column: int) 
 
 
 class ShapeChoice:
-    """For one column. `matrix` is the pilot's, and `rows` are the observed rows that the model is fitted to.
+    """Chooses the shape of one column's model.
 
-    No curve reads the `straight` columns.
+    `matrix` is the pilot's, and `rows` are the observed rows that the model is fitted to. No curve
+    reads the `straight` columns.
     """
 
     def __init__(
@@ -206,7 +206,7 @@ class ShapeChoice:
         )
 
     def curves_for_levels(self) -> list[Curve]:
-        """For a binary or ordinal column, those that a logistic model of its upper half asks for on strong evidence."""
+        """The curves for a binary or ordinal column: those that a logistic model of its upper half clearly needs."""
         line, values = self._line, np.unique(self._y)
         room = len(self._y) // _ROWS_PER_FEATURE - line.size
         if (
@@ -275,7 +275,7 @@ class ShapeChoice:
         return chosen, residuals * line.scale
 
     def _at_all_rows(self, curve: Curve) -> np.ndarray:
-        """The fitted rows, then the new ones."""
+        """The curve's values in the fitted rows, and then in the rows to impute."""
         if curve.name not in self._values:
             for place in (self._place[part.place.start] for part in curve.parts):
                 if place not in self._values:

@@ -1,4 +1,4 @@
-"""A sweep, planned once: what each visit fits, on which rows, and under which rules."""
+"""An iteration, planned once: what each column's update fits, on which rows, and under which rules."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -20,8 +20,8 @@ from imputeflow.imputation.srmi.rules import Rule
 from imputeflow.imputation.srmi.variables import CodedTable, Variable
 from imputeflow.plan.expression import Expression
 
-# Fills are extreme when their mean lies this many observed ranges outside the observed range. A heavy-tailed
-# draw can do that once; a chain that does it for several sweeps running has diverged.
+# Imputed values are extreme when their mean lies this many observed ranges outside the observed range. A
+# heavy-tailed draw can do that once; a chain that does it for several iterations in a row has diverged.
 EXTREME = 50
 
 
@@ -45,7 +45,7 @@ class Case:
 
 @dataclass(eq=False)
 class Step:
-    """One column's visit. `first` serves the first sweep, when later columns are still unfilled."""
+    """The update of one column. `first` serves the first sweep, when later columns are not yet imputed."""
 
     variable: Variable
     own: Term
@@ -59,9 +59,9 @@ class Step:
     adjustments: Sequence[tuple[Adjustment, Expression | None]] = ()
     # The positions of the outcome models whose likelihoods weight its draws.
     outcomes: tuple[int, ...] = ()
-    # Which observed rows also have the column's twins. The second sweep learns from these alone, since the
-    # first one's fills ignore a relation that is all but exact, and would take many sweeps to forget that.
-    with_twins: np.ndarray | None = None
+    # Which observed rows also have the columns that are nearly collinear with it. The second iteration learns from
+    # these alone, since the first one's draws ignore a relation that is all but exact, and are slow to forget that.
+    with_collinear: np.ndarray | None = None
     # The observed rows that its skip pattern asks, if it has one.
     asked: np.ndarray | None = None
     is_count: bool = False
@@ -89,7 +89,7 @@ class Step:
         stays_whole = all(case.method.model_class.keeps_whole_numbers for case in (self.first, *self.cases))
         stays_whole &= not self.adjustments and (variable.integer_range or (0, np.inf))[1] > 2**32
         self.is_bounded = self.is_number and (
-            (variable.low, variable.high) != (None, None)
+            variable.has_bounds
             or bool(self.scale.power)
             or (self.may_stray and variable.whole_numbers and not stays_whole)
         )
@@ -117,7 +117,7 @@ class Step:
 
     @cached_property
     def support(self) -> Support:
-        """Of the rows that were asked: a skipped row's `otherwise` is no value to draw."""
+        """The values in the rows that were asked: a skipped row's `otherwise` is no value to draw."""
         variable = self.variable
         return Support(
             self.scale.forward(variable.values[variable.observed if self.asked is None else self.asked]),
@@ -144,7 +144,7 @@ def settled_rows(steps: Sequence[Step], row_count: int) -> dict[Step, np.ndarray
     return settled
 
 
-def visit_order(
+def update_order(
     table: CodedTable, targets: Sequence[Variable], declared: Sequence[str], rank: Callable[[str], int]
 ) -> list[Variable]:
     """The declared columns first, then the rest by `rank` and rising missing count.

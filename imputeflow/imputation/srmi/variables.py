@@ -52,6 +52,14 @@ class Variable:
         )
 
     @property
+    def has_bounds(self) -> bool:
+        return self.low is not None or self.high is not None
+
+    @property
+    def has_rules(self) -> bool:
+        return self.has_bounds or self.derived is not None or self.condition is not None
+
+    @property
     def whole_numbers(self) -> bool:
         return self.integer_range is not None or self.column.type == "count"
 
@@ -149,7 +157,7 @@ class CodedTable:
         return expression
 
     def check_levels(self, expression: Expression) -> None:
-        """For the engine's own keys. The columns' rules and the analyses are checked against the whole table."""
+        """Check the levels that the engine's own keys name. Columns' rules and analyses are checked elsewhere."""
         if expression.key[:1] == ("imputation",):
             self.events += check_levels(expression, self._dataset)
 
@@ -189,7 +197,7 @@ class CodedTable:
 
 
 class Values:
-    """The table with one chain's current fills. Without any, it is the observed data."""
+    """The table with the values that one chain has imputed so far. Without any, it is the observed data."""
 
     def __init__(self, table: CodedTable, fills: Mapping[str, np.ndarray] | None = None) -> None:
         self.table = table
@@ -259,7 +267,7 @@ class View:
         return values
 
     def bounds(self, variable: Variable) -> tuple[np.ndarray, np.ndarray]:
-        """A bound that cannot be computed yet does not bind."""
+        """The lower and upper bound in each row. One that cannot be computed yet is infinite."""
         low = self.number(-np.inf if variable.low is None else variable.low)
         high = self.number(np.inf if variable.high is None else variable.high)
         return np.fmax(low, -np.inf), np.fmin(high, np.inf)

@@ -39,7 +39,7 @@ def _model_of(step: Step, design: PredictorMatrix, outcomes: Sequence[OutcomeMod
         and all(rule.only_needs_terms for rule in step.rules)
         and not any(isinstance(bound, Expression) for bound in (step.variable.low, step.variable.high))
         and step.shares_products
-        and step.with_twins is None
+        and step.with_collinear is None
         and len(step.cases) == 1
         and case.method.model_class in (step.first.method.model_class, MatchedProposals)
         and case.method.options == step.first.method.options

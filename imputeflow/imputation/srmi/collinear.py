@@ -1,6 +1,6 @@
 """Incomplete columns that all but determine each other.
 
-Where both are missing, each would copy the other's last fill and the chain would never move. The earlier
+Where both are missing, each would copy the other's last imputed value and the chain would never move. The earlier
 one is drawn there without the later, as in Block SRMI, which is the same law and mixes at once.
 """
 
@@ -11,11 +11,11 @@ import numpy as np
 from imputeflow.imputation.srmi.design import PredictorMatrix
 from imputeflow.imputation.srmi.variables import Variable
 
-_TWIN_CORRELATION = 0.97
+_CORRELATION_LIMIT = 0.97
 _MOST_ROWS = 5000
 
 
-def find_twins(design: PredictorMatrix, order: Sequence[Variable]) -> dict[str, list[str]]:
+def find_collinear(design: PredictorMatrix, order: Sequence[Variable]) -> dict[str, list[str]]:
     """For each drawn column, the others with which its plain or partial correlation is above 0.97."""
     if len(order) < 2:
         return {}
@@ -27,22 +27,22 @@ def find_twins(design: PredictorMatrix, order: Sequence[Variable]) -> dict[str, 
         return {}
     z = design.matrix[rows][:, np.concatenate([np.arange(t.place.start, t.place.stop) for t in terms])]
     known = np.column_stack([~np.isnan(variable.values[rows]) for variable in variables])[:, owner]
-    close = np.abs(_pairwise_correlations(z, known * 1.0)) > _TWIN_CORRELATION
+    close = np.abs(_pairwise_correlations(z, known * 1.0)) > _CORRELATION_LIMIT
     complete = z[known.all(axis=1)]
     if len(complete) >= 2 * z.shape[1] + 10:
-        close |= np.abs(_partial_correlations(complete)) > _TWIN_CORRELATION
-    twins: dict[str, list[str]] = {}
+        close |= np.abs(_partial_correlations(complete)) > _CORRELATION_LIMIT
+    collinear: dict[str, list[str]] = {}
     for one, other in np.unique(owner[np.argwhere(close)], axis=0):
         if one != other and len(variables[one].missing) and len(variables[other].missing):
-            twins.setdefault(variables[one].name, []).append(variables[other].name)
-    return twins
+            collinear.setdefault(variables[one].name, []).append(variables[other].name)
+    return collinear
 
 
-def rows_with(twins: Sequence[Variable], variable: Variable, fewest: int) -> np.ndarray | None:
-    """Which of the column's observed rows have all these twins; None if too few do."""
-    if not twins:
+def rows_with(others: Sequence[Variable], variable: Variable, fewest: int) -> np.ndarray | None:
+    """Which of the column's observed rows have all these columns; None if too few do."""
+    if not others:
         return None
-    has_all = np.logical_and.reduce([~np.isnan(twin.values[variable.observed]) for twin in twins])
+    has_all = np.logical_and.reduce([~np.isnan(other.values[variable.observed]) for other in others])
     return has_all if has_all.sum() >= fewest else None
 
 
