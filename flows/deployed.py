@@ -11,7 +11,7 @@ from prefect.runtime import flow_run
 from prefect.states import Cancelled, Completed
 
 from imputeflow.data.cuts import CutInDoubtError, CutNotReadyError
-from imputeflow.errors import CancelledError, ImputeflowError, PlanError
+from imputeflow.errors import CancelledError, ImputeflowError, PlanError, UsageError
 from imputeflow.flows.alarms import Alarm, deployed_name
 from imputeflow.flows.analysis import conduct
 from imputeflow.flows.blocks import Tracking
@@ -26,7 +26,6 @@ from imputeflow.record.runs.disclosure import (
 from imputeflow.record.runs.failures import never_began
 from imputeflow.record.runs.gates import check_gates
 from imputeflow.record.runs.job import Job
-from imputeflow.record.store.files import UsageError
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.servers.session import recorded_tasks
 from imputeflow.study.steps import check_m

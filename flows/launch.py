@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from imputeflow.data.cuts import CutNotReadyError
-from imputeflow.errors import ImputeflowError, PlanError, require_type
+from imputeflow.errors import ImputeflowError, PlanError, UsageError, require_type
 from imputeflow.flows.alarms import Alarm
 from imputeflow.plan.load import load_plan, locate
 from imputeflow.plan.schema import Plan
@@ -16,7 +16,6 @@ from imputeflow.progress import shown_by
 from imputeflow.record.runs.disclosure import details_of, in_full, public_text, without_cell_values
 from imputeflow.record.runs.failures import record_failure, runs_of_plan
 from imputeflow.record.runs.job import Job
-from imputeflow.record.store.files import UsageError
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.outputs import OutputError
 from imputeflow.record.store.workspace import Workspace

@@ -11,19 +11,19 @@ from imputeflow.comparison.simulation import Settings, Simulation
 from imputeflow.data.cuts import with_newest_cut
 from imputeflow.data.questions import require_answers
 from imputeflow.data.read import load_dataset
-from imputeflow.errors import PlanError
 from imputeflow.flows.launch import errors_located, usable_folder
 from imputeflow.imputation.imputer import prepare
 from imputeflow.plan.load import load_plan
-from imputeflow.plan.section import parse_section
 from imputeflow.record.runs.comparison import ComparisonRecord
 from imputeflow.record.runs.disclosure import in_full
 from imputeflow.record.store.outputs import write_together
 from imputeflow.record.store.signing import signing_key
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.section import parse_section
 from imputeflow.servers.runners import check_runner
 from imputeflow.servers.session import prefect_session
 from imputeflow.study.analyses import check_analyses
+from imputeflow.study.steps import check_plan
 
 
 def compare_plan(
@@ -43,15 +43,12 @@ def compare_plan(
     folder = out and usable_folder(out)
     with errors_located(path):
         plan = with_newest_cut(load_plan(path))
-        if plan.follow_up:
-            raise PlanError(
-                "`compare` deletes values, and so does not work for a time to an event or a count. Use `sensitivity`.",
-                ("trial",),
-            )
-        dataset = load_dataset(plan.data, plan.trial)
+        dataset = load_dataset(plan.data, plan.endpoint)
+        plan.endpoint.by_subject(dataset)
+        check_plan(plan)
         check_analyses(dataset, plan)
         require_answers((dataset, plan))
-        prepare(dataset, plan.imputation, plan.analyses, plan.trial)
+        prepare(dataset, plan.imputation, plan.analyses, plan.endpoint)
     simulation = Simulation(dataset, plan, chosen)
     record = ComparisonRecord(workspace.create(), plan.name or path.stem, plan, dataset)
     progress("Start Prefect and MLflow")

@@ -7,10 +7,8 @@ from imputeflow.plan.schema import Plan, in_estimand
 from imputeflow.record.runs.gates import check_gates
 from imputeflow.record.runs.job import Job
 from imputeflow.servers.runners import check_runner
-from imputeflow.study.multiplicity import check_names
 from imputeflow.study.primary import chosen_analysis
-from imputeflow.study.steps import check_m
-from imputeflow.trial.checks import check_trial
+from imputeflow.study.steps import check_m, check_plan
 from imputeflow.validation.check import build_expectations, validate_input
 from imputeflow.validation.suites import Suite, rules_of
 
@@ -19,11 +17,10 @@ def check_without_data(plan: Plan, suite: Suite | None) -> None:
     """For a plan that is locked or scheduled: a slip found when the data arrive would be a deviation."""
     check_m(plan)
     check_gates(plan)
-    check_names(plan)
+    check_plan(plan)
     chosen_analysis(plan)
     for estimand, part in plan.parts().items():
         with in_estimand(plan, estimand):
-            check_trial(part)
             for name, analysis in part.analyses.items():
                 if analysis.formula:
                     outline_of(analysis.formula, ("analyses", name, "formula"))
@@ -38,7 +35,7 @@ def check_with_data(job: Job) -> None:
     check_m(plan)
     check_gates(plan)
     try:
-        job.dataset = job.dataset or load_dataset(plan.data, plan.trial)
+        job.dataset = job.dataset or load_dataset(plan.data, plan.endpoint)
         job.prepared(job.dataset)
     except (PlanError, DataError, AnalysisError):
         # A bad cut is left to the flow, which meets the same fault, and records and announces it.

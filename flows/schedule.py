@@ -9,10 +9,10 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+from imputeflow.errors import UsageError
 from imputeflow.flows.alarms import Alarm
 from imputeflow.flows.launch import checked_plan
 from imputeflow.plan.load import load_plan
-from imputeflow.record.store.files import UsageError
 from imputeflow.record.store.standing import serving
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.servers.access import Door

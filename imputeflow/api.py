@@ -14,26 +14,20 @@ from imputeflow.analysis.suitability import warn_of
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.infer import declared_dataset
 from imputeflow.data.questions import require_answers
-from imputeflow.data.read import describe_with_subjects
+from imputeflow.data.read import describe_for
 from imputeflow.data.stacked import unstacked
+from imputeflow.endpoint import no_sensitivity_analysis, parse_endpoint
 from imputeflow.errors import DataError, PlanError
 from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.imputation.trial.filling import Filling
 from imputeflow.imputation.workers import draw_sets
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.data import DataPlan
-from imputeflow.plan.follow_up import FollowUpPlan, Trial, parse_trial
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import Section, parse_section
-from imputeflow.plan.trial import SensitivityPlan
 from imputeflow.progress import counted
+from imputeflow.section import Section, parse_section
 from imputeflow.study.analyses import check_analyses
-from imputeflow.study.steps import Study, check_m
-from imputeflow.trial.endpoint import unimputed
-from imputeflow.trial.sensitivity import explore
-from imputeflow.trial.sensitivity_result import SensitivityFrames
+from imputeflow.study.steps import Study, check_m, check_plan
 
 Estimator = Callable[[pd.DataFrame], Any]
 
@@ -84,7 +78,7 @@ def impute(
             "analyses": {} if analyses is None else analyses,
         },
     )
-    return impute_plan(describe_with_subjects(table, plan.data, plan.trial), plan, workers)
+    return impute_plan(describe_for(table, plan.data, plan.endpoint), plan, workers)
 
 
 def impute_plan(dataset: Dataset, plan: Plan, workers: int | None) -> ImputedSets:
@@ -93,9 +87,10 @@ def impute_plan(dataset: Dataset, plan: Plan, workers: int | None) -> ImputedSet
         raise PlanError("Each estimand has its own sets. Run this plan with `run`.", ("estimands",))
     check_m(plan)
     require_answers((dataset, plan))
-    imputer = prepare(dataset, plan.imputation, plan.analyses, plan.trial)
+    imputer = prepare(dataset, plan.imputation, plan.analyses, plan.endpoint)
     study, is_auto = Study(plan), plan.imputation.m == "auto"
     if is_auto:
+        check_plan(plan)
         check_analyses(dataset, plan)
     draws: list[Draw] = []
     for m in study.rounds():
@@ -123,20 +118,24 @@ class Fits(fits.Fits):
         multipliers: Mapping[Any, float | Sequence[float]] | None = None,
         reasons: Mapping[Any, float] | Sequence[Any] | None = None,
         **keys: Any,
-    ) -> SensitivityFrames:
+    ) -> Any:
         """A trial's tipping points and other assumptions. It takes the keys of the plan's `sensitivity`."""
         keys |= _given(deltas=deltas, visits=visits, assumptions=assumptions, terms=terms, alpha=alpha)
         keys |= _given(responders=responders, multipliers=multipliers, reasons=reasons)
-        return explore(
-            self.sets, self.analysis, parse_section(SensitivityPlan, keys, ("sensitivity",))
-        ).to_frames()
+        if not isinstance(self.sets, ImputedSets):
+            raise no_sensitivity_analysis()
+        return self.sets.endpoint.sensitivity(self.sets, self.analysis, keys)
 
 
-def _may_use_observed(plan: AnalysisPlan, trial: Trial) -> bool:
-    """Whether a single table is the trial as it was observed, and not a completed set."""
-    if plan.model == "responder":
-        return plan.options.get("missing") == "non_responder" or bool(trial.on_event)
-    return plan.model in ("cmh", "rank") or plan.options.get("imputed") is False
+def _as_frames(given: object, plan: AnalysisPlan) -> list[pd.DataFrame]:
+    frames = list(given) if isinstance(given, Iterable) and not isinstance(given, pd.DataFrame) else [given]
+    if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
+        raise DataError("The sets must be what `impute` returned, or a list of DataFrames.")
+    if plan.options.get("imputed") is False and len(frames) > 1:
+        raise PlanError(
+            "This fits the observed data. Pass that table, or the sets from `impute`.", ("imputed",)
+        )
+    return frames
 
 
 def analyse(
@@ -178,37 +177,18 @@ def analyse(
     )
     if function:
         plan.parse_options(Section, ())
-    trial_plan = None if trial is None else parse_trial(trial)
+    endpoint = parse_endpoint(trial)
     frames: Any = unstacked(sets)
     if not isinstance(frames, ImputedSets):
-        frames = (
-            list(frames)
-            if isinstance(frames, Iterable) and not isinstance(frames, pd.DataFrame)
-            else [frames]
-        )
-        if not frames or not all(isinstance(frame, pd.DataFrame) for frame in frames):
-            raise DataError("The sets must be what `impute` returned, or a list of DataFrames.")
-        if isinstance(trial_plan, FollowUpPlan) and len(frames) == 1 and not plan.formula and not function:
-            plan = plan.model_copy(update={"imputed": False})
-        if trial_plan and len(frames) == 1 and _may_use_observed(plan, trial_plan):
-            frames = unimputed(
-                describe_with_subjects(frames[0], DataPlan(path="table"), trial_plan), trial_plan
-            )
-        elif plan.options.get("imputed") is False and len(frames) > 1:
-            raise PlanError(
-                "This fits the observed data. Pass that table, or the sets from `impute`.", ("imputed",)
-            )
-        elif trial_plan and trial_plan.event_rules:
-            raise PlanError(
-                "A rule times an event by the observed visits, which completed tables no longer show. Pass the "
-                "sets from `impute`, or list the events under `intercurrent_events`.",
-                ("trial", "on_event"),
-            )
+        frames, plan = endpoint.given_frames(_as_frames(frames, plan), plan)
     if isinstance(frames, ImputedSets):
-        dataset, trial_plan, filling = frames.dataset, trial_plan or frames.trial, Filling.of(frames)
+        endpoint = frames.endpoint if trial is None else endpoint
+        dataset, how_imputed = frames.dataset, endpoint.how_imputed(frames)
     else:
-        dataset, filling = declared_dataset(frames[0]), None
-    analysis = fits.Analysis(plan, dataset, trial_plan, (), Function(function) if function else None, filling)
+        dataset, how_imputed = declared_dataset(frames[0]), None
+    analysis = fits.Analysis(
+        plan, dataset, endpoint, (), Function(function) if function else None, how_imputed
+    )
     if analysis.is_pooled and not len(frames):
         raise DataError("This analysis needs imputed values. Pass the sets from `impute`.")
     frames, said = sets_for(analysis, frames) if isinstance(frames, ImputedSets) else (frames, ())

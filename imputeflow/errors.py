@@ -112,6 +112,13 @@ class RecordError(ImputeflowError):
     is_public = True
 
 
+class UsageError(ImputeflowError):
+    """A command was given a run, key or folder that it cannot use."""
+
+    exit_status = 2
+    is_public = True
+
+
 class CancelledError(ImputeflowError):
     """Someone cancelled the run in Prefect."""
 

@@ -14,8 +14,8 @@ from imputeflow.imputation.conditional import model as conditional
 from imputeflow.imputation.conditional.predictive import Sampled
 from imputeflow.imputation.engine import Draw, Problem
 from imputeflow.plan.formula import parse_formula
-from imputeflow.plan.section import Section
 from imputeflow.pooling.fit import Fit
+from imputeflow.section import Section
 
 __all__ = [
     "AnalysisError",

@@ -1,6 +1,6 @@
 """Explicit, lazily loaded registries that other packages extend through entry points."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from importlib.metadata import EntryPoint, entry_points
 from typing import Generic, TypeVar
 
@@ -20,8 +20,16 @@ class Registry(Generic[T]):
     def _entries(self) -> dict[str, EntryPoint]:
         return {entry.name: entry for entry in entry_points(group=self._group)} | self._built_in
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._built_in or name in self._entries()
+
     def names(self) -> list[str]:
         return sorted(self._entries())
+
+    def in_order(self) -> Iterator[T]:
+        """Those of other packages, and then ours. Each is imported only when it is reached."""
+        others = sorted(self._entries().keys() - self._built_in.keys())
+        return map(self.load, [*others, *self._built_in])
 
     def load(self, name: str, key: Sequence[str | int] = ()) -> T:
         entry = self._built_in.get(name) or self._entries().get(name)

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import is_dataclass, replace
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict
 
+from imputeflow.blocks import Exhibit, PageSection, Topic
+from imputeflow.context import Context
 from imputeflow.events import Event
 from imputeflow.findings import Finding
+from imputeflow.statistics import Statistic, Statistics
 from imputeflow.tables import ResultColumn, ResultTable
 
 
@@ -44,9 +47,10 @@ class JsonObject(BaseModel):
 
 
 class Result(BaseModel):
-    """What a step of a study finds. `heading` stands over its tables in the report."""
+    """What a step of a study finds. It gives all that is shown of it, and report/ only renders that."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
+    # It stands over its tables in the report.
     heading: ClassVar[str] = ""
 
     def to_json(self) -> dict[str, Any]:
@@ -62,7 +66,41 @@ class Result(BaseModel):
         return {}
 
     def to_tables(self) -> Iterable[ResultTable]:
+        """For the terminal and a notebook."""
         return ()
+
+    def to_sections(self, context: Context) -> Iterable[PageSection]:
+        """For the report, with its figures."""
+        heading = self.heading or type(self).__name__
+        return [PageSection(heading.lower().replace(" ", "-"), heading, list(self.to_tables()))]
+
+    def to_methods(self, context: Context) -> Mapping[Topic, Iterable[str]]:
+        """Its sentences of the methods. They replace those that an earlier step gave on the same topic."""
+        return {}
+
+    def to_statistics(self, context: Context) -> Iterable[Statistic]:
+        """For the analysis results data."""
+        return ()
+
+    def to_exhibits(self, context: Context, statistics: Statistics) -> Iterable[Exhibit]:
+        """For a study report. Its tables take each number from the `statistics`."""
+        return ()
+
+
+class TermDetails(JsonObject):
+    """What an estimate is of, as its `Term` says. `reference` is the arm that `arm` is compared with."""
+
+    role: Literal["effect", "mean", "nuisance"]
+    scale: str
+    arm: str | None = None
+    reference: str | None = None
+    visit: str | None = None
+    is_average: bool = False
+
+    @property
+    def arms(self) -> str | None:
+        """The comparison, or the one arm, with no visit."""
+        return f"{self.arm} - {self.reference}" if self.reference else self.arm
 
 
 class TermResult(JsonObject):
@@ -129,7 +167,7 @@ def estimate_columns(
         *_if_any(ResultColumn("z", deviates, "{number}")),
         ResultColumn("p", [row and row.p_value for row in rows], "{p}"),
         *_if_any(ResultColumn("p, margin", [row and row.p_margin for row in rows], "{p}")),
-        *[coefficients] * (bool(ratio) and not changes),
+        *([coefficients] if ratio and not changes else []),
         ResultColumn("SE of log" if changes else "SE", [row and row.std_error for row in rows], "{number}"),
     ]
     least_error = min((row.std_error for row in rows if row and row.std_error), default=None)

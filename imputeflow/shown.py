@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from imputeflow import builtins
+
 
 def renderer(name: str) -> Any:
-    return getattr(import_module("imputeflow.report.notebook"), name)
+    return getattr(import_module(builtins.NOTEBOOK), name)

@@ -1,4 +1,4 @@
-"""Tables of results, with no markup. The report, the terminal and Prefect each have one renderer for them."""
+"""Tables of results, with no markup. The report, the terminal, RTF and Word each have one renderer for them."""
 
 import math
 import re
@@ -17,13 +17,15 @@ class Cell:
     label: str = ""
     stands_out: bool = False
     form: str = ""
+    # In the first column, it heads the rows below it, and the rest of its row is empty.
+    is_heading: bool = False
 
 
 @dataclass(frozen=True)
 class ResultColumn:
     """`form` gives the type of each value in a cell: "{p}", or "{number} to {number}" for a pair.
 
-    The types are the keys of `report.numbers.FORMATS`. What follows a line break is the cell's label, which the
+    The types are the keys of `number_formats.FORMATS`. What follows a line break is the cell's label, which the
     terminal leaves out. Neighbours that share a `group` stand under it. A column's fractions all get the decimals
     that `precision` would; by default, those of its lower quartile.
     """
@@ -68,7 +70,7 @@ class ResultColumn:
             form = "{text}" if cell.value is None else cell.form or self.form
             text = re.sub(r"{(\w+)}", lambda kind: formats[kind[1]](next(values)), form)
             text, _, label = text.partition("\n") if "\n" in form else (text, "", cell.label)
-            return Cell(text, label, cell.stands_out)
+            return Cell(text, label, cell.stands_out, is_heading=cell.is_heading)
 
         return [show(cell if isinstance(cell, Cell) else Cell(cell)) for cell in self.cells]
 
@@ -83,6 +85,16 @@ class ResultTable:
     subtitle: str = ""
     in_terminal: bool = True
     folded: bool = False
+
+    @classmethod
+    def of_rows(
+        cls, headings: Sequence[str], rows: Sequence[Sequence[str] | str], footnotes: Sequence[str] = ()
+    ) -> "ResultTable":
+        """From rows of text. A row that is one text heads those below it."""
+        blanks = [""] * (len(headings) - 1)
+        cells = [[Cell(row, is_heading=True), *blanks] if isinstance(row, str) else row for row in rows]
+        columns = [ResultColumn(heading, [row[at] for row in cells]) for at, heading in enumerate(headings)]
+        return cls("", columns, footnotes)
 
     def rows(self, formats: Mapping[str, Callable[[Any], str]]) -> list[tuple[Cell, ...]]:
         """With each value as text."""

@@ -21,7 +21,7 @@ from imputeflow.imputation.coding import encode
 from imputeflow.missingness.conditional_means import ConditionalMeans
 from imputeflow.plan.expression import parse_expression
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import parse_section
+from imputeflow.section import parse_section
 
 _MOST_ITERATIONS = 200
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from imputeflow.submission.transport import write_transport
-from imputeflow.submission.variables import Stream, Variable
+from imputeflow.trial.adam.transport import write_transport
+from imputeflow.trial.adam.variables import Stream, Variable
 
 ARMS, WEEKS, FIRST_CUT, SUBJECTS = ("Placebo", "Low Dose", "High Dose"), (0, 4, 8, 12), 210, 240
 LABELS = {

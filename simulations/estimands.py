@@ -20,8 +20,8 @@ from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.imputation import ImputationPlan
-from imputeflow.plan.trial import TrialPlan
-from imputeflow.trial.endpoint import unimputed
+from imputeflow.trial.sensitivity.variation import unimputed
+from imputeflow.trial.visits.keys import TrialPlan
 
 N, M, EFFECT, STOPPING = 300, 10, -0.4, 0.3
 ARM, ARMS = np.arange(N) % 3, (0, 1, 2)

@@ -15,7 +15,7 @@ from imputeflow.tasks.step import step
 @step("Read the table", io=True)
 def read_table(job: Job, recorder: Recorder, study: Study) -> str:
     """Gives the study its table, and returns the table's hash."""
-    dataset = job.dataset or load_dataset(job.plan.data, job.plan.trial)
+    dataset = job.dataset or load_dataset(job.plan.data, job.plan.endpoint)
     for path, sha256 in job.inputs.items():
         require_unchanged(path, path, sha256)
     table_hash = study.use_table(dataset).table_sha256

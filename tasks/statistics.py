@@ -25,7 +25,7 @@ from imputeflow.validation.suites import Suite, read_suite
 def read_data(plan: Plan) -> Dataset:
     """The typed table; its DataFrame is `.frame`."""
     plan = with_newest_cut(plan)
-    return load_dataset(plan.data, plan.trial)
+    return load_dataset(plan.data, plan.endpoint)
 
 
 @step("Validate the table")

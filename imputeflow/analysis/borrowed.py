@@ -18,8 +18,8 @@ from imputeflow.errors import AnalysisError, DataError, name_rows
 from imputeflow.events import Event
 from imputeflow.numerics.design import Design, Matrix
 from imputeflow.numerics.solve import Basis
-from imputeflow.plan.section import Section
 from imputeflow.pooling.fit import Fit, Term
+from imputeflow.section import Section
 
 # In log odds. Beyond it, an interval for the share of structural zeros is all of 0 to 1.
 _LARGEST_ZERO_ERROR = 30

@@ -17,22 +17,20 @@ from imputeflow.analysis.tables import may_stay_empty, tables_of
 from imputeflow.data.conditions import check_levels
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.formulas import settled
+from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.errors import AnalysisError, DataError, require_columns
 from imputeflow.events import Event, merge_events
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.imputation.trial.filling import Filling
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.blank_flags import with_blank_flags
-from imputeflow.plan.follow_up import FollowUpPlan, Trial
 from imputeflow.plan.formula import parse_formula_expression
 from imputeflow.plan.rewriting import fix_bases
-from imputeflow.plan.section import Key
 from imputeflow.pooling.fit import Fit, Term
 from imputeflow.pooling.inference import Columns, in_own_units, results_table
 from imputeflow.pooling.inference import number as as_number
 from imputeflow.progress import counted
+from imputeflow.section import Key
 from imputeflow.shown import renderer
 
 # Fits an analysis to each set on a cluster; None if any fit failed, for the caller to find out why.
@@ -46,25 +44,24 @@ class Analysis:
         self,
         plan: AnalysisPlan,
         dataset: Dataset,
-        trial: Trial | None = None,
+        endpoint: Endpoint = PLAIN_TABLE,
         key: Key = (),
         model: AnalysisModel | None = None,
-        filling: Filling | None = None,
+        how_imputed: object = None,
     ) -> None:
         self.plan, self.dataset, self.key = plan, dataset, tuple(key)
-        self._context = trial, key, None, filling
+        self._context = endpoint, key, None, how_imputed
         self.formula = settled(plan, dataset, key).formula
         self.where = None if plan.where is None else parse_formula_expression(plan.where, (*key, "where"))
-        if self.where and trial:
-            self.where = with_blank_flags(self.where, imputed=trial.columns)
+        if self.where:
+            self.where = endpoint.condition(self.where)
         filtered = self.where.columns if self.where else ()
         require_columns(filtered, dataset.frame.columns, (*key, "where"))
         if model is None:
             model_class = MODELS.load(plan.model, (*key, "model"))
             options = plan.parse_options(model_class.Options, key)
-            by_visit, follow_up = (None, trial) if isinstance(trial, FollowUpPlan) else (trial, None)
             request = Request(
-                self.formula, dataset, by_visit, self.key, filling, plan.confidence, self.where, follow_up
+                self.formula, dataset, endpoint, self.key, how_imputed, plan.confidence, self.where
             )
             model = model_class(request, options)
         self.model = model
@@ -78,7 +75,7 @@ class Analysis:
 
     @classmethod
     def of(cls, sets: ImputedSets, plan: AnalysisPlan, key: Key = ()) -> "Analysis":
-        return cls(plan, sets.dataset, sets.trial, key, filling=Filling.of(sets))
+        return cls(plan, sets.dataset, sets.endpoint, key, how_imputed=sets.endpoint.how_imputed(sets))
 
     def with_model(self, model: AnalysisModel, **keys: object) -> "Analysis":
         """The same rows under a variant of the model. `keys` replace those of the plan."""
@@ -95,6 +92,10 @@ class Analysis:
 
     def tables(self, sets: Sequence[pd.DataFrame]) -> Iterator[Table]:
         return tables_of(sets, self.columns, self.where)
+
+    def first_table(self, sets: Sequence[pd.DataFrame]) -> Table:
+        """The first set, or the observed table if that is all that it reads."""
+        return next(self.tables(sets)) if self.is_pooled else self.observed()
 
     def finish(self, fit: Fit) -> Fit:
         if wrong := fit.first_undefined:

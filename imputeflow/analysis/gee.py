@@ -13,8 +13,8 @@ from imputeflow.errors import AnalysisError, DataError, PlanError, name_rows
 from imputeflow.numerics.design import Design, Matrix
 from imputeflow.numerics.solve import Basis
 from imputeflow.plan.formula import Factor
-from imputeflow.plan.section import Section
 from imputeflow.pooling.fit import Fit
+from imputeflow.section import Section
 
 
 class GeeOptions(Section):

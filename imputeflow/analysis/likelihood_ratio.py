@@ -9,7 +9,7 @@ from imputeflow.analysis.model import AnalysisModel
 from imputeflow.analysis.regression import NestedModel
 from imputeflow.errors import PlanError
 from imputeflow.numerics.design import INTERCEPT, Design, Matrix
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 
 def require_likelihood(model: AnalysisModel | None, key: Key = ()) -> NestedModel:

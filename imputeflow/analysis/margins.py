@@ -17,9 +17,9 @@ from imputeflow.numerics.design import Design
 from imputeflow.numerics.table import Table
 from imputeflow.plan.data import Level, label
 from imputeflow.plan.formula import Factor
-from imputeflow.plan.section import Key, Section
 from imputeflow.plan.values import as_written, codes_of
 from imputeflow.pooling.fit import Fit, Link, Term
+from imputeflow.section import Key, Section
 
 _MOST_VALUES = 10
 _STEP = 1e-5

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.analysis.glm import Logistic, LogisticLikelihood, Poisson, PoissonLikelihood
-from imputeflow.analysis.model import Comparators, Request, Twin
+from imputeflow.analysis.model import Comparators, Presentation, Request, Twin
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.errors import AnalysisError, DataError, PlanError
 from imputeflow.events import Event
@@ -19,8 +19,8 @@ from imputeflow.numerics.random_intercept import RandomInterceptLikelihood
 from imputeflow.numerics.solve import Basis, satterthwaite
 from imputeflow.numerics.table import Table
 from imputeflow.plan.formula import parse_formula_expression
-from imputeflow.plan.section import Section
 from imputeflow.pooling.fit import Fit
+from imputeflow.section import Section
 
 
 class MixedOptions(Section):
@@ -36,6 +36,7 @@ class Mixed(FormulaModel):
     """
 
     Options = MixedOptions
+    presentation = Presentation(holds_under_mar=True)
     title = "a linear mixed model"
     example = "y ~ x + (1 | group)"
     allows = ("random", "offset")

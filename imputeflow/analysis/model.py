@@ -3,27 +3,28 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from imputeflow import builtins
+from imputeflow.analysis.counts import Analysed
 from imputeflow.analysis.further import ArmCurve, Covariance, Subgroups
 from imputeflow.data.dataset import Dataset
+from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.errors import AnalysisError
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.imputation.trial.filling import Filling
 from imputeflow.numerics.table import Table
 from imputeflow.plan.expression import Expression
-from imputeflow.plan.follow_up import FollowUpPlan, Trial
-from imputeflow.plan.section import Key, Section
-from imputeflow.plan.trial import TrialPlan
 from imputeflow.pooling.fit import Fit, Scale, Term
 from imputeflow.registry import Registry
+from imputeflow.section import Key, Section
 
 if TYPE_CHECKING:
-    from imputeflow.analysis.fits import Fits
+    from imputeflow.analysis.fits import Analysis, Fits
 
 # Fits that use no imputed set, each made only when it is called for.
 Comparators = dict[str, Callable[[], Fit]]
@@ -33,17 +34,16 @@ Comparators = dict[str, Callable[[], Fit]]
 class Request:
     """What a model is asked to fit. `key` is the analysis's place in the plan, for errors.
 
-    `filling` says how a trial's sets are imputed. It is None for frames that were completed elsewhere.
+    `how_imputed` is what the endpoint says of its sets. It is None for frames that were completed elsewhere.
     """
 
     formula: str | None
     dataset: Dataset
-    trial: TrialPlan | None = None
+    endpoint: Endpoint = PLAIN_TABLE
     key: tuple[str | int, ...] = ()
-    filling: Filling | None = None
+    how_imputed: Any = None
     confidence: float = 0.95
     where: Expression | None = None
-    follow_up: FollowUpPlan | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,24 @@ class Twin:
     first: int = 0
 
 
+@dataclass(frozen=True)
+class Presentation:
+    """What tables and sentences need to know of a model, also when they read a stored result."""
+
+    # What a study report's table calls an effect, an arm's own mean, and the exponential of an arm's log mean.
+    effect: str = "Estimate (SE)"
+    mean: str = "Estimate (SE)"
+    log_mean: str = "Geometric mean"
+    # Whether its estimates are shares of responders, which are read as percentages.
+    is_of_responders: bool = False
+    # Nobody asks whether an arm's own risk or survival is 0, so that p is left out.
+    tests_means: bool = True
+    fits_each_visit: bool = False
+    has_large_sample_df: bool = False
+    # Whether its fit to the observed data holds under MAR, and not only under MCAR.
+    holds_under_mar: bool = False
+
+
 class AnalysisModel(ABC):
     """Built once from a request and its options. The constructor refuses a bad plan, and fits nothing.
 
@@ -65,6 +83,9 @@ class AnalysisModel(ABC):
     """
 
     Options: ClassVar[type[Section]] = Section
+    presentation: ClassVar[Presentation] = Presentation()
+    # Whether it pools a test of its own, so that other rules and weights do not apply.
+    pools_itself: ClassVar[bool] = False
     ratio: str | None = None
     expressions: Sequence[Expression] = ()
     aliases: Mapping[str, Sequence[str]] = MappingProxyType({})
@@ -93,7 +114,7 @@ class AnalysisModel(ABC):
         return "log_ratio" if self.ratio else "identity"
 
     @classmethod
-    def check_plan(cls, options: Any, trial: Trial | None, formula: str | None, key: Key) -> None:
+    def check_plan(cls, options: Any, endpoint: Endpoint, formula: str | None, key: Key) -> None:
         """Refuse what is wrong whatever the table holds, as `lock` does."""
         return
 
@@ -129,6 +150,10 @@ class AnalysisModel(ABC):
         """Refuse to test several terms at once, where their covariance would not serve."""
         return
 
+    def counts(self, analysis: "Analysis", sets: ImputedSets) -> Analysed | None:
+        """Whom it analyses and whom it leaves out, where it knows the subjects."""
+        return None
+
     def covariance(self, fits: Sequence[Fit]) -> Covariance | None:
         return None
 
@@ -143,34 +168,10 @@ class AnalysisModel(ABC):
         return None
 
 
-MODELS: Registry[type[AnalysisModel]] = Registry(
-    "analysis model",
-    "imputeflow.analyses",
-    {
-        "linear": "imputeflow.analysis.linear:Linear",
-        "mean": "imputeflow.analysis.means:Mean",
-        "proportion": "imputeflow.analysis.means:Proportion",
-        "logistic": "imputeflow.analysis.glm:Logistic",
-        "poisson": "imputeflow.analysis.glm:Poisson",
-        "negative_binomial": "imputeflow.analysis.glm:NegativeBinomial",
-        "multinomial": "imputeflow.analysis.categorical:Multinomial",
-        "ordinal": "imputeflow.analysis.categorical:Ordinal",
-        "cox": "imputeflow.analysis.cox:Cox",
-        "gee": "imputeflow.analysis.gee:Gee",
-        "quantile": "imputeflow.analysis.borrowed:Quantile",
-        "probit": "imputeflow.analysis.borrowed:Probit",
-        "gamma": "imputeflow.analysis.borrowed:Gamma",
-        "zero_inflated": "imputeflow.analysis.borrowed:ZeroInflated",
-        "mixed": "imputeflow.analysis.mixed:Mixed",
-        "ancova": "imputeflow.trial.continuous.ancova:Ancova",
-        "mmrm": "imputeflow.trial.continuous.mmrm:Mmrm",
-        "responder": "imputeflow.trial.continuous.responder:Responder",
-        "cmh": "imputeflow.trial.continuous.cmh:Cmh",
-        "rank": "imputeflow.trial.continuous.rank:Rank",
-        "hazard_ratio": "imputeflow.trial.follow_up.time_models:HazardRatio",
-        "log_rank": "imputeflow.trial.follow_up.time_models:LogRank",
-        "kaplan_meier": "imputeflow.trial.follow_up.time_models:KaplanMeier",
-        "rmst": "imputeflow.trial.follow_up.time_models:RestrictedMean",
-        "rate_ratio": "imputeflow.trial.follow_up.rate_ratio:RateRatio",
-    },
-)
+MODELS: Registry[type[AnalysisModel]] = Registry("analysis model", "imputeflow.analyses", builtins.MODELS)
+
+
+@cache
+def presentation_of(name: str) -> Presentation:
+    """A stored result may be of a function, or of a package that is not installed here."""
+    return MODELS.load(name).presentation if name in MODELS else Presentation()

@@ -20,10 +20,10 @@ from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan, JointTestPlan, ReweightPlan
-from imputeflow.plan.section import Key, parse_section
 from imputeflow.pooling import joint, rules
 from imputeflow.pooling.fit import Fit, require_terms
 from imputeflow.pooling.inference import results_table
+from imputeflow.section import Key, parse_section
 from imputeflow.shown import renderer
 
 if TYPE_CHECKING:

@@ -25,10 +25,10 @@ _REDRAWN = Event(
 def sets_for(analysis: Analysis, sets: ImputedSets) -> tuple[ImputedSets, tuple[Event, ...]]:
     """Sets are kept only where new ones would be the same, or would differ in nothing that the analysis reads.
 
-    A trial's sets follow its estimand, and `compatible_with` names the one analysis that the user wants served.
+    An endpoint's own sets follow its estimand, and `compatible_with` names the one analysis that the user wants served.
     """
     reads_fills = any(len(sets.cells.get(name, ())) for name in analysis.columns)
-    if sets.trial or not analysis.formula or not reads_fills:
+    if not sets.endpoint.follows_analyses or not analysis.formula or not reads_fills:
         return sets, ()
     asked = _asked(analysis.plan, sets)
     for name, declared in sets.declared.items():

@@ -33,9 +33,9 @@ from imputeflow.numerics.table import Table, table_of
 from imputeflow.plan.expression import GROUPED_BINOMIAL, Expression
 from imputeflow.plan.formula import Factor, parse_formula, parse_formula_expression, term_name
 from imputeflow.plan.formula import Term as FormulaTerm
-from imputeflow.plan.section import Section
 from imputeflow.plan.survey import SurveyPlan
 from imputeflow.pooling.fit import Fit, Link, Term
+from imputeflow.section import Section
 
 
 class RegressionOptions(Section):

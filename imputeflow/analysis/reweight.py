@@ -13,8 +13,8 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.analysis import ReweightPlan
 from imputeflow.plan.expression import Expression
 from imputeflow.plan.formula import parse_formula_expression
-from imputeflow.plan.section import Key
 from imputeflow.plan.values import as_array
+from imputeflow.section import Key
 
 # Below this many effective sets the weights rest on a few draws, and the variance is too small.
 _FEWEST_EFFECTIVE = 20

@@ -12,7 +12,7 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.errors import PlanError
 from imputeflow.imputation.computed import functions_among
 from imputeflow.plan.expression import Expression, parse_expression
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 
 class Consequences:

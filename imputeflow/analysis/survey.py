@@ -12,8 +12,8 @@ from imputeflow.events import Event
 from imputeflow.numerics.design import Design
 from imputeflow.numerics.table import Table
 from imputeflow.plan.formula import Term
-from imputeflow.plan.section import Key
 from imputeflow.plan.survey import SurveyPlan
+from imputeflow.section import Key
 
 _LEAST_WEIGHT = 1e-10
 

@@ -9,19 +9,18 @@ import pandas as pd
 from pydantic import Field
 
 from imputeflow.classical import buck, components
-from imputeflow.classical.carried import CARRIED_FORWARD, carry_forward
 from imputeflow.classical.iteration import with_means
-from imputeflow.classical.subjects import by_subject, long_fills
+from imputeflow.classical.subjects import CARRIED_FORWARD
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.infer import describe_frame
 from imputeflow.data.questions import require_answers
+from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.errors import DataError, PlanError, require_columns, require_type, suggest
 from imputeflow.imputation.coding import encode, with_fills
-from imputeflow.plan.data import ColumnPlan, DataPlan, Names
+from imputeflow.plan.data import ColumnPlan, Names
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import Section, parse_section
-from imputeflow.plan.trial import TrialPlan
+from imputeflow.section import Section, parse_section
 
 _ON_A_MATRIX: dict[str, Callable[..., np.ndarray]] = {
     "mean": with_means,
@@ -44,7 +43,6 @@ class _Arguments(Section):
     id: str | int | None = None
     columns: dict[str, ColumnPlan] = {}
     exclude: Names = ()
-    trial: TrialPlan | None = None
     seed: int | None = Field(default=None, ge=0)
     baseline: str | float | None = None
     iterate: bool = False
@@ -102,7 +100,6 @@ def fill(
         "id": id,
         "columns": {} if columns is None else columns,
         "exclude": exclude,
-        "trial": trial,
         "seed": seed,
     }
     given = parse_section(_Arguments, keys | options)
@@ -114,9 +111,10 @@ def fill(
     dataset = describe_frame(table, given.columns, id)
     require_columns(given.exclude, dataset.columns, ("exclude",))
     imputation = ImputationPlan(exclude=given.exclude)
-    require_answers((dataset, Plan(data=DataPlan(path="table"), trial=given.trial, imputation=imputation)))
+    plan = parse_section(Plan, {"data": {"path": "table"}, "trial": trial, "imputation": imputation})
+    require_answers((dataset, plan))
     rng = np.random.default_rng(given.seed)
-    source, fills = single_fills(dataset, method, given.exclude, given.trial, rng, options)
+    source, fills = single_fills(dataset, method, given.exclude, plan.endpoint, rng, options)
     frame = completed(source, fills)
     masks = {str(name): _as_digits(source.frame[name].isna()) for name in fills}
     frame.attrs = {**table.attrs, "imputeflow_single_fill": method, "filled": masks}
@@ -129,18 +127,17 @@ def single_fills(
     dataset: Dataset,
     method: str,
     exclude: Sequence[str],
-    trial: TrialPlan | None,
+    endpoint: Endpoint,
     rng: np.random.Generator,
     options: Mapping[str, Any],
 ) -> tuple[Dataset, dict[str, np.ndarray]]:
-    """The table (a trial's gains its missed visits), and each incomplete column's coded fills."""
-    if trial is not None:
-        wide = by_subject(dataset, trial)
+    """The table, to which the endpoint may add rows, and each incomplete column's coded fills."""
+    if subjects := endpoint.by_subject(dataset):
         if method in CARRIED_FORWARD:
-            return wide.table.dataset, carry_forward(wide, method, **options)
-        return wide.table.dataset, long_fills(
-            wide, single_fills(wide.dataset, method, (), None, rng, options)[1]
-        )
+            fills = subjects.carried_forward(method, **options)
+        else:
+            fills = single_fills(subjects.dataset, method, (), PLAIN_TABLE, rng, options)[1]
+        return subjects.source, subjects.source_fills(fills)
     if method in CARRIED_FORWARD:
         raise PlanError(f"'{method}' needs to know the subjects and visits. Give `trial`.", ("trial",))
     codes = {

@@ -1,31 +1,38 @@
-"""A trial with a row for each subject, for methods that know nothing of visits or auxiliary columns."""
+"""A table with a row for each subject, for methods that need independent rows."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
 
 from imputeflow.data.dataset import Dataset
-from imputeflow.data.trial.account import account_of
-from imputeflow.imputation.engine import Problem
-from imputeflow.imputation.trial.wide import WideTrial
-from imputeflow.plan.trial import TrialPlan
+from imputeflow.endpoint import Endpoint
+
+CARRIED_FORWARD = ("locf", "bocf")
 
 
-def by_subject(dataset: Dataset, plan: TrialPlan) -> WideTrial:
-    completed = account_of(dataset, plan).dataset
-    return WideTrial(Problem(completed, trial=plan.model_copy(update={"auxiliary": ()})))
+class SubjectTable(ABC):
+    """`source` is the endpoint's own table, and `dataset` has a row for each subject, with `outcomes` in order."""
 
+    source: Dataset
+    dataset: Dataset
+    outcomes: list[str]
+    # The source's column that names the subject, and each subject's rows there.
+    key: str | None
+    rows: np.ndarray
+    # The endpoint of a table of resampled subjects.
+    of_resamples: Endpoint
 
-def long_fills(wide: WideTrial, fills: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The fills of the trial's own table, with NaN where a strategy leaves a cell empty.
+    @abstractmethod
+    def source_fills(self, fills: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """From the imputed values of `dataset` to those of `source`. A column that gets none is left out."""
 
-    A column that gets none is left out.
-    """
-    empty = {name: np.full(values.isna().sum(), np.nan) for name, values in wide.dataset.frame.items()}
-    found = {}
-    for name, values in wide.narrow({**empty, **fills}).items():
-        column = np.full(len(wide.table.dataset.frame), np.nan)
-        column[wide.cells[name]] = values
-        if not np.isnan(values).all():
-            found[name] = column[wide.table.dataset.frame[name].isna().to_numpy()]
-    return found
+    @abstractmethod
+    def source_masks(self, deleted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """From the cells that some subjects lose to those of their rows."""
+
+    @abstractmethod
+    def carried_forward(
+        self, method: str, baseline: str | float | None = None, leave_gaps: bool = False
+    ) -> dict[str, np.ndarray]:
+        """The imputed values of `dataset`, by the last or the baseline observation."""

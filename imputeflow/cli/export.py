@@ -88,15 +88,12 @@ def _default_name(run: "Run", format: str) -> str:
 
 
 def _write_for_report(run: "Run", format: str, estimand: str | None, out: Path) -> list[str]:
+    from imputeflow.record.audit.submission import write_adam, write_ard, write_tables
     from imputeflow.record.store.files import UsageError
-    from imputeflow.submission.adam import write_adam
-    from imputeflow.submission.ard import write_ard
-    from imputeflow.submission.document import write_document
-    from imputeflow.submission.source import recorded_parts
 
     if out.suffix.lower() not in _SUFFIXES[format]:
         raise UsageError(
             f"--format {format} is written as {' or '.join(_SUFFIXES[format])}. Change the suffix of --out."
         )
-    write = {"adam": write_adam, "ard": write_ard, "tables": write_document}[format]
-    return write(recorded_parts(run, estimand), out)
+    write = {"adam": write_adam, "ard": write_ard, "tables": write_tables}[format]
+    return write(run, estimand, out)

@@ -34,13 +34,13 @@ def init(
     from imputeflow.data.questions import questions_about
     from imputeflow.data.read import load_dataset
     from imputeflow.data.starter import starter_plan, starter_suite
-    from imputeflow.data.starter_adam import adam_plan, is_adam, subjects_beside
     from imputeflow.plan.analysis import AnalysisPlan
     from imputeflow.plan.schema import Plan
     from imputeflow.record.store.files import UsageError
     from imputeflow.record.store.outputs import text_writer, write_together
     from imputeflow.study.analyses import check_analyses
     from imputeflow.system import quoted
+    from imputeflow.trial.starter import adam_plan, is_adam, subjects_beside
 
     reading = reading or Reading()
     source = reading.plan(data)
@@ -99,8 +99,9 @@ def _of_the_trial(path: Path) -> "Dataset":
     from imputeflow.study.parts import prepare_parts
 
     plan = load_plan(path)
-    assert plan.trial is not None
-    prepare_parts(plan, dataset := load_dataset(plan.data, plan.trial))
-    used = [name for name in plan.trial.columns if name != plan.trial.subject]
-    events = tuple(each for each in dataset.events if each.needs_action or each.column in plan.trial.columns)
+    prepare_parts(plan, dataset := load_dataset(plan.data, plan.endpoint))
+    used = [name for name in plan.endpoint.columns if name not in plan.row_key[:1]]
+    events = tuple(
+        each for each in dataset.events if each.needs_action or each.column in plan.endpoint.columns
+    )
     return replace(dataset, columns={name: dataset.columns[name] for name in used}, events=events)

@@ -65,7 +65,7 @@ def _load_plan(path: Path, reading: Reading) -> tuple[Any, Any]:
         raise PlanError("With a plan, put the reading options in its `data` section.")
     with errors_located(path):
         plan = with_newest_cut(load_plan(path))
-        dataset = load_dataset(plan.data, plan.trial)
+        dataset = load_dataset(plan.data, plan.endpoint)
         if plan.estimands:
             first = estimand(with_seed(plan), next(iter(plan.estimands)), dataset)
             say(f"This is the table of the first estimand, {first.name}.", aside=True)

@@ -40,7 +40,7 @@ class Reading:
 
     def plan(self, path: Path) -> "DataPlan":
         from imputeflow.plan.data import DataPlan
-        from imputeflow.plan.section import parse_section
+        from imputeflow.section import parse_section
 
         # A path loses one of the two slashes, and a password would stay in the shell's history.
         if re.match(r"[\w+]+:/", str(path)) and not path.exists():

@@ -86,8 +86,8 @@ def is_plan(file: Path) -> bool:
 def _plan_for(file: Path, formula: str | None, model: str | None, reading: Reading) -> "Plan":
     from imputeflow.plan.load import anchor, load_plan
     from imputeflow.plan.schema import Plan
-    from imputeflow.plan.section import parse_section
     from imputeflow.record.store.files import UsageError
+    from imputeflow.section import parse_section
 
     if is_plan(file):
         if formula is not None or model is not None or reading.keys():
@@ -113,7 +113,7 @@ def analysis_of(formula: str, model: str | None) -> dict[str, str]:
 
 def _with_overrides(plan: "Plan", given: dict[str, object]) -> "Plan":
     from imputeflow.plan.imputation import ImputationPlan
-    from imputeflow.plan.section import parse_section
+    from imputeflow.section import parse_section
 
     keys = plan.imputation.model_dump(exclude_unset=True) | {k: v for k, v in given.items() if v is not None}
     imputation = parse_section(ImputationPlan, keys, ("imputation",))

@@ -38,8 +38,7 @@ def repeat_on_save(run: Callable[[], None], file: Path, planned: Callable[[], Pl
 
 def _files_of(plan: Plan) -> list[str]:
     tables = [each.path for each in plan.sources.values() if not each.is_database_address]
-    events = [each.trial.events_path for each in (plan, *plan.parts().values()) if each.trial]
-    return [each for each in (*tables, *events, plan.expectations) if each]
+    return [each for each in (*tables, *plan.files, plan.expectations) if each]
 
 
 def _stamps(paths: list[str]) -> dict[Path, tuple[int, int]]:

@@ -14,7 +14,7 @@ from imputeflow.data.infer import describe_frame
 from imputeflow.errors import DataError, PlanError, require_columns, require_seed
 from imputeflow.missingness.matrix import standardise
 from imputeflow.plan.data import Names
-from imputeflow.plan.section import Section, parse_section
+from imputeflow.section import Section, parse_section
 
 _MOST_STRATA = 5
 _ROWS_PER_STRATUM = 20

@@ -10,9 +10,9 @@ import pandas as pd
 
 from imputeflow.analysis.fits import Analysis, Fits
 from imputeflow.analysis.pool import pool
-from imputeflow.classical.carried import CARRIED_FORWARD
 from imputeflow.classical.fill import FILL_METHODS, single_fills
 from imputeflow.classical.iteration import NotSettledWarning
+from imputeflow.classical.subjects import CARRIED_FORWARD
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import AnalysisError, PlanError, suggest
 from imputeflow.imputation.conditional.model import CONDITIONAL_MODELS
@@ -58,23 +58,23 @@ class Method:
         """The table of estimates and intervals, and the sets behind it (none, for a method that fills nothing)."""
         if self.imputation is not None:
             settings = self.imputation.model_copy(update={"seed": int(rng.integers(2**31))})
-            imputer = prepare(dataset, settings, plan.analyses, plan.by_visit)
+            imputer = prepare(dataset, settings, plan.analyses, plan.endpoint)
             sets = imputer.sets(imputer.draw(range(m)))
             return pool(Analysis.of(sets, analysis).fit_all(sets)).table, sets
         if self.kind == "no fill":
-            sets = ImputedSets(dataset, {}, [], 0, trial=plan.by_visit)
-            fits = Fits([], Analysis(analysis, dataset, plan.by_visit), sets)
+            sets = ImputedSets(dataset, {}, [], 0, endpoint=plan.endpoint)
+            fits = Fits([], Analysis(analysis, dataset, plan.endpoint), sets)
             name = "complete_case" if self.name == BEFORE_DELETION else self.name
             if name not in fits.comparators:
                 raise AnalysisError("This model has no such fit.")
             return fits.table_of(fits.comparator(name)), sets
         with warnings.catch_warnings(action="ignore", category=NotSettledWarning):
             dataset, fills = single_fills(
-                dataset, self.name, plan.imputation.exclude, plan.by_visit, rng, self.options
+                dataset, self.name, plan.imputation.exclude, plan.endpoint, rng, self.options
             )
         cells = {name: np.flatnonzero(dataset.frame[name].isna()) for name in fills}
-        sets = ImputedSets(dataset, cells, [Draw(fills)], 0, trial=plan.by_visit)
-        fits = Analysis(analysis, dataset, plan.by_visit).fit_all(sets)
+        sets = ImputedSets(dataset, cells, [Draw(fills)], 0, endpoint=plan.endpoint)
+        fits = Analysis(analysis, dataset, plan.endpoint).fit_all(sets)
         return fits.table_of(fits[0]), sets
 
 
@@ -105,7 +105,10 @@ def choose_methods(
     if not names:
         is_default = own.engine == "srmi" and own.options.keys() <= set(_SHARED_OPTIONS)
         default = DEFAULT_METHODS["continuous"]
-        skipped = {*([default] if is_default else []), *([] if plan.by_visit else CARRIED_FORWARD)}
+        skipped = {
+            *([default] if is_default else []),
+            *([] if plan.endpoint.analysed_columns else CARRIED_FORWARD),
+        }
         names = [own.engine, *(name for name in _USUAL if name in known and name not in skipped)]
     for name in names:
         if name not in known and name != "all":

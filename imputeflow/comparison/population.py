@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from imputeflow.classical.subjects import by_subject
 from imputeflow.comparison.ampute import Deletion, deletion_chances, pattern_strata, without
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import DataError, PlanError, name_some
@@ -30,7 +29,7 @@ class Sample:
 
 
 class Population:
-    """A unit is a row, or a trial's subject. Where rows are clustered, whole clusters are resampled."""
+    """A unit is a row, or an endpoint's subject. Where rows are clustered, whole clusters are resampled."""
 
     def __init__(
         self,
@@ -41,12 +40,10 @@ class Population:
         deletion: Deletion | None,
     ) -> None:
         """Without a `deletion`, units take the table's own patterns."""
-        self._trial, self._subjects = (
-            plan.by_visit,
-            by_subject(dataset, plan.by_visit) if plan.by_visit else None,
-        )
-        self._cluster = None if plan.by_visit else _cluster_column(plan, analysis)
-        self._source = self._subjects.table.dataset if self._subjects else dataset
+        self._subjects = plan.endpoint.by_subject(dataset)
+        self.endpoint = self._subjects.of_resamples if self._subjects else plan.endpoint
+        self._cluster = None if self._subjects else _cluster_column(plan, analysis)
+        self._source = self._subjects.source if self._subjects else dataset
         units = self._subjects.dataset if self._subjects else dataset
         usable = Problem(dataset, plan.imputation.exclude).usable_columns
         self._names = (
@@ -93,7 +90,9 @@ class Population:
         else:
             picks, labels = rng.integers(self.size, size=self.size), None
         full = self._take(picks, labels)
-        deleted = self._by_row(self._delete(picks, rng))
+        deleted = self._delete(picks, rng)
+        if self._subjects:
+            deleted = self._subjects.source_masks(deleted)
         for _ in full.columns:  # What is derived from a deleted value would give it away.
             if not self._spread_to_derived(full, deleted):
                 break
@@ -135,13 +134,9 @@ class Population:
         """A subject or cluster that is drawn twice counts as two."""
         units, subjects, columns = self._known[picks], self._subjects, dict(self._source.columns)
         key, labels = self._cluster, clusters
-        if subjects and self._trial:
-            rows = subjects.table.layout.rows[units][:, : None if self._trial.visit else 1]
-            units, key, labels = (
-                rows.ravel(),
-                self._trial.subject,
-                np.repeat(np.arange(len(rows)), rows.shape[1]),
-            )
+        if subjects:
+            rows = subjects.rows[units]
+            units, key, labels = rows.ravel(), subjects.key, np.repeat(np.arange(len(rows)), rows.shape[1])
         frame = self._source.frame.take(units).reset_index(drop=True)
         if key is not None and labels is not None:
             frame[key] = labels
@@ -158,20 +153,6 @@ class Population:
                 np.flatnonzero(self._strata == stratum), np.sum(strata == stratum)
             )
         return {name: self._missing[lenders, self._names.index(name)] for name in self.deleted_columns}
-
-    def _by_row(self, deleted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """In a long table, a missed visit loses its auxiliary values too."""
-        subjects, trial = self._subjects, self._trial
-        if subjects is None or trial is None or trial.visit is None:
-            return deleted
-        kept = np.zeros_like(next(iter(deleted.values())))
-        missed = np.column_stack([deleted.get(name, kept) for name in subjects.outcomes]).ravel()
-        others = {
-            n: np.repeat(rows, len(subjects.outcomes))
-            for n, rows in deleted.items()
-            if n not in subjects.outcomes
-        }
-        return others | dict.fromkeys((*trial.outcome_columns, *trial.auxiliary), missed)
 
     @staticmethod
     def _spread_to_derived(full: Dataset, deleted: dict[str, np.ndarray]) -> bool:

@@ -26,10 +26,10 @@ from imputeflow.plan import limits
 from imputeflow.plan.data import NUMERIC, Bound, Names
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import Section, parse_section
+from imputeflow.section import Section, parse_section
 
 _PERCENTILES = np.arange(1, 100)
-_TRIALS = 3
+_TRIES = 3
 _ROW_NUMBERS = re.compile(r"rows? \d+(, \d+)*( and \d+ more)?")
 ESTIMATE_COLUMNS = ["estimate", "std_error", "ci_low", "ci_high"]
 
@@ -79,8 +79,8 @@ class Simulation(Engine):
                 ("analyses", self.name, "imputed"),
             )
         key = ("analyses", self.name)
-        self._analysed = Analysis(self.analysis, dataset, plan.by_visit, key).columns
-        has_gaps = plan.by_visit is not None or any(
+        self._analysed = Analysis(self.analysis, dataset, plan.endpoint, key).columns
+        has_gaps = plan.endpoint.by_subject(dataset) is not None or any(
             dataset.frame[name].hasnans
             for name, column in dataset.columns.items()
             if column.type != "text" and name not in plan.imputation.exclude
@@ -88,15 +88,11 @@ class Simulation(Engine):
         is_custom = settings.share is not None or bool(settings.columns)
         self.mechanism = settings.mechanism or ("patterns" if has_gaps and not is_custom else "mar")
         self.population = Population(dataset, plan, self.analysis, self._analysed, self._deletion())
-        # A resampled subject is nobody in the table of intercurrent events.
-        trial = plan.by_visit and plan.by_visit.model_copy(
-            update={"intercurrent_events": None, "on_event": None}
-        )
         imputation, notes = _under_mar(plan.imputation)
-        self.plan = plan.model_copy(update={"trial": trial, "imputation": imputation})
+        self.plan = plan.model_copy(update={"endpoint": self.population.endpoint, "imputation": imputation})
         self.dataset, self.cells, self.model = self.population.whole(), {}, {}
         with one_blas_thread():
-            whole = Analysis(self.analysis, self.dataset, trial, key)
+            whole = Analysis(self.analysis, self.dataset, self.plan.endpoint, key)
             fit = whole.finish(whole.model.fit(whole.observed()))
             self.terms = [term for term in fit.terms if term not in fit.nuisance] or list(fit.terms)
             if settings.term is not None and settings.term not in self.terms:
@@ -133,7 +129,7 @@ class Simulation(Engine):
     def _applicable(self, methods: list[Method]) -> tuple[list[Method], list[Event]]:
         """A method that fails on several samples running is left out, unless it was asked for by name."""
         rng = np.random.default_rng([self.seed, 0])
-        samples = [self.population.sample(rng) for _ in range(_TRIALS)]
+        samples = [self.population.sample(rng) for _ in range(_TRIES)]
         kept, events = [Method(BEFORE_DELETION, "no fill")], []
         for method in methods:
             for sample in samples:

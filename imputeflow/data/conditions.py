@@ -13,9 +13,8 @@ from imputeflow.errors import PlanError
 from imputeflow.events import Event
 from imputeflow.plan.data import CATEGORICAL, ColumnPlan, label
 from imputeflow.plan.expression import Expression, parse_expression
-from imputeflow.plan.follow_up import Trial
-from imputeflow.plan.section import Key
 from imputeflow.plan.values import ValueLabels, as_array, as_written
+from imputeflow.section import Key
 
 # Whole numbers with no more values than this may be the codes of groups.
 _MOST_CODES = 20
@@ -48,21 +47,6 @@ def check_plan_levels(
     for name, column in declared.items():
         for rule in ("only_if", "derived", "min", "max"):
             texts["data", "columns", name, rule] = getattr(column, rule)
-    return check_texts(texts, frame, declared, labels)
-
-
-def check_rule_levels(
-    frame: pd.DataFrame,
-    declared: Mapping[str, Column | ColumnPlan],
-    labels: ValueLabels,
-    trial: Trial | None,
-) -> list[Event]:
-    """The same for the rules that find intercurrent events."""
-    texts: dict[Key, object] = {
-        ("trial", "on_event", kind, key): text
-        for kind, rule in (trial.event_rules if trial else {}).items()
-        for key, text in rule.finding.items()
-    }
     return check_texts(texts, frame, declared, labels)
 
 

@@ -18,7 +18,7 @@ from imputeflow.data.raw import Source
 from imputeflow.errors import DataError, ImputeflowError, PlanError
 from imputeflow.plan.data import JoinPlan, SourcePlan
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 _QUIET_SECONDS = 2.0
 _STALLED_SECONDS = 3600
@@ -130,12 +130,9 @@ def _is_named_as_a_part(path: Path, paths: Sequence[Path]) -> bool:
 
 def _key_columns(plan: Plan, source: Source) -> list[str]:
     """Those that tell a row of this source from the others, in any cut."""
-    trial = plan.trial or next(iter(plan.parts().values())).trial
     if isinstance(source.plan, JoinPlan):
         return list(source.plan.on)
-    if trial and trial.subject:
-        return [name for name in (trial.subject, getattr(trial, "visit", None)) if name]
-    return [plan.data.id] if plan.data.id else []
+    return plan.row_key or ([plan.data.id] if plan.data.id else [])
 
 
 def _have_no_row_in_common(source: Source, first: Path, second: Path, key_columns: Sequence[str]) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from imputeflow.events import Event
-from imputeflow.plan.data import ColumnType, Level
+from imputeflow.plan.data import ColumnType, Level, label
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,11 @@ class Column:
     def is_categorical(self) -> bool:
         return self.type in ("binary", "nominal", "ordinal")
 
+    @property
+    def words_by_level(self) -> dict[str, str]:
+        """Its value labels, by each level as text."""
+        return {label(value): text for value, text in self.value_labels.items()}
+
 
 @dataclass(frozen=True)
 class KnownCodes:
@@ -52,11 +57,11 @@ class Dataset:
     id: str | None = None
     events: tuple[Event, ...] = ()
     file_sha256: str | None = None
-    # A trial's subjects who are in its sources, but not in its population.
+    # The subjects who are in the sources, but not in the endpoint's population.
     left_out: frozenset[str] = frozenset()
     # For each rule, the visit of each subject's event, or None. It is kept, as outcomes are set aside afterwards.
     found_events: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
     # The columns that may hold other codes for missing. A table that a run stored has none.
     known_codes: Mapping[str, KnownCodes] = field(default_factory=dict)
-    # Each `trial` section that was applied to this table, with its account. A changed copy starts with none.
+    # Each endpoint that was applied to this table, with its account. A changed copy starts with none.
     accounts: list[tuple[Any, Any]] = field(default_factory=list, init=False, repr=False)

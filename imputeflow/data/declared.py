@@ -21,7 +21,7 @@ from imputeflow.errors import PlanError
 from imputeflow.events import Event
 from imputeflow.plan.data import ColumnPlan
 from imputeflow.plan.expression import parse_expression
-from imputeflow.plan.section import parse_section
+from imputeflow.section import parse_section
 
 _ATTRIBUTE = "declared"
 _RULES = ("only_if", "derived", "min", "max")

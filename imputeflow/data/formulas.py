@@ -11,7 +11,7 @@ from imputeflow.errors import PlanError, require_columns
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.formula import parse_formula, parse_formula_expression
 from imputeflow.plan.rewriting import fix_bases, has_dot, with_dot
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 
 def settled(plan: AnalysisPlan, dataset: Dataset, key: Key) -> AnalysisPlan:

@@ -15,7 +15,6 @@ from imputeflow.data.infer import inferred_type, known_codes_of
 from imputeflow.data.kinds import kind_of
 from imputeflow.data.labels import may_mean_no_answer, nonresponse_codes
 from imputeflow.data.names import is_named_as_identifier
-from imputeflow.data.trial.account import account_of
 from imputeflow.errors import DataError, ImputeflowError, name_some
 from imputeflow.events import Event
 from imputeflow.plan.data import ColumnPlan, DataPlan, Level
@@ -115,9 +114,9 @@ def _question_about(column: Column, values: pd.Series, known: KnownCodes) -> Que
 
 
 def _without_set_aside(dataset: Dataset, plan: Plan) -> Dataset:
-    """What a trial's strategies set aside takes no part. A code may be why the trial cannot be laid out."""
+    """What the endpoint sets aside takes no part. A code may be why it cannot prepare the table."""
     with suppress(ImputeflowError):
-        return account_of(dataset, plan.by_visit).dataset if plan.by_visit else dataset
+        return plan.endpoint.prepared(dataset)[0]
     return dataset
 
 
@@ -189,9 +188,8 @@ def _as_written(code: Level) -> Level:
 
 def _taking_part(dataset: Dataset, plan: Plan) -> list[str]:
     """Those that are imputed, predict or are analysed, and those from which such a column is derived."""
-    if plan.trial:
-        design = (plan.trial.subject, plan.trial.arm, plan.by_visit and plan.by_visit.visit)
-        names = set(plan.trial.columns) - set(design)
+    if plan.endpoint.measured_columns is not None:
+        names = set(plan.endpoint.measured_columns)
     else:
         names = {name for name in dataset.columns if name not in plan.imputation.exclude}
     for name, analysis in plan.analyses.items():

@@ -19,9 +19,8 @@ def check_set(sets: ImputedSets, draw: Draw) -> list[str]:
         return ["The rows, columns or dtypes differ from the input's."]
     problems = []
     for name, rows in sets.cells.items():
-        # A trial may set observed values aside, after an intercurrent event, and then redraws them.
         changed = _differs(source[name], completed[name]) & source[name].notna().to_numpy()
-        if sets.trial is not None:
+        if sets.endpoint.completes_observed_values:
             changed[rows] = False
         broken = {"an observed value was changed": np.flatnonzero(changed)}
         broken |= {

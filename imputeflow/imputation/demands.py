@@ -9,8 +9,8 @@ from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.brackets import pieces_of
 from imputeflow.plan.expression import Expression
 from imputeflow.plan.formula import Factor, Formula, Term, parse_formula, parse_formula_expression
-from imputeflow.plan.section import Key, parse_section
 from imputeflow.plan.survey import SurveyPlan
+from imputeflow.section import Key, parse_section
 
 _FAMILIES = {
     **{name: name for name in ("linear", "logistic", "probit", "multinomial", "ordinal", "cox")},

@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from imputeflow import builtins
 from imputeflow.data.dataset import Dataset
+from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.events import Event
 from imputeflow.imputation.assumptions import Assumptions, ColumnModel
 from imputeflow.imputation.demands import Demand, columns_of
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.follow_up import FollowUpPlan, Kind
-from imputeflow.plan.section import Section
-from imputeflow.plan.trial import TrialPlan
 from imputeflow.registry import Registry
+from imputeflow.section import Section
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,17 +25,15 @@ class Problem:
     dataset: Dataset
     exclude: tuple[str, ...] = ()
     analyses: Mapping[str, AnalysisPlan] = field(default_factory=dict)
-    trial: TrialPlan | None = None
+    endpoint: Endpoint = PLAIN_TABLE
     by: tuple[str, ...] = ()
-    follow_up: FollowUpPlan | None = None
     # Marks the rows that models may be fitted to, where that is not all of them.
     learning_rows: np.ndarray | None = None
 
     @property
     def demands(self) -> dict[str, Demand]:
         known = self.dataset.frame.columns
-        trial = self.trial or self.follow_up
-        own = (*trial.outcome_columns, trial.arm) if trial else ()
+        own = self.endpoint.analysed_columns
         return {name: Demand.of(plan, ("analyses", name), known, own) for name, plan in self.analyses.items()}
 
     @property
@@ -77,7 +75,7 @@ class Engine(ABC):
 
     The constructor refuses a bad plan or table, and draws nothing. It sets:
 
-    - `dataset`: the table that the cells refer to (a trial's gains a row for each missed visit);
+    - `dataset`: the table that the cells refer to (an endpoint may have added rows);
     - `cells`: for each column to be filled, the rising positions of its rows;
     - `events`: what was decided before any draw;
     - `model`: a JSON description for the record, with `methods` ({column: name}) and `text`
@@ -86,10 +84,9 @@ class Engine(ABC):
     """
 
     Options: ClassVar[type[Section]] = Section
-    # An engine that reads `problem.trial` itself says so; any other gets a trial as a wide table.
-    reads_trials: ClassVar[bool] = False
-    # The kind of trial that it serves. One of visits also serves a table that is no trial.
-    completes: ClassVar[Kind] = "visits"
+    # The kind of outcome that it completes, as `Endpoint.engine_kinds` has them, and what a plan needs for that kind.
+    completes: ClassVar[str] = "table"
+    needs: ClassVar[str] = ""
 
     dataset: Dataset
     cells: dict[str, np.ndarray]
@@ -128,23 +125,4 @@ def assumptions_of(engine: Engine, problem: Problem) -> Assumptions:
     )
 
 
-ENGINES: Registry[type[Engine]] = Registry(
-    "engine",
-    "imputeflow.engines",
-    {
-        "srmi": "imputeflow.imputation.srmi.engine:Srmi",
-        "block_srmi": "imputeflow.imputation.srmi.blocks:BlockSrmi",
-        "ante_dependence": "imputeflow.imputation.joint.ante_dependence:AnteDependence",
-        "mcmc_monotone": "imputeflow.imputation.joint.mcmc_monotone:McmcMonotone",
-        "joint_normal": "imputeflow.imputation.joint.normal:JointNormal",
-        "predictive_model": "imputeflow.imputation.joint.predictive:PredictiveModel",
-        "propensity_score": "imputeflow.imputation.joint.propensity:PropensityScore",
-        "multilevel": "imputeflow.imputation.joint.multilevel:Multilevel",
-        "cox": "imputeflow.trial.follow_up.engines:Cox",
-        "weibull": "imputeflow.trial.follow_up.engines:Weibull",
-        "piecewise_exponential": "imputeflow.trial.follow_up.engines:PiecewiseExponential",
-        "kaplan_meier": "imputeflow.trial.follow_up.engines:KaplanMeier",
-        "risk_score": "imputeflow.trial.follow_up.engines:RiskScore",
-        "negative_binomial": "imputeflow.trial.follow_up.engines:NegativeBinomial",
-    },
-)
+ENGINES: Registry[type[Engine]] = Registry("engine", "imputeflow.engines", builtins.ENGINES)

@@ -9,8 +9,10 @@ import numpy as np
 from imputeflow.data.conditions import check_plan_levels, value_labels
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.formulas import settled
+from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.errors import DataError, ImputationError, PlanError, name_some, require_columns
-from imputeflow.imputation.engine import ENGINES, Draw, Engine, Problem, assumptions_of
+from imputeflow.imputation.choosing import chosen_engine
+from imputeflow.imputation.engine import Draw, Engine, Problem, assumptions_of
 from imputeflow.imputation.groups import ByGroups
 from imputeflow.imputation.learning import KEY as LEARN_FROM
 from imputeflow.imputation.learning import LearningFrom
@@ -19,7 +21,6 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.suitability import omissions
 from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.follow_up import FollowUpPlan, Trial, kind_of_trial
 from imputeflow.plan.imputation import ImputationPlan
 
 
@@ -33,7 +34,7 @@ class Imputer:
 
     engine: Engine
     seed: int
-    trial: Trial | None = None
+    endpoint: Endpoint = PLAIN_TABLE
     analyses: Mapping[str, AnalysisPlan] = field(default_factory=dict)
     keys: ImputationPlan | None = None
 
@@ -55,7 +56,7 @@ class Imputer:
             self.seed,
             engine.model,
             engine.events,
-            self.trial,
+            self.endpoint,
             engine,
             self.analyses,
             keys,
@@ -76,19 +77,15 @@ def prepare(
     dataset: Dataset,
     plan: ImputationPlan,
     analyses: Mapping[str, AnalysisPlan] | None = None,
-    trial: Trial | None = None,
+    endpoint: Endpoint = PLAIN_TABLE,
 ) -> Imputer:
     """Check the plan against the table and build its engine. A seed is drawn where the plan has none."""
     require_columns(plan.exclude, dataset.columns, ("imputation", "exclude"))
-    engine_class = ENGINES.load(plan.engine, ("imputation", "engine"))
-    refuse_other_kinds(plan, engine_class, trial)
-    _refuse_other_engines_keys(plan, engine_class)
-    options = plan.parse_options(engine_class.Options, ("imputation",))
+    engine_class, options = chosen_engine(plan, endpoint)
     require_columns(plan.by, dataset.columns, ("imputation", "by"))
     unknown = check_plan_levels(dataset.frame, dataset.columns, value_labels(dataset))
     analyses = {name: settled(each, dataset, ("analyses", name)) for name, each in (analyses or {}).items()}
-    by_visit, follow_up = (None, trial) if isinstance(trial, FollowUpPlan) else (trial, None)
-    problem = Problem(dataset, plan.exclude, analyses, by_visit, plan.by, follow_up)
+    problem = Problem(dataset, plan.exclude, analyses, endpoint, plan.by)
     _refuse_empty_columns(problem)
 
     def build(problem: Problem) -> Engine:
@@ -99,41 +96,24 @@ def prepare(
     def serve(problem: Problem) -> Engine:
         """An engine that says what it assumed, and what that lacks for the problem's analyses."""
         if plan.learn_from is not None:
-            if plan.engine != "srmi" or plan.by or trial or options.compatible_with:  # type: ignore[attr-defined]
+            if plan.engine != "srmi" or plan.by or not endpoint.follows_analyses or options.compatible_with:  # type: ignore[attr-defined]
                 raise PlanError(
                     "This needs `engine: srmi`, with no `by`, `compatible_with` or trial.", LEARN_FROM
                 )
             engine: Engine = LearningFrom(problem, (plan.learn_from, build))
-        elif trial is None:
-            engine = build(problem)
         else:
-            from imputeflow.imputation.trial.engine import trial_engine
-
-            engine = trial_engine(problem, plan, engine_class, options, build)
+            engine = endpoint.engine(problem, plan, engine_class, options, build)
         assumed = assumptions_of(engine, problem)
         engine.model = engine.model | {"assumptions": assumed.model_dump(mode="json", exclude_defaults=True)}
         lacking = (omissions(assumed, demand, engine.dataset) for demand in problem.demands.values())
         engine.events = [*unknown, *engine.events, *(event for events in lacking for event in events)]
         return engine
 
+    may_separate = endpoint.follows_analyses and not plan.learn_from
     with one_blas_thread():
-        groups = [] if trial or plan.learn_from else engine_class.sharing_groups(problem, options)
+        groups = engine_class.sharing_groups(problem, options) if may_separate else []
         engine = SeparateModels(problem, (groups, serve)) if len(groups) > 1 else serve(problem)
-    return Imputer(engine, secrets.randbits(31) if plan.seed is None else plan.seed, trial, analyses, plan)
-
-
-def refuse_other_kinds(plan: ImputationPlan, engine_class: type[Engine], trial: Trial | None) -> None:
-    if (kind := kind_of_trial(trial)) != engine_class.completes:
-        suited = ", ".join(name for name in ENGINES.names() if ENGINES.load(name).completes == kind)
-        needs = (
-            ""
-            if engine_class.completes == "visits"
-            else " It needs a `trial` section with `time`, of its own kind."
-        )
-        raise PlanError(
-            f"'{plan.engine}' is for another kind of endpoint.{needs} Choose from: {suited}.",
-            ("imputation", "engine"),
-        )
+    return Imputer(engine, secrets.randbits(31) if plan.seed is None else plan.seed, endpoint, analyses, plan)
 
 
 def _refuse_empty_columns(problem: Problem) -> None:
@@ -145,34 +125,3 @@ def _refuse_empty_columns(problem: Problem) -> None:
                 f"{demand.label} uses {name_some(used, 30)}, in which no value is observed. Leave that out of "
                 "the analysis, or check how the file was read."
             )
-
-
-def _refuse_other_engines_keys(plan: ImputationPlan, engine_class: type[Engine]) -> None:
-    for key in plan.options:
-        if key not in engine_class.Options.model_fields:
-            owners = [
-                name
-                for name in ENGINES.names()
-                if key in (other := ENGINES.load(name)).Options.model_fields
-                and other.completes == engine_class.completes
-            ]
-            if key == "method" and "methods" in engine_class.Options.model_fields:
-                owners = [name for name in owners if plan.options[key] in ("sequential", "augmentation")]
-                if not owners:
-                    raise PlanError(
-                        "Name a column's method under imputation.methods, or a type's under imputation.defaults, "
-                        "as in defaults: {continuous: pmm}.",
-                        ("imputation", key),
-                    )
-            if owners:
-                message = (
-                    f"Engine '{plan.engine}' has no such key. Set imputation.engine to {' or '.join(owners)}."
-                )
-                raise PlanError(message, ("imputation", key))
-
-
-def check_keys(plan: ImputationPlan) -> None:
-    """Refuse what is wrong whatever the table."""
-    engine_class = ENGINES.load(plan.engine, ("imputation", "engine"))
-    _refuse_other_engines_keys(plan, engine_class)
-    plan.parse_options(engine_class.Options, ("imputation",))

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.data.dataset import Dataset
+from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.events import Event, merge_events
 from imputeflow.imputation.assumptions import Assumptions
 from imputeflow.imputation.coding import with_fills
 from imputeflow.imputation.engine import Draw, Engine
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.follow_up import Trial
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.shown import renderer
 
@@ -34,7 +34,7 @@ class ImputedSets(Sequence[pd.DataFrame]):
     seed: int
     model: dict[str, Any] = field(default_factory=dict)
     setup_events: Sequence[Event] = ()
-    trial: Trial | None = None
+    endpoint: Endpoint = PLAIN_TABLE
     engine: Engine | None = None
     # The analyses that they were drawn for.
     declared: Mapping[str, AnalysisPlan] = field(default_factory=dict)
@@ -75,7 +75,9 @@ class ImputedSets(Sequence[pd.DataFrame]):
     def assumptions(self) -> Assumptions | None:
         if "assumptions" in self.model:
             return Assumptions.model_validate(self.model["assumptions"])
-        return None if self.trial else Assumptions.of_first_format(self.dataset, self.model.get("predictors"))
+        if not self.endpoint.follows_analyses:
+            return None
+        return Assumptions.of_first_format(self.dataset, self.model.get("predictors"))
 
     @cached_property
     def _assumed_as_text(self) -> str:
@@ -126,6 +128,12 @@ class _SeparateDraws(Sequence[Draw]):
             return _SeparateDraws(self.draws[index], self.number)
         draw = self.draws[index]
         return Draw(draw.separate[self.number], draw.events, draw.traces)
+
+
+def unimputed(dataset: Dataset, endpoint: Endpoint) -> ImputedSets:
+    """No sets at all, for the analyses that read the observed table."""
+    table, events = endpoint.prepared(dataset)
+    return ImputedSets(table, {}, [], 0, setup_events=events, endpoint=endpoint)
 
 
 def assumptions_in(frame: pd.DataFrame) -> Assumptions | None:

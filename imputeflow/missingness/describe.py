@@ -1,6 +1,7 @@
 """Counts, patterns and tests of what is missing."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,6 @@ from imputeflow.data.conditions import value_labels
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import require_columns
 from imputeflow.imputation.engine import Problem
-from imputeflow.imputation.trial.wide import WideTrial
 from imputeflow.missingness.classical import determinant_ratio, kim_curry
 from imputeflow.missingness.contrasts import contrast
 from imputeflow.missingness.little import MOST_COLUMNS, little_on_columns, little_on_matrix
@@ -26,17 +26,19 @@ _MOST_GROUPS = 20
 _MOST_CONTRASTED_CELLS = 100_000_000
 
 
-def described_table(dataset: Dataset, plan: Plan) -> tuple[Dataset, Sequence[str] | None, str | None]:
-    """The table, columns and groups whose gaps are described.
+class Described(NamedTuple):
+    """The table whose missing values are described, its columns if not all, and the column that groups its rows."""
 
-    A trial gets a row for each subject: its absent rows are gaps, and the tests need independent rows.
-    """
-    if keys := plan.follow_up:
-        return dataset, [keys.arm, *keys.covariates, *keys.auxiliary, *keys.strata], keys.arm
-    problem = Problem(dataset, plan.imputation.exclude, trial=plan.by_visit)
-    if plan.trial:
-        return WideTrial(problem).dataset, None, plan.trial.arm
-    return dataset, problem.usable_columns, next(iter(plan.imputation.by), None)
+    dataset: Dataset
+    columns: Sequence[str] | None
+    group: str | None
+
+
+def described_table(dataset: Dataset, plan: Plan) -> Described:
+    if own := plan.endpoint.described(dataset, plan.imputation.exclude):
+        return own
+    columns = Problem(dataset, plan.imputation.exclude).usable_columns
+    return Described(dataset, columns, next(iter(plan.imputation.by), None))
 
 
 @one_blas_thread()  # Or a run would not reproduce on a machine with more cores.

@@ -1,8 +1,11 @@
 """results.json's `missingness`, with the words and tables that the terminal and the report share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+from imputeflow.blocks import PageSection, Topic
+from imputeflow.context import Context
 from imputeflow.results import JsonObject, Metrics, Number, Result
+from imputeflow.statistics import Place, Statistic, statistics_at
 from imputeflow.tables import Cell, ResultColumn, ResultTable
 
 # For each test: its name, what it asks, and its result in words.
@@ -123,6 +126,25 @@ class Missingness(JsonObject, Result):
             ),
         ]
         return [ResultTable("", columns, [_FLUX], in_terminal=False), self.test_table()]
+
+    def to_sections(self, context: Context) -> list[PageSection]:
+        from imputeflow.missingness.section import missingness_section
+
+        return [missingness_section(self, context)]
+
+    def to_methods(self, context: Context) -> dict[Topic, Iterable[str]]:
+        from imputeflow.missingness.text import little_sentences, table_sentences
+
+        return {
+            Topic.POPULATION: table_sentences(self, context.plan),
+            Topic.MECHANISM: little_sentences(self),
+        }
+
+    def to_statistics(self, context: Context) -> Iterable[Statistic]:
+        if (little := self.little).reason is not None:
+            return ()
+        figures = {"statistic": (little.statistic, 1), "df": (little.df, 0), "p.value": (little.p_value, 4)}
+        return statistics_at(Place(context.name, level="Little's test"), "missingness", **figures)
 
     def group_table(self, by: ByGroup, labels: dict[str, str]) -> ResultTable:
         names = ["Complete", *(f"Missing {name}" for name in self.incomplete), "Little's test, p"]

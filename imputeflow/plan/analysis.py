@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, FiniteFloat, field_validator
 
-from imputeflow.plan.section import OpenSection, Section, one_or_many
+from imputeflow.section import OpenSection, Section, one_or_many
 
 
 class JointTestPlan(Section):

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from imputeflow.plan.section import Section, one_or_many
+from imputeflow.section import Section, one_or_many
 
 ColumnType = Literal["continuous", "binary", "nominal", "ordinal", "count", "semicontinuous", "date", "text"]
 Level = bool | int | float | str

@@ -24,8 +24,8 @@ from imputeflow.plan.evaluator import (
     constant_of,
     is_call,
 )
-from imputeflow.plan.section import Key
 from imputeflow.plan.values import ValueLabels
+from imputeflow.section import Key
 
 _ARGUMENT_COUNTS = {name: ufunc.nin for name, ufunc in NUMERIC_FUNCTIONS.items()} | {
     "missing": 1,

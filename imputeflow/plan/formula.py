@@ -18,7 +18,7 @@ from imputeflow.plan.bases import ARGUMENTS, Call
 from imputeflow.plan.brackets import QUOTED, arguments_of, inside, pieces_of, split
 from imputeflow.plan.data import Level
 from imputeflow.plan.expression import KEYWORDS, Expression, parse_expression
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 _NAME = r"[^\W\d][\w.]*"
 _MOST_TERMS = 2000

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from imputeflow.plan.section import Section, one_or_many
+from imputeflow.section import Section, one_or_many
 
 
 class Gate(Section):

@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from imputeflow.plan.section import OpenSection, one_or_many
+from imputeflow.section import OpenSection, one_or_many
 
 
 class ImputationPlan(OpenSection):

@@ -7,7 +7,7 @@ import os
 from dataclasses import dataclass
 
 from imputeflow.errors import DataError, PlanError
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 
 @dataclass(frozen=True)

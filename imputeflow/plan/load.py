@@ -4,12 +4,13 @@ import os
 import re
 from pathlib import Path
 
+from imputeflow.endpoint import Endpoint
 from imputeflow.errors import PlanError
 from imputeflow.plan import limits
 from imputeflow.plan.document import PlanFileError, read_document
 from imputeflow.plan.estimands import EstimandEntry
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import parse_section
+from imputeflow.section import parse_section
 
 
 def load_plan(path: str | os.PathLike[str]) -> Plan:
@@ -30,22 +31,20 @@ def load_plan(path: str | os.PathLike[str]) -> Plan:
     anchored: dict[str, object] = {}
     if plan.expectations:
         anchored["expectations"] = resolve_path(plan.expectations, folder)
-    if plan.trial and plan.trial.events_path:
-        events = resolve_path(plan.trial.events_path, folder)
-        anchored["trial"] = plan.trial.model_copy(update={"intercurrent_events": events})
+    if plan.endpoint.files:
+        anchored["endpoint"] = plan.endpoint.with_files(lambda written: resolve_path(written, folder))
     if plan.estimands:
+        parts = plan.parts()
         anchored["estimands"] = {
-            name: _with_events_in(folder, entry) for name, entry in plan.estimands.items()
+            name: _with_files_in(folder, entry, parts[name].endpoint)
+            for name, entry in plan.estimands.items()
         }
     return plan.model_copy(update=anchored)
 
 
-def _with_events_in(folder: Path, entry: EstimandEntry) -> EstimandEntry:
-    if entry.events_path is None:
-        return entry
-    return entry.model_copy(
-        update={"trial": entry.trial | {"intercurrent_events": resolve_path(entry.events_path, folder)}}
-    )
+def _with_files_in(folder: Path, entry: EstimandEntry, endpoint: Endpoint) -> EstimandEntry:
+    own = {key: resolve_path(path, folder) for key, path in endpoint.files.items() if key in entry.trial}
+    return entry.model_copy(update={"trial": entry.trial | own}) if own else entry
 
 
 def locate(error: PlanError, path: str | os.PathLike[str]) -> PlanError:

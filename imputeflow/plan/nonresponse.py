@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from imputeflow.plan.data import Level
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class NonresponsePlan(Section):

@@ -10,7 +10,7 @@ from imputeflow.plan import limits
 from imputeflow.plan.bases import ARGUMENTS, Call
 from imputeflow.plan.brackets import QUOTED, inside, pieces_of
 from imputeflow.plan.formula import Formula, parse_formula
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 
 def fix_bases(

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class ParameterPlan(Section):

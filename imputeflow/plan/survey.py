@@ -7,7 +7,7 @@ from typing import Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from imputeflow.errors import PlanError, suggest
-from imputeflow.plan.section import Key, Section, one_or_many
+from imputeflow.section import Key, Section, one_or_many
 
 
 class ReplicatePlan(Section):

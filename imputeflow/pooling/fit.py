@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from imputeflow.errors import AnalysisError, PlanError, suggest
 from imputeflow.events import Event
+from imputeflow.results import TermDetails
 
 # A proportion is a share of rows; a probability is a model's prediction. They differ in their intervals.
 # A log mean is that of a geometric mean. A term on the scale "none" has a test, and no estimate.
@@ -20,7 +21,7 @@ Link = Literal["identity", "logit", "log"]
 class Term:
     """What an estimate is of. An effect is what the analysis is for; a mean, such as one arm's, stands beside it.
 
-    A trial's term has its `arm`, and its `visit` unless it averages over them. A formula's term has the `columns`
+    A term of arms has its `arm`, and its `visit` unless it averages over them. A formula's term has the `columns`
     that it reads; if it is a product of plain columns, `factors` gives each of them, with a category's level.
     A margin's estimate is held, and pooled, on the scale `pooled_on`; its results are turned back.
     """
@@ -35,13 +36,33 @@ class Term:
     pooled_on: Literal["logit", "log", "log_ratio"] | None = None
     # What it is called, where that is not what its model's coefficients are: a "risk difference", say.
     measure: str | None = None
+    # The arm that `arm` is compared with.
+    reference: str | None = None
+    is_average: bool = False
 
     @classmethod
-    def of_trial(cls, arm: str, visit: str | None, reference: str | None, scale: Scale = "identity") -> Self:
-        """An arm against the reference, or without one the arm's own mean."""
-        compared = arm if reference is None else f"{arm} - {reference}"
-        label = f"{compared} @ {'average' if visit is None else visit}"
-        return cls(label, "mean" if reference is None else "effect", scale, arm, visit)
+    def of_arm(cls, arm: str, reference: str | None, scale: Scale, visit: str | None = None) -> Self:
+        """An arm against the reference, or without one the arm's own mean. `visit` may be a time."""
+        label = arm if reference is None else f"{arm} - {reference}"
+        if visit is not None:
+            label += f" @ {visit}"
+        return cls(label, "mean" if reference is None else "effect", scale, arm, visit, reference=reference)
+
+    @property
+    def details(self) -> TermDetails:
+        """As results.json holds it."""
+        optional = {
+            "arm": self.arm,
+            "reference": self.reference,
+            "visit": self.visit,
+            "is_average": self.is_average,
+        }
+        stated = {name: value for name, value in optional.items() if value}
+        return TermDetails.model_validate({"role": self.role, "scale": self.scale, **stated})
+
+    def on_average(self) -> Self:
+        """The same, averaged over the visits."""
+        return replace(self, label=f"{self.label} @ average", is_average=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable
 from numbers import Real
-from typing import get_args
+from typing import Literal, get_args
 
 import numpy as np
 
 from imputeflow.errors import PlanError, require_type, suggest
-from imputeflow.plan.estimands import Adjustment
+
+Adjustment = Literal["fixed_sequence", "holm", "hochberg"]
 
 
 def adjust(p_values: Iterable[float], method: Adjustment = "holm") -> np.ndarray:

@@ -3,9 +3,13 @@
 import re
 from collections.abc import Iterator
 from copy import deepcopy
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from imputeflow.plan.defaults import CHAINED_ENGINES
+
+if TYPE_CHECKING:
+    from imputeflow.study.recorded import RecordedPart
 
 Document = dict[str, Any]
 
@@ -135,6 +139,46 @@ def _with_visits(plan: Document, results: Document) -> Document:
         ):
             own["visits"] = visits
     return plan
+
+
+def upgraded_results(results: Document) -> Document:
+    """With `term_details`, which format 1 left to be read from each term's label."""
+    upgraded = dict(results)
+    if "estimands" in results:
+        upgraded["estimands"] = {name: upgraded_results(part) for name, part in results["estimands"].items()}
+    if "analyses" in results:
+        summary = results.get("trial") or results.get("follow_up") or {}
+        upgraded["analyses"] = {
+            name: analysis if "term_details" in analysis else _with_term_details(analysis, summary)
+            for name, analysis in results["analyses"].items()
+        }
+    return upgraded
+
+
+def _with_term_details(analysis: Document, summary: Document) -> Document:
+    compared: dict[str, Document] = {arm: {"arm": arm, "role": "mean"} for arm in summary.get("arms", ())}
+    for arm in summary.get("arms", ()):
+        compared[f"{arm} - {summary['reference']}"] = {"arm": arm, "reference": summary["reference"]}
+    details = {}
+    for label, row in analysis["terms"].items():
+        arms, _, visit = label.rpartition(" @ ")
+        found = {"role": "effect" if label in analysis["headline"] else "nuisance"} | compared.get(label, {})
+        if arms in compared:
+            found |= compared[arms] | ({"is_average": True} if visit == "average" else {"visit": visit})
+        log_scale = "log_mean" if found["role"] == "mean" else "log_ratio"
+        details[label] = found | {"scale": log_scale if "ratio" in row else "identity"}
+    return analysis | {"term_details": details}
+
+
+def with_counts(part: "RecordedPart") -> "RecordedPart":
+    """Format 1 did not store whom each analysis read, so that is worked out from its sets."""
+    analyses = dict(part.results.analyses.root)
+    for name, result in analyses.items():
+        if not result.counts and not result.formula and part.results.endpoint.words:
+            analysis = part.analysis(name)
+            analyses[name] = result.model_copy(update={"counts": analysis.model.counts(analysis, part.sets)})
+    counted = part.results.analyses.model_copy(update={"root": analyses})
+    return replace(part, results=part.results.model_copy(update={"analyses": counted}))
 
 
 def public_problem(run: Document) -> str | None:

@@ -3,11 +3,12 @@
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
+from imputeflow.blocks import PageSection, Plot
 from imputeflow.comparison.result import Comparison
 from imputeflow.comparison.scores import COVERAGE_MARGIN, MOST_FAILURES, MOST_SHIFT
+from imputeflow.figures import FAINT, IMPUTED, MUTED, OBSERVED, WIDTH, figure, short, svg
 from imputeflow.report.events import events_section
-from imputeflow.report.figures import FAINT, IMPUTED, MUTED, OBSERVED, WIDTH, figure, short, svg
-from imputeflow.report.page import PageSection, Plot, render_page
+from imputeflow.report.page import render_page
 
 _MECHANISMS = {
     "patterns": "Each took the missing-data pattern of one of the table's own, drawn from those "

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from imputeflow.report.numbers import number, percent, ratio
+from imputeflow.number_formats import number, percent, ratio
 from imputeflow.report.page import render_page
 from imputeflow.study.pooled import AnalysisResult
 from imputeflow.study.results import Results

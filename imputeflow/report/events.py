@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from imputeflow.blocks import PageSection
 from imputeflow.events import Event
-from imputeflow.report.page import PageSection
 from imputeflow.tables import ResultColumn, ResultTable
 
 

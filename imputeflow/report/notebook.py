@@ -14,13 +14,12 @@ from imputeflow.imputation.diagnostics import diagnose
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.pooling.inference import table_record
 from imputeflow.report.page import render_page
-from imputeflow.results import plain
+from imputeflow.results import Result, plain
 from imputeflow.study.pooled import FMI_NOTE, AnalysisResult, Comparator, shows_fmi
 from imputeflow.study.primary import primary_table
 from imputeflow.study.results import Diagnostics, Results
 from imputeflow.study.steps import results_by_step
 from imputeflow.tables import ResultColumn, ResultTable
-from imputeflow.trial.sensitivity_result import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,6 +116,7 @@ def _as_result(pooled: Pooled) -> AnalysisResult:
         confidence=plan.confidence,
         ratio=first.ratio,
         terms=terms,
+        term_details={term.label: term.details for term in first.described},
         headline=[term for term in first.terms if term not in first.nuisance] or list(first.terms),
         fits=source,
         **beside,
@@ -129,11 +129,11 @@ def pooled_html(pooled: Pooled) -> str:
     return _page(repr(pooled).partition("\n")[0], result.estimate_tables(""), findings, pooled.events)
 
 
-def sensitivity_html(found: Sensitivity) -> str:
+def sensitivity_html(found: Result) -> str:
     tables = (
         replace(table, title="") if table.title == "Sensitivity" else table for table in found.to_tables()
     )
-    return _page("Sensitivity analysis", tables, [], found.events)
+    return _page("Sensitivity analysis", tables, [], list(found.to_events()))
 
 
 def run_html(title: str, results: Results, has_lead: bool) -> str:
@@ -146,7 +146,7 @@ def run_html(title: str, results: Results, has_lead: bool) -> str:
 
 
 def sets_figure(sets: ImputedSets, kind: str) -> "Figure":
-    from imputeflow.report.fill_plots import distribution_plot, sample_sets, trace_plot
+    from imputeflow.study.sections.imputed_values import distribution_plot, sample_sets, trace_plot
 
     if kind not in _PLOTS:
         raise PlanError(f"There is no plot '{kind}'. {suggest(str(kind), _PLOTS)}", ("kind",))
@@ -161,7 +161,7 @@ def sets_figure(sets: ImputedSets, kind: str) -> "Figure":
 
 
 def pooled_figure(pooled: Pooled) -> "Figure":
-    from imputeflow.report.analyses import forest_plot
+    from imputeflow.study.sections.analyses import forest_plot
 
     if (plot := forest_plot("", _as_result(pooled))) is None:
         raise AnalysisError("No term has a confidence interval to plot. See `table`.")

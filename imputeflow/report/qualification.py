@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
 
+from imputeflow.number_formats import ABSENT, number
 from imputeflow.qualification.cases.case import Check, failures
 from imputeflow.qualification.suite import Qualification
-from imputeflow.report.numbers import ABSENT, number
 from imputeflow.report.page import render_page
 
 FIGURES = ("Published", "Recomputed", "Ours", "Tolerance")

@@ -22,11 +22,11 @@ from imputeflow.imputation.imputer import Imputer
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.section import Key
 from imputeflow.pooling.fit import Fit
 from imputeflow.progress import counted
 from imputeflow.record.store.credentials import public_address
 from imputeflow.record.store.environment import code_version
+from imputeflow.section import Key
 
 if TYPE_CHECKING:
     from imputeflow.servers.runners import Drawer

@@ -12,8 +12,8 @@ from contextlib import closing, suppress
 from importlib.metadata import version
 from pathlib import Path
 
-from imputeflow.errors import ImputeflowError
-from imputeflow.record.store.files import UsageError, write_text
+from imputeflow.errors import ImputeflowError, UsageError
+from imputeflow.record.store.files import write_text
 from imputeflow.record.store.schemas import start_from_schema
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import NO_TELEMETRY, Tracker

@@ -4,10 +4,10 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 
+from imputeflow.errors import UsageError
 from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.imputer import Imputer
 from imputeflow.imputation.workers import draw_sets
-from imputeflow.record.store.files import UsageError
 
 # Given the numbers of sets, yields those sets in that order.
 Drawer = Callable[[Sequence[int]], Generator[Draw, None, None]]

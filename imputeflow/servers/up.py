@@ -10,9 +10,9 @@ from urllib.parse import urlsplit
 
 from filelock import Timeout
 
-from imputeflow.errors import ImputeflowError
+from imputeflow.errors import ImputeflowError, UsageError
 from imputeflow.record.audit.overview import dashboard_of, report_at
-from imputeflow.record.store.files import UsageError, write_json
+from imputeflow.record.store.files import write_json
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.servers.access import Door
 from imputeflow.servers.child import LOOPBACK

@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar
 from imputeflow.analysis.fits import Analysis, Elsewhere, Fits
 from imputeflow.analysis.further import SecondFit
 from imputeflow.analysis.likelihood_ratio import require_likelihood
+from imputeflow.analysis.model import MODELS
 from imputeflow.analysis.pool import pool, pool_reweighted
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.analysis.reweight import check_reweighting
@@ -19,14 +20,11 @@ from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan, ReweightPlan
-from imputeflow.plan.formula import term_name
+from imputeflow.plan.formula import parse_formula_expression, term_name
 from imputeflow.plan.schema import Plan
 from imputeflow.pooling.fit import Fit, check_contrasts, require_terms
 from imputeflow.pooling.inference import table_record
 from imputeflow.study.pooled import Analyses, AnalysisResult, Comparator, Reweighted
-from imputeflow.trial.analysed import counts_of
-from imputeflow.trial.checks import check_trial
-from imputeflow.trial.endpoint import endpoint_of
 
 T = TypeVar("T")
 
@@ -39,17 +37,27 @@ class Perform(Protocol):
 
 def planned_analyses(dataset: Dataset, plan: Plan) -> dict[str, Analysis]:
     """As they will be fitted, but before any set is drawn."""
-    endpoint = endpoint_of(plan.trial, dataset) if plan.trial and plan.analyses else None
-    table, filling = (endpoint.dataset, endpoint.foresee(plan.imputation)) if endpoint else (dataset, None)
+    if not plan.analyses:
+        return {}
+    table, foreseen = plan.endpoint.prepared(dataset)[0], plan.endpoint.foresee(dataset, plan.imputation)
     return {
-        name: Analysis(entry, table, plan.trial, ("analyses", name), filling=filling)
+        name: Analysis(entry, table, plan.endpoint, ("analyses", name), how_imputed=foreseen)
         for name, entry in plan.analyses.items()
     }
 
 
+def check_analysis_keys(plan: Plan) -> None:
+    """Refuse what is wrong whatever the table holds."""
+    for name, analysis in plan.analyses.items():
+        key = ("analyses", name)
+        model = MODELS.load(analysis.model, (*key, "model"))
+        model.check_plan(analysis.parse_options(model.Options, key), plan.endpoint, analysis.formula, key)
+        if analysis.where:
+            parse_formula_expression(analysis.where, (*key, "where"))
+
+
 def check_analyses(dataset: Dataset, plan: Plan) -> None:
     """Refuse, before anything is drawn, an analysis that cannot be run."""
-    check_trial(plan)
     for analysis in planned_analyses(dataset, plan).values():
         if analysis.is_pooled and plan.imputation.m == 1:
             raise PlanError("Pooling needs two sets or more. Raise m.", ("imputation", "m"))
@@ -82,7 +90,7 @@ def _check(analysis: Analysis) -> None:
             ]
             require_terms(test.terms, [*terms, *factors], (*key, "tests", name, "terms"))
     if plan.reweight is not None:
-        if not analysis.is_pooled or plan.model in ("cmh", "rank"):
+        if not analysis.is_pooled or model.pools_itself:
             raise PlanError("This analysis has its own way of pooling. Remove this key.", (*key, "reweight"))
         check_reweighting(analysis.dataset, plan.reweight, (*key, "reweight"))
 
@@ -113,7 +121,7 @@ def summarise_analysis(sets: ImputedSets, plan: AnalysisPlan, fits: Fits) -> Ana
         "subgroups": pooled.by_subgroup,
         "bases": getattr(fits.analysis.model, "bases", None),
         "fitted_curves": list(fitted_curves(fits)),
-        "counts": counts_of(sets, fits.analysis),
+        "counts": fits.analysis.model.counts(fits.analysis, sets),
         "measures": _measures(first),
         "second_fit": _second_fit(fits),
         "reweighted": plan.reweight and list(_reweighted(fits, plan.reweight)),
@@ -128,6 +136,7 @@ def summarise_analysis(sets: ImputedSets, plan: AnalysisPlan, fits: Fits) -> Ana
         confidence=plan.confidence,
         ratio=fits.analysis.model.ratio,
         terms=terms,
+        term_details={term.label: term.details for term in first.described},
         headline=[term for term in first.terms if term not in first.nuisance] or list(first.terms),
         fits=fits,
         **{key: value for key, value in further.items() if value},
@@ -141,9 +150,7 @@ def _measures(fit: Fit) -> dict[str, str]:
 @one_blas_thread()
 def _second_fit(fits: Fits) -> SecondFit | None:
     analysis = fits.analysis
-    twin = analysis.model.second_fit(
-        next(analysis.tables(fits.sets)) if analysis.is_pooled else analysis.observed()
-    )
+    twin = analysis.model.second_fit(analysis.first_table(fits.sets))
     return None if twin is None else second_fit(fits[0], twin)
 
 
@@ -179,12 +186,10 @@ def _sentence(fits: Fits) -> str:
     )
     rows = f", in the rows where {plan.where}" if plan.where else ""
     what = "Each set was" if fits.analysis.is_pooled else "With no imputed value, the data were"
-    margins = (
-        " The margins average its predictions over the analysed rows, whose sampling their variance counts."
-    )
-    return f"{what} analysed by {fits.analysis.model.text}{formula}{rows}." + margins * bool(
-        plan.options.get("margins")
-    )
+    sentence = f"{what} analysed by {fits.analysis.model.text}{formula}{rows}."
+    if plan.options.get("margins"):
+        sentence += " The margins average its predictions over the analysed rows, whose sampling their variance counts."
+    return sentence
 
 
 def run_analyses(

@@ -7,15 +7,13 @@ from dataclasses import dataclass, replace
 
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.read import load_dataset
-from imputeflow.imputation.imputer import Imputer, check_keys, prepare
-from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.imputer import Imputer, prepare
+from imputeflow.imputation.sets import ImputedSets, unimputed
 from imputeflow.plan.data import label
 from imputeflow.plan.schema import Plan, in_estimand
 from imputeflow.study.analyses import planned_analyses
-from imputeflow.study.multiplicity import check_hypotheses
 from imputeflow.study.primary import check_primary
-from imputeflow.study.steps import check_steps
-from imputeflow.trial.endpoint import unimputed
+from imputeflow.study.steps import check_plan, steps_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +26,7 @@ class Part:
     imputer: Imputer | None = None
 
     def no_sets(self) -> ImputedSets:
-        assert self.plan.trial is not None
-        return replace(unimputed(self.dataset, self.plan.trial), seed=self.plan.imputation.seed or 0)
+        return replace(unimputed(self.dataset, self.plan.endpoint), seed=self.plan.imputation.seed or 0)
 
 
 def estimand_seed(seed: int, name: str) -> int:
@@ -48,13 +45,15 @@ def prepare_parts(plan: Plan, dataset: Dataset, tables: Mapping[str, Dataset] = 
 
     An estimand with a `where` of its own reads the source again, unless `tables` has its table.
     """
+    check_plan(plan)
     parts = []
     for name, own in plan.parts().items():
         with in_estimand(plan, name):
             part = Part(name, own, dataset) if name is None else estimand(plan, name, dataset, tables)
-            check_steps(part.plan, part.dataset)
+            for step in steps_of(part.plan):
+                step.check(part.plan, part.dataset)
             parts.append(replace(part, imputer=_imputer(part.plan, part.dataset)))
-    for check in (check_hypotheses, check_primary):
+    for check in (*(step.check_parts for step in steps_of(plan)), check_primary):
         check(plan, {part.name: (part.plan, part.dataset) for part in parts})
     return parts
 
@@ -62,15 +61,13 @@ def prepare_parts(plan: Plan, dataset: Dataset, tables: Mapping[str, Dataset] = 
 def estimand(plan: Plan, name: str, dataset: Dataset, tables: Mapping[str, Dataset] = {}) -> Part:
     """With its own seed and rows, and without the events of the subjects whom those rows leave out."""
     own = plan.parts()[name]
-    assert plan.estimands and plan.imputation.seed is not None and own.trial
+    assert plan.estimands and plan.imputation.seed is not None
     if plan.estimands[name].imputation.get("seed") is None:
         own = with_seed(own, estimand_seed(plan.imputation.seed, name))
     if own.row_choice == plan.row_choice:
         return Part(name, own, dataset)
-    table, subject = (
-        tables.get(name) or load_dataset(own.data, own.trial),
-        own.trial.subject if own.trial else None,
-    )
+    table = tables.get(name) or load_dataset(own.data, own.endpoint)
+    subject = next(iter(own.endpoint.row_key or ()), None)
     if subject in dataset.frame and subject in table.frame:
         everyone, kept = (set(map(label, each.frame[subject].dropna().unique())) for each in (dataset, table))
         table = replace(table, left_out=table.left_out | (everyone - kept))
@@ -78,8 +75,11 @@ def estimand(plan: Plan, name: str, dataset: Dataset, tables: Mapping[str, Datas
 
 
 def _imputer(plan: Plan, dataset: Dataset) -> Imputer | None:
-    analyses = planned_analyses(dataset, plan).values() if plan.trial else ()
-    if analyses and not plan.sensitivity and not any(each.is_pooled for each in analyses):
-        check_keys(plan.imputation)
+    may_skip = not plan.endpoint.always_imputes and not any(step.needs_sets for step in steps_of(plan))
+    if (
+        may_skip
+        and plan.analyses
+        and not any(each.is_pooled for each in planned_analyses(dataset, plan).values())
+    ):
         return None
-    return prepare(dataset, plan.imputation, plan.analyses, plan.trial)
+    return prepare(dataset, plan.imputation, plan.analyses, plan.endpoint)

@@ -7,13 +7,17 @@ from typing import Any
 
 from pydantic import Field, InstanceOf, RootModel
 
+from imputeflow.analysis.counts import Analysed
 from imputeflow.analysis.fits import Fits
 from imputeflow.analysis.further import Covariance, FittedCurve, SecondFit, Subgroups
+from imputeflow.analysis.model import Presentation, presentation_of
+from imputeflow.blocks import Exhibit, PageSection, Topic
+from imputeflow.context import Context
 from imputeflow.events import Event
 from imputeflow.findings import Finding, finding
-from imputeflow.results import JsonObject, Metrics, Number, Result, TermResult, estimate_columns
+from imputeflow.results import JsonObject, Metrics, Number, Result, TermDetails, TermResult, estimate_columns
+from imputeflow.statistics import Statistic, Statistics
 from imputeflow.tables import Cell, ResultColumn, ResultTable
-from imputeflow.trial.analysed import Analysed
 
 COMPARATORS = {
     "direct_likelihood": "Direct likelihood on the observed data",
@@ -86,6 +90,7 @@ class AnalysisResult(JsonObject):
     confidence: float
     ratio: str | None
     terms: dict[str, TermResult]
+    term_details: dict[str, TermDetails]
     headline: list[str]
     # False where it was fitted once, to the observed data.
     imputed: bool = True
@@ -120,15 +125,14 @@ class AnalysisResult(JsonObject):
         )
 
     @property
-    def mean_name(self) -> str | None:
-        """What the exponential of an arm's own term is."""
-        if self.model == "rate_ratio":
-            return "rate"
-        return "geometric mean" if self.ratio == "geometric mean ratio" else None
+    def presentation(self) -> Presentation:
+        return presentation_of(self.model)
 
     @property
-    def is_of_responders(self) -> bool:
-        return self.model in ("responder", "cmh")
+    def mean_name(self) -> str | None:
+        """What the exponential of an arm's own term is, such as a rate."""
+        has_log_means = any(details.scale == "log_mean" for details in self.term_details.values())
+        return self.ratio.removesuffix(" ratio") if self.ratio and has_log_means else None
 
     def ratio_of(self, term: str) -> str | None:
         """Not every term of a model with ratios has one: a difference of risks, say."""
@@ -136,9 +140,9 @@ class AnalysisResult(JsonObject):
 
     def estimate_tables(self, name: str, labels: Mapping[str, str] = {}) -> list[ResultTable]:
         """One table; and a second for several nuisance terms, or for a contrast that has no ratio."""
-        subtitle = (
-            self.model + (f": {self.formula}" if self.formula else "") + ", not imputed" * (not self.imputed)
-        )
+        subtitle = f"{self.model}: {self.formula}" if self.formula else self.model
+        if not self.imputed:
+            subtitle += ", not imputed"
         notes = [f"There is no complete-case fit. {reason}"] if (reason := self.complete_case.reason) else []
         if self.counts and self.counts.sentence:
             notes.append(self.counts.sentence)
@@ -170,8 +174,7 @@ class AnalysisResult(JsonObject):
         ]
 
     def _shown(self, term: str) -> TermResult:
-        """Nobody asks whether an arm's own risk or survival is 0, or its rate 1, so that p is left out."""
-        has_no_null = self.is_of_responders or self.mean_name or self.model in ("kaplan_meier", "rmst")
+        has_no_null = self.mean_name or not self.presentation.tests_means
         row = self.terms[term]
         return row.model_copy(update={"p_value": None}) if has_no_null and term not in self.headline else row
 
@@ -200,8 +203,7 @@ class AnalysisResult(JsonObject):
         ]
         columns += [replace(each, group=f"{source}, n = {self.n:,}") for each in pooled]
         if any(term.estimate is not None for term in cases.terms.values()):
-            is_by_visit = self.model in ("ancova", "responder", "cmh", "rank")
-            group = beside + (" at each visit" if is_by_visit else f", n = {cases.n:,}")
+            group = beside + (" at each visit" if self.presentation.fits_each_visit else f", n = {cases.n:,}")
             estimate, interval, *_ = estimate_columns(
                 [cases.terms.get(t) for t in terms], ratio, self.confidence
             )
@@ -352,6 +354,30 @@ class Analyses(RootModel[dict[str, AnalysisResult]], Result):
     def to_tables(self) -> Iterator[ResultTable]:
         for name, each in self.root.items():
             yield from (*each.estimate_tables(name), *each.further_tables(name))
+
+    def to_sections(self, context: Context) -> list[PageSection]:
+        from imputeflow.study.sections.analyses import further_section, results_section
+
+        return [results_section(self, context), further_section(self)]
+
+    def to_methods(self, context: Context) -> dict[Topic, list[str]]:
+        from imputeflow.study.analysis_text import analysis_sentences
+
+        return {Topic.ANALYSES: analysis_sentences(self, context.plan)}
+
+    def to_statistics(self, context: Context) -> Iterator[Statistic]:
+        from imputeflow.study.analysis_statistics import AnalysisStatistics
+
+        for name in self.root:
+            yield from AnalysisStatistics(context, name)
+
+    def to_exhibits(self, context: Context, statistics: Statistics) -> Iterator[Exhibit]:
+        from imputeflow.study.analysis_tables import AnalysisTables
+        from imputeflow.study.sections.analyses import analysis_figures
+
+        for name, analysis in self.root.items():
+            yield from AnalysisTables(context, name, statistics).exhibits()
+            yield from analysis_figures(name, analysis)
 
 
 def shows_fmi(tables: Iterable[ResultTable]) -> bool:

@@ -9,9 +9,7 @@ from imputeflow.plan.estimands import PrimaryPlan
 from imputeflow.plan.schema import Plan
 from imputeflow.results import TermResult, estimate_columns
 from imputeflow.study.analyses import planned_analyses, planned_terms
-from imputeflow.study.pooled import AnalysisResult
 from imputeflow.tables import ResultColumn, ResultTable
-from imputeflow.trial.continuous.summary import TrialSummary
 
 if TYPE_CHECKING:
     from imputeflow.study.results import Results
@@ -73,13 +71,13 @@ def primary_terms(plan: Plan, results: "Results", chosen: PrimaryPlan | None = N
     estimand, name = found
     part, own = results.estimands[estimand] if estimand else results, plan.parts()[estimand]
     analysis = part.analyses.root[name]
-    terms = (chosen or plan.primary or PrimaryPlan()).terms or _default_terms(analysis, part.trial)
+    terms = (chosen or plan.primary or PrimaryPlan()).terms or default_terms(part, name)
     _require_terms(terms, list(analysis.terms))
     shared = {
         "estimand": estimand,
         "analysis": name,
         "endpoint": _endpoint(own, name, part),
-        "assuming": _assuming(own, name, part),
+        "assuming": assuming(own, part, name),
         "confidence": analysis.confidence,
     }
     return [
@@ -93,57 +91,52 @@ def primary_terms(plan: Plan, results: "Results", chosen: PrimaryPlan | None = N
     ]
 
 
-def _default_terms(analysis: AnalysisResult, trial: TrialSummary | None) -> Sequence[str]:
-    """Each arm against the reference at the last visit that has a result, or else on average."""
-    for visit in [*reversed(trial.visits), "average"] if trial else ():
-        assert trial is not None
-        if terms := [
-            t for arm in trial.arms if (t := f"{arm} - {trial.reference} @ {visit}") in analysis.terms
-        ]:
-            return terms
-    return analysis.headline
+def default_terms(results: "Results", name: str) -> Sequence[str]:
+    analysis = results.analyses.root[name]
+    return results.endpoint.leading_terms(analysis.term_details) or analysis.headline
 
 
 def _endpoint(plan: Plan, name: str, results: "Results") -> str | None:
     """A responder analysis is of proportions, whose difference must not be read in the outcome's units."""
-    if not results.analyses.root[name].is_of_responders:
-        return results.endpoint
+    if not results.analyses.root[name].presentation.is_of_responders:
+        return results.endpoint.words
+    words = f"the proportion of responders on {results.endpoint.words}"
     rule = plan.analyses[name].options.get("responder")
-    return f"the proportion of responders on {results.endpoint}" + f", where response is {rule}" * bool(rule)
+    return f"{words}, where response is {rule}" if rule else words
 
 
 def departs_from_mar(plan: Plan, results: "Results") -> bool:
-    """By the chained equations' own means, and not by a trial's assumptions."""
+    """By the chained equations' own means, and not by an endpoint's assumptions."""
     return bool(plan.imputation.options.get("mnar")) or "tilted_bootstrap" in str(
         results.imputation.get("methods")
     )
 
 
-def _assuming(plan: Plan, name: str, results: "Results") -> str:
+def assuming(plan: Plan, results: "Results", name: str) -> str:
     """Of the outcomes that this analysis reads. One that has no counts of its own reads them all."""
-    analysis, options, trial = results.analyses.root[name], plan.analyses[name].options, results.trial
-    totals = analysis.counts.totals if analysis.counts else None
-    if followed := results.follow_up:
-        unimputed = f"{followed.assumption_name('mar')}, with no imputation"
-        return "; ".join(followed.imputed_under(totals)) if analysis.imputed else unimputed
-    if not analysis.imputed and analysis.model in ("mmrm", "mixed"):
-        parts = ["missing at random, with no imputation"]
-    elif not analysis.imputed:
-        is_failure = options.get("missing") == "non_responder"
-        parts = ["a missing outcome counts as no response" if is_failure else "observed values only"]
-    elif departs_from_mar(plan, results):
-        parts = ["missing not at random, as the plan's imputation sets out"]
-    else:
-        parts = trial.imputed_under(totals) if trial else ["missing at random"]
-        if totals and totals["non_responder"]:
-            parts.append(f"counted as no response ({totals['non_responder']:,})")
-    parts += ["the treated arms' imputed outcomes moved by the margin"] * bool(options.get("under_null"))
-    return "; ".join([*parts, *(trial.overridden(totals) if trial else ())])
+    analysis = results.analyses.root[name]
+    outcomes = analysis.counts.totals if analysis.counts else None
+    parts = results.endpoint.assuming(_stated_assumption(plan, results, name), analysis.imputed, outcomes)
+    if plan.analyses[name].options.get("under_null"):
+        parts.append("the treated arms' imputed outcomes moved by the margin")
+    return "; ".join(parts)
+
+
+def _stated_assumption(plan: Plan, results: "Results", name: str) -> str | None:
+    analysis = results.analyses.root[name]
+    if analysis.imputed:
+        is_mnar = departs_from_mar(plan, results)
+        return "missing not at random, as the plan's imputation sets out" if is_mnar else None
+    if analysis.presentation.holds_under_mar:
+        return "missing at random, with no imputation"
+    if plan.analyses[name].options.get("missing") == "non_responder":
+        return "a missing outcome counts as no response"
+    return "observed values only"
 
 
 def leads_with_primary(plan: Plan, results: "Results") -> bool:
     """Elsewhere the primary result is the whole first table, and would only stand twice."""
-    return bool(results.primary and (plan.primary or results.primary_part.endpoint))
+    return bool(results.primary and (plan.primary or results.primary_part.endpoint.words))
 
 
 def primary_table(rows: Sequence[PrimaryTerm], title: str = "Primary result") -> ResultTable:
@@ -155,8 +148,12 @@ def primary_table(rows: Sequence[PrimaryTerm], title: str = "Primary result") ->
         ResultColumn("Term", [row.term for row in rows]),
         *estimate_columns(shown, ratio, first.confidence),
     ]
-    notes = [f"Endpoint: {first.endpoint}."] * bool(first.endpoint) + [f"Missing values: {first.assuming}."]
-    where = f"estimand {first.estimand}, " * bool(first.estimand) + f"analysis {first.analysis}"
+    notes = [f"Missing values: {first.assuming}."]
+    if first.endpoint:
+        notes.insert(0, f"Endpoint: {first.endpoint}.")
+    where = f"analysis {first.analysis}"
+    if first.estimand:
+        where = f"estimand {first.estimand}, {where}"
     return ResultTable(title, columns, notes, where)
 
 

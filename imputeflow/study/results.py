@@ -1,19 +1,21 @@
 """results.json as a whole."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import GetPydanticSchema
+from pydantic import GetPydanticSchema, model_validator
 
+from imputeflow import builtins
+from imputeflow.blocks import PageSection
+from imputeflow.context import Context
+from imputeflow.endpoint import ENDPOINTS
+from imputeflow.endpoint_summary import EndpointSummary, Missing
 from imputeflow.events import Event
 from imputeflow.findings import Finding
 from imputeflow.missingness.result import Missingness
-from imputeflow.pooling.fit import Term
 from imputeflow.results import JsonObject, Metrics, Number, Result
 from imputeflow.study.pooled import Analyses
 from imputeflow.study.primary import PrimaryTerm
-from imputeflow.trial.continuous.summary import TrialSummary
-from imputeflow.trial.follow_up.summary import FollowUpSummary
 
 # Before Python 3.12, pydantic cannot look into the standard library's TypedDict.
 _Finding = Annotated[Finding, GetPydanticSchema(lambda _, schema_of: schema_of(dict))]
@@ -34,16 +36,6 @@ class DataSummary(JsonObject):
     def share(self) -> float | None:
         cells = self.rows * len(self.columns)
         return sum(column.missing for column in self.columns.values()) / cells if cells else None
-
-
-class Missing(NamedTuple):
-    number: int
-    total: int
-    unit: str
-
-    @property
-    def share(self) -> float:
-        return self.number / self.total
 
 
 class ValidationSummary(JsonObject):
@@ -79,6 +71,11 @@ class Diagnostics(JsonObject, Result):
     def to_metrics(self) -> Metrics:
         return {("max_rhat",): max((rhat for _, rhat in self.rhats()), default=None)}
 
+    def to_sections(self, context: Context) -> list[PageSection]:
+        from imputeflow.study.sections.diagnostics import diagnostics_section
+
+        return [diagnostics_section(self, context)] if context.results.m else []
+
 
 class Verdict(JsonObject):
     status: Literal["ok", "check"]
@@ -102,8 +99,6 @@ class Results(JsonObject, Result):
     imputation: dict[str, Any] = {}  # The engine's own description of its model.
     diagnostics: Diagnostics = Diagnostics()
     imputed_cells: int = 0
-    trial: TrialSummary | None = None
-    follow_up: FollowUpSummary | None = None
     estimands: dict[str, "Results"] = {}
     sets_reused_from: str | None = None
     events: list[Event] = []
@@ -126,12 +121,19 @@ class Results(JsonObject, Result):
     def rhats(self) -> Iterator[tuple[str, float]]:
         return (each for part in (self, *self.estimands.values()) for each in part.diagnostics.rhats())
 
+    @model_validator(mode="after")
+    def _an_endpoint_reads_its_summary(self) -> Self:
+        extra = self.model_extra or {}
+        for key, value in extra.items():
+            if isinstance(value, dict) and key not in builtins.STEPS and key in ENDPOINTS:
+                extra[key] = (ENDPOINTS.load(key).Summary or EndpointSummary).model_validate(value)
+        return self
+
     @property
-    def endpoint(self) -> str | None:
-        """A trial's, in words."""
-        if self.trial:
-            return self.trial.endpoint or self.trial.outcome
-        return self.follow_up.endpoint if self.follow_up else None
+    def endpoint(self) -> EndpointSummary:
+        """It is stored under the endpoint's own key."""
+        stored = (value for value in (self.model_extra or {}).values() if isinstance(value, EndpointSummary))
+        return next(stored, EndpointSummary())
 
     @property
     def primary_part(self) -> "Results":
@@ -140,23 +142,16 @@ class Results(JsonObject, Result):
 
     @property
     def missing(self) -> Missing | None:
-        """The one figure that every page gives: of a trial's outcomes, or else of the cells that were modelled."""
+        """The one figure that every page gives: the endpoint's own, or else that of the cells that were modelled."""
         part = self.primary_part
-        if followed := part.follow_up:
-            return Missing(followed.dropouts, followed.subjects, "outcomes")
-        if trial := part.trial:
-            if trial.missing_outcomes is not None and trial.planned_outcomes:
-                return Missing(trial.missing_outcomes, trial.planned_outcomes, "outcomes")
-            planned = trial.subjects * len(trial.visits)
-            return Missing(
-                planned - sum(sum(arm.observed) for arm in trial.arms.values()), planned, "outcomes"
-            )
+        if own := part.endpoint.missing:
+            return own
         if (found := part.missingness) is None:
             return None
         return Missing(found.missing_cells, found.rows * max(len(found.columns), 1), "cells")
 
     def leading_terms(self) -> list[tuple[str, str]]:
-        """Each analysis's name with its headline terms: the primary ones, then a trial's arms at the last visit."""
+        """Each analysis's name with its headline terms: the primary ones, then those that the endpoint leads with."""
         return list(dict.fromkeys([*((row.full_name, row.term) for row in self.primary), *self._headlines()]))
 
     def _headlines(self) -> list[tuple[str, str]]:
@@ -164,16 +159,12 @@ class Results(JsonObject, Result):
             return [
                 (f"{estimand}/{name}", term) for estimand, part in parts for name, term in part._headlines()
             ]
-        trial = self.trial
-        last = (
-            [Term.of_trial(arm, trial.visits[-1], trial.reference).label for arm in trial.arms]
-            if trial
-            else []
-        )
         return [
             (name, term)
             for name, analysis in self.analyses.root.items()
-            for term in sorted(analysis.headline, key=lambda term: term not in last)
+            for term in dict.fromkeys(
+                [*self.endpoint.leading_terms(analysis.term_details), *analysis.headline]
+            )
         ]
 
     def to_metrics(self) -> Metrics:

@@ -1,36 +1,37 @@
 """The one list of a study's steps. The early check, the flow and `reproduce` all walk it."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, TypeVar
+from typing import Literal, TypeVar, get_args
 
+from imputeflow import builtins
 from imputeflow.analysis.fits import Elsewhere
 from imputeflow.classical.nonresponse_grid import Nonresponse, nonresponse_analysis
+from imputeflow.context import Context
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.summary import summarise
+from imputeflow.endpoint_summary import EndpointSummary
 from imputeflow.errors import PlanError
 from imputeflow.events import Event, merge_events
+from imputeflow.imputation.choosing import chosen_engine
 from imputeflow.imputation.diagnostics import diagnose
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.missingness.describe import describe_missingness, described_table
 from imputeflow.missingness.result import Missingness
 from imputeflow.plan.limits import SETS
 from imputeflow.plan.schema import Plan, in_estimand
+from imputeflow.registry import Registry
 from imputeflow.results import Result, plain
-from imputeflow.study.analyses import Perform, check_analyses, run_analyses
-from imputeflow.study.multiplicity import Multiplicity, judge_hypotheses
+from imputeflow.study.analyses import Perform, check_analyses, check_analysis_keys, run_analyses
 from imputeflow.study.pooled import Analyses
 from imputeflow.study.primary import primary_terms
 from imputeflow.study.results import DataSummary, Diagnostics, GateResult, Results, ValidationSummary
-from imputeflow.trial.continuous.summary import TrialSummary
-from imputeflow.trial.endpoint import SENSITIVITY_STEP, endpoint_of
-from imputeflow.trial.follow_up.summary import FollowUpSummary
-from imputeflow.trial.sensitivity import check_sensitivity, run_sensitivity
-from imputeflow.trial.sensitivity_result import Sensitivity
 
 Stage = Literal["before imputing", "in each round", "after imputing", "across estimands"]
+WITHIN_AN_ESTIMAND: tuple[Stage, ...] = ("before imputing", "in each round", "after imputing")
+ACROSS_ESTIMANDS: tuple[Stage, ...] = ("across estimands",)
 _FIRST_AUTO_M = 20
 T = TypeVar("T")
 
@@ -39,7 +40,8 @@ T = TypeVar("T")
 class Step:
     """`key` is its place in results.json, and `title` its task in Prefect.
 
-    A step with a `section` runs only if the plan has that key. `check` refuses a bad plan before anything is drawn.
+    Before anything is drawn, `check_plan` refuses what is wrong whatever the table holds, and `check` the rest. A step
+    across the estimands has `check_parts` for that, which is given each one's plan and table.
     """
 
     key: str
@@ -47,11 +49,16 @@ class Step:
     result: type[Result]
     run: Callable[["Study"], Result]
     stage: Stage = "after imputing"
-    section: str | None = None
+    check_plan: Callable[[Plan], object] = lambda plan: None
     check: Callable[[Plan, Dataset], object] = lambda plan, dataset: None
+    check_parts: Callable[[Plan, Mapping[str | None, tuple[Plan, Dataset]]], object] = lambda plan, parts: (
+        None
+    )
+    # Whether it needs imputed sets even where no analysis does.
+    needs_sets: bool = False
 
 
-STEPS = (
+_ALWAYS = (
     Step(
         "missingness",
         "Describe what is missing",
@@ -73,62 +80,59 @@ STEPS = (
         Diagnostics,
         lambda study: Diagnostics(**plain(diagnose(study.sets))),
     ),
-    Step(
-        "sensitivity",
-        SENSITIVITY_STEP,
-        Sensitivity,
-        lambda study: run_sensitivity(study.plan, study.sets, study.results.analyses.fits),
-        section="sensitivity",
-        check=check_sensitivity,
-    ),
-    Step(
-        "trial",
-        "Describe the trial",
-        TrialSummary,
-        lambda study: endpoint_of(study.plan.trial, study.dataset).summarise(study.sets),
-        section="by_visit",
-    ),
-    Step(
-        "follow_up",
-        "Describe the follow-up",
-        FollowUpSummary,
-        lambda study: endpoint_of(study.plan.trial, study.dataset).summarise(study.sets),
-        section="follow_up",
-    ),
-    Step(
-        "nonresponse",
-        "Vary the nonresponse",
-        Nonresponse,
-        lambda study: nonresponse_analysis(study.plan, study.dataset),
-        "before imputing",
-        section="nonresponse",
-        check=nonresponse_analysis,
-    ),
-    Step(
-        "multiplicity",
-        "Test the hypotheses",
-        Multiplicity,
-        lambda study: study.test_hypotheses(),
-        "across estimands",
-        section="multiplicity",
-    ),
 )
+NONRESPONSE = Step(
+    "nonresponse",
+    "Vary the nonresponse",
+    Nonresponse,
+    lambda study: nonresponse_analysis(study.plan, study.dataset),
+    "before imputing",
+    check=nonresponse_analysis,
+)
+_BY_SECTION: Registry[Step] = Registry("step", "imputeflow.steps", builtins.STEPS)
+
+
+def _summary_step(summary: type[EndpointSummary]) -> Step:
+    return Step(
+        summary.key,
+        summary.task,
+        summary,
+        lambda study: study.plan.endpoint.summarise(study.dataset, study.sets),
+    )
+
+
+def _steps(has: Callable[[str], object], summary: type[EndpointSummary] | None) -> list[Step]:
+    """In their order, with those across the estimands last. `has` says whether a section's step is wanted."""
+    steps = [*_ALWAYS, *(_BY_SECTION.load(name) for name in builtins.STEPS if has(name))]
+    if summary and summary.key:
+        steps.append(_summary_step(summary))
+    return sorted(steps, key=lambda step: step.stage == "across estimands")
 
 
 def steps_of(plan: Plan) -> list[Step]:
     """Where a plan has estimands, they take all steps but those across them."""
-    steps = (step for step in STEPS if step.stage == "across estimands" or not plan.estimands)
-    return [step for step in steps if step.section is None or getattr(plan, step.section)]
+    steps = _steps(partial(getattr, plan), plan.endpoint.Summary)
+    return [step for step in steps if step.stage == "across estimands" or not plan.estimands]
 
 
-def check_steps(plan: Plan, dataset: Dataset) -> None:
-    for step in steps_of(plan):
-        step.check(plan, dataset)
+def check_plan(plan: Plan) -> None:
+    """Refuse what is wrong whatever the table holds. `lock` and every run ask this first."""
+    for name, part in plan.parts().items():
+        with in_estimand(plan, name):
+            chosen_engine(part.imputation, part.endpoint)
+            check_analysis_keys(part)
+            part.endpoint.check_plan(part)
+            for step in steps_of(part):
+                step.check_plan(part)
+    if plan.estimands:
+        for step in steps_of(plan):
+            step.check_plan(plan)
 
 
-def results_by_step(results: Results) -> dict[str, Result]:
+def results_by_step(results: Results, stages: Collection[Stage] = get_args(Stage)) -> dict[str, Result]:
     """Of a run in progress, or of one that was read back."""
-    found = ((step, getattr(results, step.key, None)) for step in STEPS)
+    steps = _steps(lambda key: getattr(results, key, None), type(results.endpoint))
+    found = ((step, getattr(results, step.key, None)) for step in steps if step.stage in stages)
     return {step.key: step.result.model_validate(value) for step, value in found if value is not None}
 
 
@@ -177,7 +181,7 @@ class Study:
 
         def perform(title: str, work: Callable[[], T]) -> T:
             kind, _, which = title.partition(": ")
-            return self.perform(f"{kind}: {name}{'/' * bool(which)}{which}", work)
+            return self.perform(f"{kind}: {name}/{which}" if which else f"{kind}: {name}", work)
 
         self.estimands[name] = study = Study(plan, perform)
         study.dataset = dataset
@@ -206,10 +210,9 @@ class Study:
         self._add(events=merge_events(self.events))
         self._add(verdict=verdict(self.results))
 
-    def test_hypotheses(self) -> Multiplicity:
-        assert self.plan.multiplicity is not None
-        parts: list[tuple[str | None, Study]] = [*self.estimands.items()] or [(None, self)]
-        return judge_hypotheses(self.plan.multiplicity, {name: each.results.analyses for name, each in parts})
+    def context(self, name: str | None = None) -> Context:
+        estimands = {name: study.context(name) for name, study in self.estimands.items()}
+        return Context(name, self.plan, self.results, self.dataset, lambda: self.sets, estimands)
 
     def _add(self, **keys: object) -> None:
         self.results = self.results.model_copy(update=keys)

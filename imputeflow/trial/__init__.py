@@ -1,1 +1,1 @@
-"""Longitudinal trials: their layout, analyses and sensitivity analyses."""
+"""Trials: their endpoints, sensitivity analyses, hypotheses and ADaM. The core reaches them through `Endpoint`."""

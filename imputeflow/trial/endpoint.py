@@ -1,119 +1,159 @@
-"""The endpoint seam: all that a study and its sensitivity analysis ask of a trial's outcome."""
+"""What every kind of trial does for the core, and what it adds for its sensitivity analyses and ADaM."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
-from typing import Any, ClassVar, TypeVar
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
+import pandas as pd
 
 from imputeflow.analysis.fits import Analysis
 from imputeflow.data.dataset import Dataset
-from imputeflow.errors import PlanError
-from imputeflow.events import Event
-from imputeflow.imputation.sets import ImputedSets
-from imputeflow.imputation.trial.filling import Filling
-from imputeflow.plan.follow_up import Trial
+from imputeflow.data.read import describe_for
+from imputeflow.data.source_table import SourceTable
+from imputeflow.endpoint import Endpoint
+from imputeflow.errors import PlanError, name_some
+from imputeflow.imputation.engine import Engine, Problem
+from imputeflow.imputation.sets import ImputedSets, unimputed
+from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.data import DataPlan
+from imputeflow.plan.expression import Expression, parse_expression
 from imputeflow.plan.imputation import ImputationPlan
-from imputeflow.plan.section import Section
-from imputeflow.plan.trial import SensitivityPlan
-from imputeflow.pooling.fit import Term
-from imputeflow.pooling.inference import Columns
-from imputeflow.progress import counted
-from imputeflow.registry import Registry
-from imputeflow.results import Result
-from imputeflow.trial.responder_grid import ResponderGrid
-from imputeflow.trial.sensitivity_result import Sensitivity
+from imputeflow.plan.schema import Plan
+from imputeflow.section import Key, Section, parse_section
+from imputeflow.study.recorded import RecordedPart
+from imputeflow.trial.blank_flags import with_blank_flags
+from imputeflow.trial.filling import Filling
+from imputeflow.trial.keys import Trial
+from imputeflow.trial.reading import join_subjects
+from imputeflow.trial.requirements import Requirements, engine_meeting
+from imputeflow.trial.sensitivity.keys import SensitivityPlan
+from imputeflow.trial.sensitivity.result import SensitivityFrames
+from imputeflow.trial.sensitivity.variation import ShiftWords, Variation
 
-# From a row of shifts for each point, to the pooled result at each point and, within it, for each term.
-Surface = Callable[[np.ndarray], Columns]
-SENSITIVITY_STEP = "Vary the assumptions"
-T = TypeVar("T")
-
-
-def over_the_grid(items: Iterable[T], total: int, points: np.ndarray) -> Iterable[T]:
-    """With progress. A single point is a step in the search for a tipping point, which counts itself."""
-    return counted(f"{SENSITIVITY_STEP}, the grid", items, total) if len(points) > 1 else items
+if TYPE_CHECKING:
+    from imputeflow.trial.adam.rows import AdamRows
 
 
-class Endpoint(ABC):
-    """`Keys` are those of its `trial` section. The constructor refuses a bad table, and sets `dataset`, the table
-    to impute and analyse, and `arms`, with the reference first.
-    """
+class TrialEndpoint(Trial):
+    # What an assumption holds from, in words.
+    onset: ClassVar[str]
 
-    Keys: ClassVar[type[Section]]
-    dataset: Dataset
-    arms: Sequence[str]
-    # What was done to the table.
-    events: Sequence[Event] = ()
+    def check_plan(self, plan: Plan) -> None:
+        texts = {("trial", "subjects", "where"): self.subjects and self.subjects.where, **self.conditions}
+        for key, text in texts.items():
+            if isinstance(text, str):
+                parse_expression(text, key)
+        options = [analysis.options for analysis in plan.analyses.values()]
+        # Whether non-responder imputation leaves anything to impute depends on the table.
+        assuming = [each for each in options if each.get("missing") != "non_responder"]
+        if not options or plan.sensitivity or any(each.get("imputed") is not False for each in assuming):
+            self.check_imputation(plan.imputation, plan.analyses.values())
 
-    @abstractmethod
-    def __init__(self, keys: Any, dataset: Dataset) -> None: ...
-
-    def foresee(self, imputation: ImputationPlan, assumption: str | None = None) -> Filling:
-        """What the analyses will be told of the sets, or of those that `redraw` gives. It refuses a bad assumption."""
-        return Filling()
-
-    @abstractmethod
-    def check_sensitivity(self, settings: SensitivityPlan) -> None:
-        """Refuse a shift that this table does not support."""
-
-    def responder_grids(
-        self, sets: ImputedSets, analysis: Analysis, terms: Sequence[Term], alpha: float
-    ) -> list[ResponderGrid]:
-        raise PlanError("This endpoint has no responders. Remove this key.", ("sensitivity", "responders"))
-
-    def shifts(self, settings: SensitivityPlan) -> Mapping[str, Sequence[float]]:
-        """The grid's values for each arm, on a scale where 0 changes nothing."""
-        return settings.deltas
-
-    def tolerance(self, width: float) -> float:
-        """To which a tipping point is sought, between grid points that lie this far apart."""
-        return 1e-6 * width
-
-    def explained(self, found: Sensitivity, sets: ImputedSets, settings: SensitivityPlan) -> Sensitivity:
-        """In the endpoint's own terms."""
-        return found
+    def check_imputation(self, imputation: ImputationPlan, analyses: Collection[AnalysisPlan]) -> None:
+        """Of a trial that is to be imputed."""
+        if excluded := [name for name in imputation.exclude if name in set(self.columns) - set(self.row_key)]:
+            raise PlanError(
+                f"The trial uses {name_some(map(repr, excluded))}. Take it out of one list.",
+                ("imputation", "exclude"),
+            )
+        self.ask_before_imputing(imputation, analyses)
+        if default := imputation.options.get("after_dropout"):
+            self.check_assumption(default, imputation, ("imputation", "after_dropout"))
+        for key, assumption in self.named_assumptions():
+            self.check_assumption(assumption, imputation, key)
 
     @abstractmethod
-    def shifted(
-        self, sets: ImputedSets, analysis: Analysis, settings: SensitivityPlan, terms: Sequence[Term]
-    ) -> Surface: ...
+    def ask_before_imputing(self, imputation: ImputationPlan, analyses: Collection[AnalysisPlan]) -> None:
+        """Refuse a plan that leaves open what only the statistician can know."""
 
     @abstractmethod
-    def assumption(self, sets: ImputedSets) -> str | None:
-        """The one that every subject follows in these sets, if there is one."""
+    def named_assumptions(self) -> Iterator[tuple[Key, str]]:
+        """Those that its own keys name."""
 
     @abstractmethod
-    def redraw(self, sets: ImputedSets, assumption: str) -> ImputedSets:
-        """Every subject under this assumption. Sharing the originals' random numbers, the sets differ by it alone."""
+    def check_assumption(self, name: str, imputation: ImputationPlan, key: Key) -> None:
+        """Refuse one that the outcome or the engine cannot serve."""
 
     @abstractmethod
-    def summarise(self, sets: ImputedSets) -> Result: ...
+    def check_shifts(
+        self, settings: SensitivityPlan, analysis: AnalysisPlan, imputation: ImputationPlan
+    ) -> None:
+        """Refuse the keys of a sensitivity analysis that are not for this outcome."""
+
+    def join(self, table: SourceTable, data: DataPlan) -> Callable[[str | None], None]:
+        return join_subjects(table, data, self)
+
+    def engine(
+        self,
+        problem: Problem,
+        plan: ImputationPlan,
+        engine_class: type[Engine],
+        options: Section,
+        build: Callable[[Problem], Engine],
+    ) -> Engine:
+        """Suited to the declared analyses, in whatever the plan leaves open."""
+        knows_trials = engine_class.completes != "table"
+        if knows_trials and problem.by:
+            raise PlanError("This engine fits a trial's arms itself. Remove 'by'.", ("imputation", "by"))
+
+        def meeting(needed: Requirements) -> Engine:
+            if knows_trials:
+                return engine_class(problem, needed.applied_to(options))
+            return self.general_engine(problem, build, needed)
+
+        needed = self.requirements(problem)
+        self.check_imputation(plan, problem.analyses.values())
+        return engine_meeting(needed, meeting)
+
+    @abstractmethod
+    def requirements(self, problem: Problem) -> Requirements: ...
+
+    def general_engine(
+        self, problem: Problem, build: Callable[[Problem], Engine], needed: Requirements
+    ) -> Engine:
+        """An engine for plain tables, made to serve this one. Only if "table" is among the `engine_kinds`."""
+        return build(problem)
+
+    def how_imputed(self, sets: ImputedSets) -> Filling:
+        return Filling.of(sets)
+
+    @abstractmethod
+    def foresee(self, dataset: Dataset, imputation: ImputationPlan, assumption: str | None = None) -> Filling:
+        """With an `assumption`, of the sets in which every subject follows it."""
+
+    def condition(self, where: Expression) -> Expression:
+        return with_blank_flags(where, imputed=self.columns)
+
+    def as_observed(self, frame: pd.DataFrame) -> ImputedSets:
+        return unimputed(describe_for(frame, DataPlan(path="table"), self), self)
+
+    @abstractmethod
+    def variation(self, dataset: Dataset) -> Variation: ...
+
+    @abstractmethod
+    def shift_words(self, settings: SensitivityPlan) -> ShiftWords: ...
+
+    def sensitivity(
+        self, sets: ImputedSets, analysis: Analysis, keys: Mapping[str, Any]
+    ) -> SensitivityFrames:
+        from imputeflow.trial.sensitivity.explore import explore
+
+        return explore(sets, analysis, parse_section(SensitivityPlan, keys, ("sensitivity",))).to_frames()
+
+    def adam_files(
+        self, parts: Sequence[RecordedPart], path: Path
+    ) -> tuple[dict[Path, Callable[[Path], object]], list[str]]:
+        from imputeflow.trial.adam.dataset import adam_files
+
+        return adam_files(parts, path)
+
+    @abstractmethod
+    def adam_rows(self, part: RecordedPart, criteria: list[str]) -> "AdamRows":
+        """`criteria` gathers the responders' conditions of all estimands, so that each has one CRITy."""
 
 
-ENDPOINTS: Registry[type[Endpoint]] = Registry(
-    "endpoint",
-    "imputeflow.endpoints",
-    {
-        "continuous": "imputeflow.trial.continuous.endpoint:Continuous",
-        "follow_up": "imputeflow.trial.follow_up.endpoint:Followed",
-    },
-)
-
-
-@cache
-def _endpoint_class(keys: type) -> type[Endpoint]:
-    """The first endpoint that declares such a `trial` section. The later ones are not imported."""
-    return next(each for each in map(ENDPOINTS.load, ENDPOINTS.names()) if each.Keys is keys)
-
-
-def endpoint_of(keys: Section | None, dataset: Dataset) -> Endpoint:
-    kind: type = type(keys)
-    return _endpoint_class(kind)(keys, dataset)
-
-
-def unimputed(dataset: Dataset, keys: Trial) -> ImputedSets:
-    """No sets at all, for the analyses that read the observed table."""
-    endpoint = endpoint_of(keys, dataset)
-    return ImputedSets(endpoint.dataset, {}, [], 0, setup_events=endpoint.events, trial=keys)
+def trial_of(endpoint: Endpoint) -> TrialEndpoint:
+    """For what runs only once the plan is known to be a trial's."""
+    assert isinstance(endpoint, TrialEndpoint)
+    return endpoint

@@ -10,15 +10,15 @@ from scipy import stats
 
 import imputeflow as imf
 from imputeflow.record.audit.stacked import stacked_blocks
-from imputeflow.report.methods_text import methods_text
+from imputeflow.report.results_data import Ard, Place, place_of
 from imputeflow.results import TermResult
+from imputeflow.study.analysis_tables import PartTables
+from imputeflow.study.methods import methods_text
 from imputeflow.study.pooled import AnalysisResult
+from imputeflow.study.recorded import RecordedPart
 from imputeflow.study.steps import Study, results_by_step
-from imputeflow.submission.adam_follow_up import FollowUpRows
-from imputeflow.submission.adam_visits import VisitRows
-from imputeflow.submission.ard import Ard, Place, place_of
-from imputeflow.submission.source import RecordedPart
-from imputeflow.submission.tables import PartTables
+from imputeflow.trial.follow_up.adam import FollowUpRows
+from imputeflow.trial.visits.adam import VisitRows
 from simulations.drawn_trials.disguise import NAMES, disguised, with_other_values_set_aside
 from simulations.drawn_trials.draw import ARMS, SETS, Drawn, draw_trial
 from simulations.drawn_trials.running import as_recorded, run
@@ -174,7 +174,7 @@ def each_export_gives_the_estimate(drawn: Drawn, study: Study, ard: Ard, adam: p
         return
     # mice's as.mids keeps set 0, and takes from each set the cells that are missing there.
     incomplete, first, *_ = stacked_blocks(study.sets, "mice")
-    columns = list(study.plan.trial.columns)
+    columns = list(study.plan.endpoint.columns)
     pd.testing.assert_frame_equal(
         incomplete[columns].fillna(first[columns]),
         study.sets[0][columns].reset_index(drop=True),

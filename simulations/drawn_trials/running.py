@@ -6,11 +6,11 @@ from types import SimpleNamespace
 
 from imputeflow.data.read import load_dataset
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import parse_section
+from imputeflow.section import parse_section
 from imputeflow.study.parts import prepare_parts
+from imputeflow.study.recorded import RecordedPart
 from imputeflow.study.results import Results
 from imputeflow.study.steps import Study
-from imputeflow.submission.source import RecordedPart
 from simulations.drawn_trials.draw import Drawn
 
 
@@ -23,6 +23,8 @@ def run(drawn: Drawn, folder: Path, is_whole: bool = False) -> Study:
     )
     study = Study(plan, heading=Results(name=plan.name))
     study.dataset = load_dataset(plan.data, plan.trial)
+    study = Study(plan)
+    study.dataset = load_dataset(plan.data, plan.endpoint)
     (part,) = prepare_parts(plan, study.dataset)
     imputer = part.imputer
     study.use_sets(imputer.sets(imputer.draw(range(int(plan.imputation.m)))) if imputer else part.no_sets())

@@ -13,8 +13,8 @@ from imputeflow.errors import ImputeflowError
 from imputeflow.flows.launch import checked_plan, errors_located
 from imputeflow.plan.load import load_plan
 from imputeflow.results import TermResult
-from imputeflow.study.multiplicity import in_favour
 from imputeflow.study.parts import prepare_parts
+from imputeflow.trial.multiplicity.result import in_favour
 from tests.flows.support import ROOT, cli, cli_json
 
 HIGH, LOW = "High - Placebo @ 26", "Low - Placebo @ 26"

@@ -71,7 +71,7 @@ def test_a_plan_that_was_locked_under_the_first_defaults_keeps_their_methods():
 
 
 def test_a_trial_that_relied_on_a_default_has_it_written_out():
-    visits, times = (imf.load_run(each).plan.trial for each in (VISITS, TIMES))
+    visits, times = (imf.load_run(each).plan.endpoint for each in (VISITS, TIMES))
     assert (visits.outcome_is, visits.on_event["discontinuation"].assume, times.dropout) == (
         "value",
         "mar",

@@ -10,7 +10,7 @@ from imputeflow.study.steps import Study
 
 
 def study_of(dataset, plan):
-    study, imputer = Study(plan), prepare(dataset, plan.imputation, plan.analyses, plan.trial)
+    study, imputer = Study(plan), prepare(dataset, plan.imputation, plan.analyses, plan.endpoint)
     study.use_table(dataset)
     study.use_sets(imputer.sets(imputer.draw(range(plan.imputation.m))))
     study.run()

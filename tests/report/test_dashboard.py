@@ -5,10 +5,10 @@ import pytest
 import imputeflow as imf
 from benchmarks.dashboard import made_up_workspace
 from imputeflow.data.infer import describe_frame
+from imputeflow.number_formats import number
 from imputeflow.plan.schema import Plan
 from imputeflow.record.audit.overview import write_dashboard
 from imputeflow.report.dashboard import PlanState, RunState, render_dashboard
-from imputeflow.report.numbers import number
 from imputeflow.study.results import Results
 from tests.flows.fixtures import study  # noqa: F401
 from tests.flows.support import cli, table, write_plan, write_table

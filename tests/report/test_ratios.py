@@ -9,11 +9,11 @@ import pytest
 import imputeflow as imf
 from imputeflow.cli.audit import _print_shifts
 from imputeflow.data.infer import describe_frame
+from imputeflow.number_formats import number, ratio
 from imputeflow.plan.schema import Plan
 from imputeflow.record.audit.changes import compare_estimates
-from imputeflow.report.analyses import forest_plot
 from imputeflow.report.dashboard import PlanState, RunState, render_dashboard
-from imputeflow.report.numbers import number, ratio
+from imputeflow.study.sections.analyses import forest_plot
 from tests.report.pages import study_of
 from tests.report.test_pages import plot_texts
 from tests.trial import trials

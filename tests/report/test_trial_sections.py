@@ -1,8 +1,8 @@
 import re
 
 from imputeflow.data.infer import describe_frame
+from imputeflow.number_formats import number
 from imputeflow.plan.schema import Plan
-from imputeflow.report.numbers import number
 from imputeflow.report.run_report import render_report
 from tests.analysis.tables import study, with_gaps
 from tests.report.pages import study_of

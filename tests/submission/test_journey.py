@@ -16,10 +16,10 @@ import yaml
 import imputeflow as imf
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import Tracker
+from imputeflow.report.results_data import Place, Statistic
+from imputeflow.report.rtf import escaped
 from imputeflow.submission import transport
-from imputeflow.submission.ard import Place, Statistic
-from imputeflow.submission.rtf import escaped
-from imputeflow.submission.variables import Stream, Variable
+from imputeflow.trial.adam.variables import Stream, Variable
 from tests.flows.support import ROOT, backdated, cli, cli_json, prefect_api
 
 HIGH, LOW, M = "High Dose - Placebo @ 12", "Low Dose - Placebo @ 12", 4

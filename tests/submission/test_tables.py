@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from imputeflow.submission.adam_follow_up import FollowUpRows
-from imputeflow.submission.ard import Ard
-from imputeflow.submission.document import pages_of
-from imputeflow.submission.tables import PartTables
+from imputeflow.report.document import pages_of
+from imputeflow.report.results_data import Ard
+from imputeflow.study.analysis_tables import PartTables
+from imputeflow.trial.follow_up.adam import FollowUpRows
 from simulations.drawn_trials.draw import Drawn
 from simulations.drawn_trials.running import as_recorded, run
 from tests.trial.test_account import KEYS, adam, later
@@ -38,8 +38,8 @@ def test_the_counts_are_those_of_the_analysis(tmp_path):
 
 
 def test_a_hypothesis_that_was_not_reached_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr("imputeflow.submission.document._figures", lambda part, tables: ())
-    monkeypatch.setattr("imputeflow.submission.document._methods", lambda parts: None)
+    monkeypatch.setattr("imputeflow.report.document._figures", lambda part, tables: ())
+    monkeypatch.setattr("imputeflow.report.document._methods", lambda parts: None)
     hypotheses = [{"analysis": "a", "term": f"D - P @ {week}"} for week in (4, 12)]
     part = recorded(
         tmp_path,

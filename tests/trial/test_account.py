@@ -6,15 +6,15 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.data.read import load_dataset
-from imputeflow.data.starter_adam import adam_plan
 from imputeflow.data.trial import account
-from imputeflow.data.trial.account import account_of
 from imputeflow.errors import PlanError
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import parse_section
+from imputeflow.section import parse_section
 from imputeflow.study.parts import prepare_parts
 from imputeflow.study.steps import Study
+from imputeflow.trial.starter import adam_plan
+from imputeflow.trial.visits.table.account import account_of
 
 KEYS = {"subject": "USUBJID", "visit": "AVISITN", "outcome": "CHG", "outcome_is": "change", "better": "lower"}
 KEYS |= {"arm": "TRTP", "reference": "P", "covariates": ["BASE"], "baseline": "BASE"}
@@ -53,7 +53,7 @@ def loaded(tmp_path, table, where, **sections):
     plan = parse_section(
         Plan, {"data": {"path": str(tmp_path / "adeff.csv"), "where": where}, "trial": KEYS} | sections
     )
-    return plan, load_dataset(plan.data, plan.trial)
+    return plan, load_dataset(plan.data, plan.endpoint)
 
 
 def impute(table, trial=None, **keys):
@@ -73,7 +73,7 @@ def test_a_subject_with_only_a_baseline_stays_with_that_parameters_baseline(tmp_
     table = adam().query("K >= 5 or AVISITN == 0")
     pulse = adam(seed=1).assign(PARAMCD="PULSE")
     plan, dataset = loaded(tmp_path, pd.concat([pulse, table]), f"PARAMCD == 'SBP' and {where}")
-    found = account_of(dataset, plan.trial)
+    found = account_of(dataset, plan.endpoint)
     assert len(found.layout.subjects) == 60 and found.imputed.sum() == 15 and not dataset.left_out
     by_subject = found.dataset.frame.groupby("K").first()
     assert np.allclose(by_subject.BASE, table.groupby("K").BASE.first()) and by_subject.SEX.notna().all()
@@ -244,7 +244,7 @@ def test_visits_are_put_in_order_only_where_it_is_certain(names, is_certain):
     )
     if is_certain:
         sets = impute(table)
-        assert account_of(sets.dataset, sets.trial).layout.visits == names
+        assert account_of(sets.dataset, sets.endpoint).layout.visits == names
     else:
         with pytest.raises(PlanError, match=r"trial\.visits"):
             impute(table)
@@ -305,6 +305,6 @@ def test_a_first_plan_runs_on_vital_signs_with_time_points(tmp_path):
     )
     (tmp_path / "advs.yaml").write_text(starter.text.replace("expectations:", "# "))
     plan = load_plan(tmp_path / "advs.yaml")
-    (part,) = prepare_parts(plan, load_dataset(plan.data, plan.trial))
+    (part,) = prepare_parts(plan, load_dataset(plan.data, plan.endpoint))
     assert any("ATPT == 'SUPINE'" in each for each in starter.guesses)
     assert np.allclose(part.dataset.frame.groupby("K").BASE.first(), adam().groupby("K").BASE.first())

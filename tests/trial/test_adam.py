@@ -8,7 +8,6 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.data.read import load_dataset
-from imputeflow.data.trial.account import account_of
 from imputeflow.errors import DataError, PlanError
 from imputeflow.imputation.joint.ante_dependence import AnteDependence
 from imputeflow.plan.expression import parse_expression
@@ -16,6 +15,7 @@ from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
 from imputeflow.study.parts import prepare_parts
 from imputeflow.tasks.step import without_cell_values
+from imputeflow.trial.visits.table.account import account_of
 from tests.flows.support import ROOT, cli
 
 CUT = ROOT / "configs/data/adam/cut1"
@@ -29,7 +29,7 @@ ADSL, ADEFF = (imf.read_table(CUT / name) for name in ("adsl.xpt", "adeff.xpt"))
 
 def completed(where=ROWS, path=CUT / "adeff.xpt", subjects=CUT / "adsl.xpt", **trial):
     plan = Plan(data={"path": str(path), "where": where}, trial=KEYS | {"subjects": subjects} | trial)
-    return account_of(load_dataset(plan.data, plan.trial), plan.trial)
+    return account_of(load_dataset(plan.data, plan.endpoint), plan.endpoint)
 
 
 def events_of(table):
@@ -134,8 +134,8 @@ def test_an_estimand_inherits_the_rule_and_the_table_of_subjects():
         imputation={"engine": "ante_dependence", "seed": 1},
         estimands={"women": {"trial": own, "analyses": {"a": {"model": "ancova"}}}},
     )
-    [part] = prepare_parts(plan, load_dataset(plan.data, plan.trial))
-    found = account_of(part.dataset, part.plan.trial).intercurrent.occurrences
+    [part] = prepare_parts(plan, load_dataset(plan.data, plan.endpoint))
+    found = account_of(part.dataset, part.plan.endpoint).intercurrent.occurrences
     assert {each.strategy for each in found} == {"hypothetical"}
     assert sum(each.kind == "rescue" for each in found) == (ADSL.SEX[:9] == "F").sum()
     assert any(each.kind == "ae" for each in found)
@@ -217,7 +217,7 @@ def test_init_writes_a_trial_plan_that_holds_the_population(tmp_path):
     assert done.status == 0 and "The endpoint is SYMTOT" in done.out and "does not run" not in done.out
     plan = load_plan(tmp_path / "adeff.yaml")
     assert plan.data.where == "PARAMCD == 'SYMTOT' and missing(DTYPE) and AVISITN > 0"
-    assert load_dataset(plan.data, plan.trial).frame.USUBJID.nunique() == len(ADSL)
+    assert load_dataset(plan.data, plan.endpoint).frame.USUBJID.nunique() == len(ADSL)
     cli("init", CUT / "adeff.xpt", "--out", tmp_path, "--force", "--where", "PARAMCD == 'SYMSLP'")
     assert load_plan(tmp_path / "adeff.yaml").data.where == "PARAMCD == 'SYMSLP' and AVISITN > 0"
     rows = (ADEFF.PARAMCD == "SYMSLP").sum()

@@ -161,7 +161,9 @@ def test_a_set_does_not_depend_on_its_batch(assume, keys):
     table = TABLE.assign(y=TABLE.y.mask((TABLE.id == "s050") & (TABLE.week == 6)))
     sets = impute(table, policy(assume), m=4, **keys)
     imputer = prepare(
-        sets.dataset, ImputationPlan(**{"engine": "ante_dependence", "seed": 1} | keys), trial=sets.trial
+        sets.dataset,
+        ImputationPlan(**{"engine": "ante_dependence", "seed": 1} | keys),
+        endpoint=sets.endpoint,
     )
     assert imputer.draw([2])[0].fills["y"].tobytes() == sets.draws[2].fills["y"].tobytes()
 

@@ -12,7 +12,7 @@ from statsmodels.stats.proportion import proportion_confint
 
 import imputeflow as imf
 from imputeflow.errors import ImputeflowError
-from imputeflow.trial.continuous.counts import Counts
+from imputeflow.trial.visits.models.counts import Counts
 from tests.trial.trials import LAST, TRIAL, VISITS, impute, whole_trial, wide, with_dropout
 
 TABLE = with_dropout(whole_trial(80))

@@ -13,9 +13,9 @@ from imputeflow.errors import PlanError
 from imputeflow.flows.precheck import check_without_data
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import parse_section
 from imputeflow.record.store.plans import plan_changes, plan_document
 from imputeflow.report.run_report import _plan_text
+from imputeflow.section import parse_section
 
 VISITS = {
     "subject": "id",

@@ -7,7 +7,7 @@ from scipy.optimize import approx_fprime
 
 import imputeflow as imf
 from imputeflow.errors import ImputeflowError
-from imputeflow.trial.continuous.structures import structure_of
+from imputeflow.trial.visits.models.structures import structure_of
 from tests.trial.trials import LAST, TRIAL, ancova, impute, whole_trial, with_dropout
 
 WHOLE = whole_trial(60, arms=("placebo", "active", "other"))

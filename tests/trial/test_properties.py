@@ -2,7 +2,7 @@
 
 import pytest
 
-from imputeflow.plan.direction import Direction
+from imputeflow.trial.direction import Direction
 from simulations.drawn_trials.properties import check
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

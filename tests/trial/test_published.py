@@ -67,7 +67,7 @@ def test_an_adam_file_runs_from_a_plan_alone(reference_file, tmp_path):
     dataset = load_dataset(plan.data)
     assert dataset.frame.groupby("AVISITN").size().tolist() == [233, 151, 153]
     check_analyses(dataset, plan)
-    imputer = prepare(dataset, plan.imputation, plan.analyses, plan.trial)
+    imputer = prepare(dataset, plan.imputation, plan.analyses, plan.endpoint)
     sets, analysis = imputer.sets(imputer.draw(range(20))), plan.analyses["primary"]
     summary = summarise_analysis(sets, analysis, fit_analysis(sets, "primary", analysis)).model_dump()
     for dose in ("Low", "High"):

@@ -9,10 +9,10 @@ from imputeflow import progress
 from imputeflow.data.infer import describe_frame
 from imputeflow.errors import PlanError
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import parse_section
+from imputeflow.section import parse_section
 from imputeflow.study.steps import check_steps
-from imputeflow.trial.endpoint import endpoint_of
-from imputeflow.trial.sensitivity import run_sensitivity
+from imputeflow.trial.sensitivity.explore import run_sensitivity
+from imputeflow.trial.sensitivity.variation import endpoint_of
 from tests.trial.trials import LAST, TRIAL, ancova, impute, whole_trial, wide, with_dropout
 
 TABLE = with_dropout(whole_trial())
@@ -34,7 +34,7 @@ def test_each_phase_counts_its_progress_within_its_step(sets):
 
 
 def summarise(sets):
-    return endpoint_of(sets.trial, sets.dataset).summarise(sets)
+    return endpoint_of(sets.endpoint, sets.dataset).summarise(sets)
 
 
 def shifted_by_hand(sets, deltas, weights=None):

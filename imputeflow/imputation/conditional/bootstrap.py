@@ -10,7 +10,7 @@ from imputeflow.imputation.conditional.pmm import DonorOptions
 from imputeflow.imputation.conditional.posterior import Posterior
 from imputeflow.imputation.conditional.predictive import Pools, Predictive, Sampled, choose_columns
 from imputeflow.imputation.conditional.regression import Regression
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 _DISTANCES_AT_ONCE = 2_000_000
 

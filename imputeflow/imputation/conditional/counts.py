@@ -9,7 +9,7 @@ from imputeflow.imputation.conditional.posterior import Posterior, draw_on_inter
 from imputeflow.imputation.conditional.predictive import Inverted, Predictive
 from imputeflow.imputation.conditional.quasi_likelihood import QuasiLikelihood, Variance
 from imputeflow.imputation.conditional.regression import FitFailure, Regression
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 _LARGEST_MEAN = 1e15
 

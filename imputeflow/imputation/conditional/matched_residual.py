@@ -13,7 +13,7 @@ from imputeflow.imputation.conditional.predictive import Predictive
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.spread import SD_PER_MEAN_SIZE, spread_limits, spread_line
 from imputeflow.imputation.conditional.support import Support
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 # On the log scale a cell's prediction may be at most this many times the largest donor's, or the largest value.
 MOST_GROWTH = 3.0

@@ -7,11 +7,12 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from pydantic import PositiveFloat, model_validator
 
+from imputeflow import builtins
 from imputeflow.imputation.conditional.predictive import Predictive
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.plan.data import ColumnType
-from imputeflow.plan.section import Key, OpenSection, Section
 from imputeflow.registry import Registry
+from imputeflow.section import Key, OpenSection, Section
 
 NUMBERS: tuple[ColumnType, ...] = ("continuous", "count", "semicontinuous", "date")
 CATEGORIES: tuple[ColumnType, ...] = ("binary", "nominal", "ordinal")
@@ -75,37 +76,6 @@ class Method:
         return self.model_class(self.options)
 
 
-_HERE = "imputeflow.imputation.conditional"
 CONDITIONAL_MODELS: Registry[type[ConditionalModel]] = Registry(
-    "imputation method",
-    "imputeflow.conditional_models",
-    {
-        "matched_residual": f"{_HERE}.matched_residual:MatchedResidual",
-        "pmm": f"{_HERE}.pmm:PredictiveMeanMatching",
-        "normal": f"{_HERE}.normal:Normal",
-        "logistic": f"{_HERE}.multinomial:Logistic",
-        "multinomial": f"{_HERE}.multinomial:Multinomial",
-        "ordinal": f"{_HERE}.ordinal:ProportionalOdds",
-        "probit": f"{_HERE}.ordinal:Probit",
-        "ordinal_probit": f"{_HERE}.ordinal:OrdinalProbit",
-        "strobit": f"{_HERE}.strobit:Strobit",
-        "poisson": f"{_HERE}.counts:Poisson",
-        "negative_binomial": f"{_HERE}.counts:NegativeBinomial",
-        "gamma": f"{_HERE}.quasi:Gamma",
-        "quasi": f"{_HERE}.quasi:Quasi",
-        "two_part": f"{_HERE}.two_part:TwoPart",
-        "cart": f"{_HERE}.trees:Cart",
-        "random_forest": f"{_HERE}.trees:RandomForest",
-        "student_t": f"{_HERE}.skew_t:StudentT",
-        "skew_t": f"{_HERE}.skew_t:SkewT",
-        "local_residual": f"{_HERE}.residuals:LocalResidual",
-        "expanded_residual": f"{_HERE}.residuals:ExpandedResidual",
-        "g_and_h": f"{_HERE}.g_and_h:GAndH",
-        "bayesian_bootstrap": f"{_HERE}.bootstrap:BayesianBootstrap",
-        "approximate_bootstrap": f"{_HERE}.bootstrap:ApproximateBootstrap",
-        "tilted_bootstrap": f"{_HERE}.bootstrap:TiltedBootstrap",
-        "propensity": f"{_HERE}.bootstrap:PropensityStrata",
-        "neighbours": f"{_HERE}.bootstrap:Neighbours",
-        "random_intercept": f"{_HERE}.random_intercept:RandomIntercept",
-    },
+    "imputation method", "imputeflow.conditional_models", builtins.CONDITIONAL_MODELS
 )

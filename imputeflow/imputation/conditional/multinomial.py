@@ -7,7 +7,7 @@ from imputeflow.imputation.conditional.posterior import Likelihood, Posterior
 from imputeflow.imputation.conditional.predictive import Categories
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.numerics.logit import chances_of, logit, logit_information
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class LogitLikelihood(Likelihood):

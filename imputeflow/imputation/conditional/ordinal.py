@@ -10,7 +10,7 @@ from imputeflow.imputation.conditional.predictive import Categories
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.numerics.cumulative import Cumulative
 from imputeflow.plan.data import ColumnType
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class CumulativeLikelihood(Likelihood):

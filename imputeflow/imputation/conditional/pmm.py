@@ -10,7 +10,7 @@ from imputeflow.imputation.conditional.matching import Matching, score_resolutio
 from imputeflow.imputation.conditional.model import NUMBERS, ConditionalModel
 from imputeflow.imputation.conditional.predictive import Predictive
 from imputeflow.imputation.conditional.regression import Regression
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 FEW_DONORS = ("few_donors", "There are fewer observed values than donors; all were used.")
 DISTANT_DONORS = ("distant_donors", "No close donor met the bounds, so more distant ones were used.")

@@ -14,7 +14,7 @@ from imputeflow.imputation.conditional.predictive import Inverted, NormalCells, 
 from imputeflow.imputation.conditional.quasi_likelihood import Link, QuasiLikelihood, Variance
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.plan.data import ColumnType
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 _POWERS = {"constant": 0, "mu": 1, "mu_squared": 2, "quadratic": 1}
 _GRID_POINTS = 400

@@ -12,7 +12,7 @@ from imputeflow.imputation.conditional.model import CATEGORIES, NUMBERS, Conditi
 from imputeflow.imputation.conditional.posterior import draw_on_interval
 from imputeflow.imputation.conditional.predictive import NormalCells, Predictive
 from imputeflow.imputation.conditional.regression import Clusters, Predictors, Regression
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class RandomInterceptOptions(Section):

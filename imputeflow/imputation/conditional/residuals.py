@@ -11,7 +11,7 @@ from imputeflow.imputation.conditional.pmm import DonorOptions
 from imputeflow.imputation.conditional.predictive import Predictive, Sampled
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.skew_t import SamplerOptions, StudentT
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class LineOptions(Section):

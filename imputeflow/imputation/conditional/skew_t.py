@@ -11,7 +11,7 @@ from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.predictive import Predictive, Sampled
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.skew_t_sampler import SkewTSampler
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class SamplerOptions(Section):

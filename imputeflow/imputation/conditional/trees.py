@@ -8,7 +8,7 @@ from imputeflow.autologging import without_autologging
 from imputeflow.imputation.conditional.model import CATEGORIES, NUMBERS, ConditionalModel
 from imputeflow.imputation.conditional.predictive import Pools, Predictive, Sampled, runs_of
 from imputeflow.imputation.conditional.regression import Regression
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class CartOptions(Section):

@@ -11,7 +11,7 @@ from imputeflow.imputation.conditional.multinomial import Logistic
 from imputeflow.imputation.conditional.predictive import Predictive, Sampled
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.scales import Scale
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class TwoPartOptions(Section):

@@ -1,6 +1,7 @@
 """The fixed and random designs of the two-level imputation model."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from imputeflow.imputation.joint.columns import JointColumns
 from imputeflow.numerics.design import INTERCEPT, Design
 from imputeflow.numerics.table import table_of
 from imputeflow.plan.formula import Formula, Term, parse_formula, term_name
-from imputeflow.plan.trial import TrialPlan
 
 Named = list[tuple[str, np.ndarray]]
 
@@ -32,6 +32,19 @@ def independent(columns: Named) -> tuple[np.ndarray, list[str]]:
     return basis, names
 
 
+@dataclass(frozen=True)
+class KnownStructure:
+    """What a study's design says of its clusters, before any column is looked at."""
+
+    # These always join the fixed part.
+    terms: Sequence[Term] = ()
+    # Within the levels of `by` every effect is free; between those of `subgroups`, the mean is.
+    by: Sequence[str] = ()
+    subgroups: Sequence[str] = ()
+    columns_of_clusters: Sequence[str] = ()
+    columns_of_rows: Sequence[str] = ()
+
+
 class ClusterDesign:
     """`fixed` and `random` list named columns, with a value for each row.
 
@@ -40,13 +53,20 @@ class ClusterDesign:
     """
 
     def __init__(
-        self, problem: Problem, columns: JointColumns, cluster: str, fixed: str | None, random: str | None
+        self,
+        problem: Problem,
+        columns: JointColumns,
+        cluster: str,
+        fixed: str | None,
+        random: str | None,
+        known: KnownStructure,
     ) -> None:
         self._dataset, self._columns, self._cluster = problem.dataset, columns, cluster
         self._formulas = {
             name: parse_formula(plan.formula) for name, plan in problem.analyses.items() if plan.formula
         }
-        frame, self._by_visit = problem.dataset.frame, _trial_terms(problem)
+        self._known = known
+        frame = problem.dataset.frame
         self._complete = {
             name for name in problem.usable_columns if name != cluster and frame[name].notna().all()
         }
@@ -64,7 +84,7 @@ class ClusterDesign:
         self.random = self._evaluate(self.random_terms)
         self._is_stated = fixed is not None
         if fixed is None:
-            self._fixed_terms = [term for term in (*self._by_visit, *analysed) if self._is_complete(term)]
+            self._fixed_terms = [term for term in (*self._known.terms, *analysed) if self._is_complete(term)]
         else:
             self._fixed_terms = self._stated(fixed, "fixed")
         self.fixed = [*(self._main_effects() if fixed is None else ()), *self._evaluate(self._fixed_terms)]
@@ -118,7 +138,7 @@ class ClusterDesign:
         owner = {name: term for term, names in matrix.groups.items() for name in names}
         return [(owner[name], values) for name, values in zip(matrix.names, matrix.values.T, strict=True)]
 
-    def assumptions(self, trial: TrialPlan | None) -> Assumptions:
+    def assumptions(self) -> Assumptions:
         model = ColumnModel(
             omits=tuple(map(str, sorted(self._complete))) if self._is_stated else (),
             terms=tuple(map(spelled, (*self._fixed_terms, *self.random_terms))),
@@ -128,8 +148,8 @@ class ClusterDesign:
             self._dataset,
             self._columns.values,
             dict.fromkeys(self._columns.cells, model),
-            by=[trial.visit] if trial and trial.visit and not self._is_stated else [],
-            subgroups=list(filter(None, [trial.arm, trial.visit])) if trial else [],
+            by=[] if self._is_stated else list(self._known.by),
+            subgroups=list(self._known.subgroups),
             slopes=list(map(spelled, self.random_terms)),
             is_joint=True,
             code="multilevel_term_omitted",
@@ -138,19 +158,11 @@ class ClusterDesign:
         )
 
     def slopes_lost(self) -> Iterator[Event]:
-        for name in dict.fromkeys(term[-1].column for term in self._by_visit if not self._is_complete(term)):
+        for name in dict.fromkeys(
+            term[-1].column for term in self._known.terms if not self._is_complete(term)
+        ):
             message = (
                 "It is empty in some rows, so the imputation model gives it one slope for all visits. "
                 "Fill it in every row, or use `engine: ante_dependence`."
             )
             yield Event("multilevel_term_omitted", name, message)
-
-
-def _trial_terms(problem: Problem) -> Sequence[Term]:
-    trial = problem.trial
-    if trial is None:
-        return ()
-    if trial.visit is None:
-        return parse_formula(f"`{trial.outcome[0]}` ~ C(`{trial.arm}`)").terms
-    by_visit = " + ".join([f"C(`{trial.arm}`)", *(f"`{name}`" for name in trial.covariates)])
-    return parse_formula(f"`{trial.outcome}` ~ C(`{trial.visit}`) * ({by_visit})").terms

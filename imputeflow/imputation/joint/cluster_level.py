@@ -5,9 +5,8 @@ from scipy.special import stdtr
 
 from imputeflow.errors import DataError
 from imputeflow.events import Event
-from imputeflow.imputation.joint.cluster_design import Named, independent
+from imputeflow.imputation.joint.cluster_design import KnownStructure, Named, independent
 from imputeflow.imputation.joint.columns import JointColumns
-from imputeflow.plan.trial import TrialPlan
 
 _BY_CHANCE = 0.01
 
@@ -27,15 +26,14 @@ def cluster_rows(values: np.ndarray, cluster: np.ndarray) -> np.ndarray | None:
 
 
 def cluster_level_event(
-    name: str, columns: JointColumns, cluster: np.ndarray, trial: TrialPlan | None
+    name: str, columns: JointColumns, cluster: np.ndarray, known: KnownStructure
 ) -> Event:
     """A column that is seen once in a cluster cannot be seen to vary there, and may yet belong to the rows."""
     values = columns.values[name]
     seen = ~np.isnan(values)
     shares = np.unique(values[seen], return_counts=True)[1] / seen.sum()
     repeats = seen.sum() - len(np.unique(cluster[seen]))
-    is_stated = trial and trial.visit and name in (*trial.covariates, *trial.constant_covariates)
-    if is_stated or (shares @ shares) ** repeats < _BY_CHANCE:
+    if name in known.columns_of_clusters or (shares @ shares) ** repeats < _BY_CHANCE:
         message = "It never varies within a cluster, so it gets one imputed value for each cluster."
         return Event("cluster_level", name, message)
     remedy = (
@@ -44,7 +42,7 @@ def cluster_level_event(
     )
     others = [each for other, each in columns.values.items() if other != name]
     chance = min((_chance_of_tie(values, less_means(each, cluster)) for each in others), default=1)
-    if (trial and name in trial.outcome_columns) or chance * len(others) < _BY_CHANCE and others:
+    if name in known.columns_of_rows or (others and chance * len(others) < _BY_CHANCE):
         raise DataError(
             f"'{name}' is rarely or never observed twice in a cluster, and seems to belong to its own row. {remedy}"
         )

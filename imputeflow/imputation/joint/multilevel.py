@@ -1,26 +1,23 @@
 """Joint imputation of clustered data: pupils in schools, patients in sites, visits in subjects."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator
 from scipy.linalg import block_diag
 
-from imputeflow.data.trial.account import account_of
 from imputeflow.errors import AnalysisError, DataError, ImputationError, PlanError, name_rows, require_columns
-from imputeflow.events import Event
 from imputeflow.imputation.engine import Draw, Engine, Problem
 from imputeflow.imputation.joint.augmentation import singular_as
-from imputeflow.imputation.joint.cluster_design import ClusterDesign, Named, independent
+from imputeflow.imputation.joint.cluster_design import ClusterDesign, KnownStructure, Named, independent
 from imputeflow.imputation.joint.cluster_level import by_level, cluster_level_event, cluster_rows, less_means
 from imputeflow.imputation.joint.columns import JointColumns
 from imputeflow.imputation.joint.level import Level
 from imputeflow.imputation.joint.two_level import State, TwoLevelSampler
-from imputeflow.imputation.trial.engine import require_every_arm, require_mar
 from imputeflow.numerics.random_effects import RandomEffects
-from imputeflow.plan.formula import parse_formula
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
+
+CLUSTER_KEY = ("imputation", "cluster")
+_NOTHING_KNOWN = KnownStructure()
 
 
 class MultilevelOptions(Section):
@@ -45,26 +42,30 @@ class Multilevel(Engine):
     """Every incomplete column is a response. One that never varies within a cluster gets one fill per cluster."""
 
     Options = MultilevelOptions
-    reads_trials = True
 
-    def __init__(self, problem: Problem, options: MultilevelOptions) -> None:
-        self.events = []
-        problem, name = self._with_cluster(problem, options)
+    def __init__(
+        self, problem: Problem, options: MultilevelOptions, known: KnownStructure = _NOTHING_KNOWN
+    ) -> None:
+        if (name := options.cluster) is None:
+            raise PlanError(
+                "This key is required: name the column that says which cluster a row is in.", CLUSTER_KEY
+            )
+        require_columns([name], problem.dataset.columns, CLUSTER_KEY)
         self.dataset, self._iterations = problem.dataset, options.iterations
         cluster = _cluster_codes(problem, name)
         self._columns = columns = JointColumns(
             self.dataset, [each for each in problem.usable_columns if each != name]
         )
         self.cells = columns.cells
-        design = ClusterDesign(problem, columns, name, options.fixed, options.random)
-        self.events = [*self.events, *columns.events, *design.slopes_lost()]
-        self.assumptions = design.assumptions(problem.trial)
+        design = ClusterDesign(problem, columns, name, options.fixed, options.random, known)
+        self.events = [*columns.events, *design.slopes_lost()]
+        self.assumptions = design.assumptions()
 
         order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster)
         held = {
             each: at for each in self.cells if (at := cluster_rows(columns.values[each], cluster)) is not None
         }
-        self.events += [cluster_level_event(each, columns, cluster, problem.trial) for each in held]
+        self.events += [cluster_level_event(each, columns, cluster, known) for each in held]
         means: Named = [
             (f"mean({each})", np.bincount(cluster, values) / sizes) for each, values in design.fixed
         ]
@@ -104,40 +105,6 @@ class Multilevel(Engine):
             f"{', '.join(random)}. Each set came from its own Gibbs sampler of {options.iterations} cycles.",
         }
 
-    def _with_cluster(self, problem: Problem, options: MultilevelOptions) -> tuple[Problem, str]:
-        """A long trial gains its missed visits, is clustered by subject, and uses the columns that the plan names."""
-        key, trial, cluster = ("imputation", "cluster"), problem.trial, options.cluster
-        if trial is not None:
-            table = account_of(problem.dataset, trial)
-            require_mar(table)
-            if trial.logged_columns or table.intercurrent.overridden.any():
-                raise PlanError(
-                    "This engine has no log scale, composite or while-on-treatment strategy. Use ante_dependence.",
-                    ("imputation", "engine"),
-                )
-            if options.fixed is None:
-                require_every_arm(table)
-            problem, self.events = replace(problem, dataset=table.dataset), table.events
-        if trial is not None and trial.visit is not None:
-            if cluster not in (None, trial.subject):
-                raise PlanError("The clusters of a long trial are its subjects. Remove this key.", key)
-            texts = [f"`{trial.outcome}` ~ {text}" for text in (options.fixed, options.random) if text]
-            texts += [plan.formula for plan in problem.analyses.values() if plan.formula]
-            named = {
-                *trial.columns,
-                *(name for text in texts for name in parse_formula(text, ("imputation",)).columns),
-            }
-            unused = [name for name in problem.usable_columns if name not in named]
-            message = (
-                "The plan does not name it, so it is not imputed and not a predictor. See trial.auxiliary."
-            )
-            self.events = [*self.events, *(Event("outside_trial", name, message) for name in unused)]
-            problem, cluster = replace(problem, exclude=(*problem.exclude, *unused)), trial.subject
-        if cluster is None:
-            raise PlanError("This key is required: name the column that says which cluster a row is in.", key)
-        require_columns([cluster], problem.dataset.columns, key)
-        return problem, cluster
-
     def draw(self, rng: np.random.Generator) -> Draw:
         if not self.cells:
             return Draw({})
@@ -171,7 +138,7 @@ def _cluster_codes(problem: Problem, name: str) -> np.ndarray:
         raise PlanError(
             f"'{name}' must make two clusters or more, some with several rows. Name another column, or use "
             "`engine: joint_normal`.",
-            ("imputation", "cluster"),
+            CLUSTER_KEY,
         )
     return np.asarray(codes)
 

@@ -11,7 +11,7 @@ from imputeflow.imputation.joint.chained import ChainedModel
 from imputeflow.imputation.joint.columns import JointColumns
 from imputeflow.imputation.joint.dropout import Dropout
 from imputeflow.imputation.joint.panel import Panel
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class JointNormalOptions(Section):

@@ -7,7 +7,7 @@ from imputeflow.imputation.joint.columns import JointColumns
 from imputeflow.imputation.joint.panel import Panel
 from imputeflow.imputation.joint.regressions import Regressions
 from imputeflow.imputation.joint.stepwise import draw_stepwise, ignored_values, require_numeric_gaps
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 
 class PredictiveModel(Engine):

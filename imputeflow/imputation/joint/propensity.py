@@ -9,7 +9,7 @@ from imputeflow.imputation.engine import Draw, Engine, Problem
 from imputeflow.imputation.joint.columns import JointColumns
 from imputeflow.imputation.joint.panel import Panel
 from imputeflow.imputation.joint.stepwise import ignored_values
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 # The scores only rank the rows, so a light ridge costs nothing and keeps them finite under separation.
 _RIDGE = 1e-2

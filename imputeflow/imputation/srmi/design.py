@@ -16,7 +16,7 @@ from imputeflow.imputation.srmi.variables import CodedTable, Values, Variable, V
 from imputeflow.plan.expression import Expression
 from imputeflow.plan.formula import Factor, term_name
 from imputeflow.plan.formula import Term as FormulaTerm
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 
 @dataclass(eq=False)

@@ -45,7 +45,7 @@ from imputeflow.imputation.srmi.settling import FEWEST_SWEEPS, sweeps_to_settle
 from imputeflow.imputation.srmi.steps import Case, Step, settled_rows, update_order
 from imputeflow.imputation.srmi.variables import CodedTable, Variable
 from imputeflow.plan.defaults import DEFAULT_METHODS
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 _PILOT_SWEEPS = 2
 _WEIGHTED_PILOT_SWEEPS = 8

@@ -10,7 +10,7 @@ from imputeflow.imputation.conditional.scales import Scale
 from imputeflow.imputation.srmi.needs import Needs
 from imputeflow.imputation.srmi.options import EVERY_COLUMN, SrmiOptions
 from imputeflow.imputation.srmi.variables import CodedTable, Values, Variable
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 # The method name that stands for the default.
 AUTO = "auto"

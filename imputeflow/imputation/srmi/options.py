@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from imputeflow.imputation.conditional.model import MethodPlan
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.data import ColumnType
-from imputeflow.plan.section import Section, one_or_many
+from imputeflow.section import Section, one_or_many
 
 EVERY_COLUMN = "*"
 

@@ -14,7 +14,7 @@ from imputeflow.imputation.srmi.survival import SurvivalTime
 from imputeflow.imputation.srmi.transformations import has_every_value, transformations
 from imputeflow.imputation.srmi.variables import Variable
 from imputeflow.plan.formula import Factor, Formula, parse_formula, parse_formula_expression
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 
 class PredictorChoice:

@@ -14,7 +14,7 @@ from imputeflow.events import Event
 from imputeflow.imputation.coding import encode, holds_only_integers
 from imputeflow.imputation.engine import Problem
 from imputeflow.plan.expression import Expression, parse_expression
-from imputeflow.plan.section import Key
+from imputeflow.section import Key
 
 Rows = np.ndarray | slice
 EVERY_ROW = slice(None)

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from imputeflow.record.store.files import UsageError
+from imputeflow.errors import UsageError
 from imputeflow.record.store.ledger import Entry, Ledger, find_run
 from imputeflow.record.store.record import Record
 from imputeflow.record.store.signing import KEY_VARIABLE, signing_key

@@ -1,7 +1,6 @@
 """What changed between two tables, and between two runs. Only `changed_cells` holds values, and it is never logged."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -13,9 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from imputeflow.data.dataset import Dataset
-from imputeflow.data.trial.intercurrent import event_rows
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.trial import TrialPlan
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.plans import plan_changes
 from imputeflow.record.upgrade import compared_with, upgraded_plan
@@ -24,14 +21,6 @@ from imputeflow.study.results import Results
 
 _ROWS_KEPT = 20
 _CELLS_KEPT = 1000
-_EVENT_CELLS = ("visit", "strategy", "use_data")
-
-
-def row_key(plan: Plan) -> list[str]:
-    """The columns that tell a row in one cut from the others. The first names the subject."""
-    if trial := plan.trial or next(iter(plan.parts().values())).trial:
-        return [name for name in (trial.subject, trial.visit) if name]
-    return [plan.data.id] if plan.data.id else []
 
 
 def _comparable(first: pd.Series, second: pd.Series) -> tuple[np.ndarray, np.ndarray]:
@@ -136,37 +125,17 @@ def _cell(values: pd.Series, row: int) -> object:
 
 
 def compare_events(first: Run, second: Run) -> Iterator[dict[str, Any]]:
-    """For each file of intercurrent events that both plans have and that changed, counts of its rows."""
+    """For each endpoint's file that both plans have and that changed, counts of its rows."""
     earlier, said = first.plan.parts(), set()
     for name, part in second.plan.parts().items():
-        trials = (earlier.get(name, first.plan).by_visit, part.by_visit)
-        paths = [trial and trial.events_path for trial in trials]
-        if not all(paths) or tuple(paths) in said:
+        before, after = earlier.get(name, first.plan).endpoint, part.endpoint
+        paths = (*before.files.values(), *after.files.values())
+        if not (before.files and after.files) or paths in said:
             continue
-        said.add(tuple(paths))
-        before, after = (
-            _events_of(run, trial) for run, trial in zip((first, second), trials, strict=True) if trial
-        )
-        both = before.keys() & after.keys()
-        counts = {"added": len(after) - len(both), "removed": len(before) - len(both)}
-        counts |= {
-            f"{what}_changed": sum(before[k][what] != after[k][what] for k in both) for what in _EVENT_CELLS
-        }
+        said.add(paths)
+        counts = after.with_files(second.snapshot_of).file_changes(before.with_files(first.snapshot_of))
         if any(counts.values()):
-            yield {"file": Path(str(paths[1])).name, **counts}
-
-
-def _events_of(run: Run, trial: TrialPlan) -> dict[tuple[str, str, int], dict[str, str]]:
-    """By subject, kind and repeat."""
-    rows = event_rows(
-        trial.model_copy(update={"intercurrent_events": run.snapshot_of(str(trial.events_path))})
-    )
-    repeats: Counter[tuple[str, str]] = Counter()
-    keyed = {}
-    for row in rows:
-        repeats[which := (row["subject"], row["event"])] += 1
-        keyed[*which, repeats[which]] = row
-    return keyed
+            yield {"file": Path(paths[-1]).name, **counts}
 
 
 @dataclass(frozen=True)
@@ -217,7 +186,7 @@ def compare_environments(before: Mapping[str, Any], after: Mapping[str, Any]) ->
 
 def _table_changes(old: Dataset, new: Dataset, plan: Plan, key: Sequence[str]) -> dict[str, Any]:
     found = compare_tables(old, new, key)
-    used = [name for part in plan.parts().values() if part.trial for name in part.trial.columns]
+    used = [name for part in plan.parts().values() for name in part.endpoint.columns]
     return found | {"cells": list(islice(changed_cells(old, new, found["matched_by"], used), _CELLS_KEPT))}
 
 
@@ -227,7 +196,7 @@ def _own_tables(first: Run, second: Run) -> Iterator[tuple[str, dict[str, Any]]]
         before, after = (run.estimand_tables() for run in (first, second))
         for name in (name for name in names if name in before and name in after):
             part = second.plan.parts()[name]
-            yield name, _table_changes(before[name], after[name], part, row_key(part))
+            yield name, _table_changes(before[name], after[name], part, part.row_key)
 
 
 def diff_runs(first: Run, second: Run) -> dict[str, Any]:
@@ -241,7 +210,7 @@ def diff_runs(first: Run, second: Run) -> dict[str, Any]:
         "same_files": hashes[0] == hashes[1],
         "same_table": first.manifest.get("table_sha256") == second.manifest.get("table_sha256"),
         "data": _table_changes(
-            first.table, second.table, second.plan, row_key(second.plan) or row_key(first.plan)
+            first.table, second.table, second.plan, second.plan.row_key or first.plan.row_key
         ),
         "estimand_data": dict(_own_tables(first, second)),
         "events": list(compare_events(first, second)),

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from imputeflow.errors import UsageError
 from imputeflow.record.store.archive import Unpacked
-from imputeflow.record.store.files import FORMAT, UsageError, canonical, sha256_of, to_json
+from imputeflow.record.store.files import FORMAT, canonical, sha256_of, to_json
 from imputeflow.record.store.ledger import Entry, Ledger
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.outputs import write_together

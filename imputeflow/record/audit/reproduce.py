@@ -11,21 +11,21 @@ from imputeflow import __version__
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.read import load_dataset
 from imputeflow.data.summary import summarise
-from imputeflow.errors import ImputeflowError, name_some
+from imputeflow.errors import ImputeflowError, UsageError, name_some
 from imputeflow.imputation.workers import draw_sets
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import parse_section
 from imputeflow.record.audit.agreement import Agreement
 from imputeflow.record.audit.changes import compare_environments, compare_estimates
 from imputeflow.record.store.environment import SOURCE, code_version, describe_environment
-from imputeflow.record.store.files import UsageError, read_json
+from imputeflow.record.store.files import read_json
 from imputeflow.record.store.load import Run, spelled
-from imputeflow.record.store.plans import sources_in, trials_with_files
+from imputeflow.record.store.plans import files_in, sources_in
 from imputeflow.record.store.setfiles import read_set
 from imputeflow.record.store.staging import Staging
 from imputeflow.record.store.workspace import run_file
 from imputeflow.record.upgrade import upgraded_plan
 from imputeflow.results import plain
+from imputeflow.section import parse_section
 from imputeflow.study.parts import Part, prepare_parts
 from imputeflow.study.steps import Study
 
@@ -43,16 +43,16 @@ def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
     only_files = all(spelled(source["path"]) in snapshots and not source.get("query") for source in sources)
     for source in sources:
         source["path"] = snapshots.get(spelled(source["path"]), source["path"])
-    for trial in trials_with_files(document):
-        trial["intercurrent_events"] = run.snapshot_of(trial["intercurrent_events"])
+    for section, key in files_in(document):
+        section[key] = run.snapshot_of(section[key])
     document["imputation"]["seed"] = run.manifest["seed"]
     plan = parse_section(Plan, document)
     if not only_files:  # A database has moved on since; what it answered then is in the record.
         return plan, None
     if run.manifest["environment"]["packages"].get(SOURCE) == code_version()[SOURCE]:
-        return plan, load_dataset(plan.data, plan.trial)
+        return plan, load_dataset(plan.data, plan.endpoint)
     with suppress(ImputeflowError):  # Another release may read the same file otherwise.
-        dataset = load_dataset(plan.data, plan.trial)
+        dataset = load_dataset(plan.data, plan.endpoint)
         if not Agreement().differences(run.results["data"], summarise(dataset), "data"):
             return plan, dataset
     return plan, None

@@ -14,9 +14,8 @@ from pandas.api import types
 from imputeflow.data.dataset import Column
 from imputeflow.data.export import write_csv
 from imputeflow.data.kinds import kind_of
-from imputeflow.errors import name_some
+from imputeflow.errors import UsageError, name_some
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.record.store.files import UsageError
 from imputeflow.record.store.outputs import write_together
 
 Form = Literal["mice", "sas", "stata"]

@@ -7,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from imputeflow.errors import RecordError, name_some
+from imputeflow.errors import RecordError, UsageError, name_some
 from imputeflow.record.audit.verify_mlflow import Expected, MlflowChecker
-from imputeflow.record.store.files import UsageError, read_json, sha256_of
+from imputeflow.record.store.files import read_json, sha256_of
 from imputeflow.record.store.ledger import Entry, closes_a_zip, find_run
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.mlflow_files import files_below

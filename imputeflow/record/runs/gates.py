@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 
 from imputeflow.data.dataset import Dataset
-from imputeflow.data.trial.layout import Layout
 from imputeflow.errors import ExpectationsError, PlanError, name_some
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.gates import Gate
 from imputeflow.plan.schema import Plan
-from imputeflow.record.audit.changes import compare_estimates, compare_tables, row_key
+from imputeflow.record.audit.changes import compare_estimates, compare_tables
 from imputeflow.record.runs.disclosure import words_of
 from imputeflow.record.store.load import Run
 from imputeflow.record.tracking.summaries import mask_levels
@@ -25,7 +24,7 @@ class GateError(ExpectationsError):
 
 def check_gates(plan: Plan) -> None:
     for name in ("lost_subjects", "changed_values"):
-        if plan.gates and getattr(plan.gates, name) and not row_key(plan):
+        if plan.gates and getattr(plan.gates, name) and not plan.row_key:
             raise PlanError(
                 "This gate must match rows between cuts. Name the key in data.id.", ("gates", name)
             )
@@ -81,20 +80,9 @@ def _namer(plan: Plan, dataset: Dataset, baseline: Run | None) -> Callable[[str]
 
 
 def _missing_shares(dataset: Dataset, plan: Plan) -> dict[str, float]:
-    """A trial's are of its own columns, and count a visit that has no row."""
-    from imputeflow.trial.follow_up.table import follow_up_of
-
     own = next((part for part in plan.parts().values() if part.data.path == plan.data.path), plan)
-    if keys := own.follow_up:
-        dropouts = {keys.time: len(follow_up_of(dataset, keys).dropout) / len(dataset.frame)}
-        return {name: float(dataset.frame[name].isna().mean()) for name in keys.columns} | dropouts
-    if trial := own.by_visit:
-        layout = Layout(dataset, trial)
-        seen = layout.by_visit(
-            {name: dataset.frame[name].notna().to_numpy() for name in layout.columns}, False
-        )
-        outcomes = {layout.columns[0]: float(1 - seen[:, layout.first_visit :].mean())} if trial.visit else {}
-        return {name: float(dataset.frame[name].isna().mean()) for name in trial.columns} | outcomes
+    if (shares := own.endpoint.missing_shares(dataset)) is not None:
+        return shares
     used = [
         n
         for n, column in dataset.columns.items()
@@ -104,7 +92,7 @@ def _missing_shares(dataset: Dataset, plan: Plan) -> dict[str, float]:
 
 
 def data_gates(plan: Plan, dataset: Dataset, baseline: Run | None) -> list[GateResult]:
-    changes = cache(lambda: compare_tables(baseline.table, dataset, row_key(plan)) if baseline else None)
+    changes = cache(lambda: compare_tables(baseline.table, dataset, plan.row_key) if baseline else None)
     named = _namer(plan, dataset, baseline)
 
     def counted(kinds: Sequence[str], sentence: str) -> Measure:

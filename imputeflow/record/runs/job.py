@@ -9,12 +9,12 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.data.hashing import table_sha256
 from imputeflow.data.questions import require_answers
 from imputeflow.data.read import load_dataset
-from imputeflow.errors import DataError, PlanError
+from imputeflow.endpoint import KEY as ENDPOINT_KEY
+from imputeflow.errors import DataError, PlanError, UsageError
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import Key
 from imputeflow.record.runs.failures import standing_failure
 from imputeflow.record.store.environment import code_version
-from imputeflow.record.store.files import UsageError, digest, sha256_of
+from imputeflow.record.store.files import digest, sha256_of
 from imputeflow.record.store.ledger import Entry
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.mlflow_files import keep_mlflow_apart
@@ -24,6 +24,7 @@ from imputeflow.record.store.signing import signing_key
 from imputeflow.record.store.standing import note_unchanged
 from imputeflow.record.store.workspace import Workspace, slug
 from imputeflow.record.tracking.tracker import Tracker
+from imputeflow.section import Key
 from imputeflow.tables import ResultTable
 from imputeflow.validation.suites import read_suite
 
@@ -88,22 +89,21 @@ class Job:
             for key, each in sources.items()
             if not each.is_database_address
         }
-        for path in filter(None, map(_events_file, (self.plan, *self.plan.parts().values()))):
-            self.inputs[path] = self._hash(path, ("trial", "intercurrent_events"))
+        self.inputs |= {Path(path): self._hash(Path(path), key) for path, key in self.plan.files.items()}
         content = list(self.inputs.values())
         # A SQLite file counts as a database: its newest rows may lie in a log beside it.
         if any(each.is_database_address or each.query for each in sources.values()):
-            self.dataset = load_dataset(self.plan.data, self.plan.trial)
+            self.dataset = load_dataset(self.plan.data, self.plan.endpoint)
             content.append(table_sha256(self.dataset.frame))
             for part in self.plan.parts().values():
                 if part.row_choice != self.plan.row_choice:
-                    content.append(table_sha256(load_dataset(part.data, part.trial).frame))
+                    content.append(table_sha256(load_dataset(part.data, part.endpoint).frame))
         return content
 
     def _hash(self, path: Path, key: Key) -> str:
         if not path.is_file():
             if path.exists():  # Such as a folder, which the reader words best.
-                load_dataset(self.plan.data, self.plan.trial)
+                load_dataset(self.plan.data, self.plan.endpoint)
             raise NoCutError(f"There is no file {path}. Check the path.", key)
         try:
             return sha256_of(path)
@@ -127,16 +127,16 @@ class Job:
 
     def imputation_key(self, plan: Plan, table_hash: str, model: dict[str, Any]) -> str:
         """What the sets depend on. Raising m keeps the earlier sets, so m is not part of it."""
-        document, events = without_paths(plan_document(plan)), _events_file(plan)
+        document = without_paths(plan_document(plan))
         settings = {
             k: v for k, v in document["imputation"].items() if k not in ("m", "max_m", "mc_error_target")
         }
-        trial = [
-            document["trial"],
-            events and self.inputs[events],
-            list(plan.trial.on_event or ()) if plan.trial else None,
+        # As text, since the order of an endpoint's rules is part of it.
+        endpoint = [
+            str(document[ENDPOINT_KEY]),
+            *(self.inputs[Path(path)] for path in plan.endpoint.files.values()),
         ]
-        return digest([table_hash, document["data"], trial, str(settings), model, code_version()])
+        return digest([table_hash, document["data"], endpoint, str(settings), model, code_version()])
 
     def record(self) -> Record:
         """The workspace's, as it stands now. Nothing is built on a ledger that does not verify."""
@@ -191,7 +191,3 @@ class Job:
     @property
     def staging_folder(self) -> Path:
         return self.workspace.folder("staging") / slug(self.name)
-
-
-def _events_file(plan: Plan) -> Path | None:
-    return Path(plan.trial.events_path) if plan.trial and plan.trial.events_path else None

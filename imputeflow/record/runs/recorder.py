@@ -159,7 +159,7 @@ class Recorder:
         )
 
     def record_imputation(self, part: Part, sets: ImputedSets) -> None:
-        """What turns the stored cells back into frames. A trial's table has gained rows by now."""
+        """What turns the stored cells back into frames. The endpoint may have added rows by now."""
         if sets.dataset.frame is self._table.frame:
             table = dataset_document(sets.dataset, self._table_document["file"])
         else:
@@ -169,10 +169,10 @@ class Recorder:
             "model": sets.model,
             "events": [asdict(event) for event in sets.setup_events],
         }
-        if part.name is None or part.plan.trial is None:
+        if part.name is None:
             self.add_json("imputation.json", stored)
             return
-        stored["trial"] = part.plan.trial.model_dump(mode="json", by_alias=True)
+        stored["trial"] = part.plan.endpoint.model_dump(mode="json", by_alias=True)
         if part.dataset is not self._table:
             stored["input"] = self._store_dataset(part.dataset)
         file = f"imputation-{slug(part.name)}.json"

@@ -7,8 +7,7 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from imputeflow.errors import RecordError
-from imputeflow.record.store.files import UsageError
+from imputeflow.errors import RecordError, UsageError
 from imputeflow.record.store.ledger import Ledger, runs_in
 from imputeflow.record.store.workspace import Workspace
 

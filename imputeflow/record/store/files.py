@@ -10,18 +10,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from imputeflow.errors import ImputeflowError
+from imputeflow.errors import UsageError
 from imputeflow.results import plain
 from imputeflow.system import replace, sync
 
 FORMAT = 2
-
-
-class UsageError(ImputeflowError):
-    """A command was given a run, key or folder that it cannot use."""
-
-    exit_status = 2
-    is_public = True
 
 
 class NewerFormatError(UsageError):

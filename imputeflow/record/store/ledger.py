@@ -14,14 +14,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from imputeflow.errors import name_some
+from imputeflow.errors import UsageError, name_some
 from imputeflow.record.store.files import (
     FORMAT,
     NewerFormatError,
-    UsageError,
     canonical,
     digest,
-    plain,
     read_json,
     require_known_format,
     utc_now,
@@ -29,6 +27,7 @@ from imputeflow.record.store.files import (
 )
 from imputeflow.record.store.signing import is_signed_by, public_half, signing_key
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.results import plain
 from imputeflow.system import BINARY, create_private, current_user
 
 Entry = dict[str, Any]

@@ -5,15 +5,15 @@ from functools import cached_property
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
-from imputeflow.errors import RecordError, name_some, require_type
+from imputeflow.errors import RecordError, UsageError, name_some, require_type
 from imputeflow.events import Event
 from imputeflow.record.store.archive import Unpacked, is_archive
-from imputeflow.record.store.files import UsageError, read_json, sha256_of
+from imputeflow.record.store.files import read_json, sha256_of
 from imputeflow.record.store.ledger import Entry, find_run
 from imputeflow.record.store.mlflow_files import keep_mlflow_apart
 from imputeflow.record.store.record import Record
 from imputeflow.record.store.workspace import Workspace, run_file
-from imputeflow.record.upgrade import upgraded_plan
+from imputeflow.record.upgrade import upgraded_plan, upgraded_results
 
 if TYPE_CHECKING:
     from imputeflow.data.dataset import Dataset
@@ -79,7 +79,7 @@ class Run:
     def parsed_results(self) -> "Results":
         from imputeflow.study.results import Results
 
-        return Results(**self.results)
+        return Results(**upgraded_results(self.results))
 
     @property
     def report(self) -> Path:
@@ -88,7 +88,7 @@ class Run:
     @cached_property
     def plan(self) -> "Plan":
         from imputeflow.plan.schema import Plan
-        from imputeflow.plan.section import parse_section
+        from imputeflow.section import parse_section
 
         results = self.results if self.status == "finished" else None
         return parse_section(Plan, upgraded_plan(self.document("plan.json"), results))
@@ -153,9 +153,6 @@ class Run:
         stored, paths = self.imputation(estimand), self.set_paths(estimand)
         if not paths:
             raise UsageError("No sets were drawn, since no analysis uses an imputed value.")
-        trial = self.plan.parts()[estimand].trial
-        if trial and trial.events_path is not None:
-            trial = trial.model_copy(update={"intercurrent_events": self.snapshot_of(trial.events_path)})
         return ImputedSets(
             self._dataset(stored["table"]),
             read_cells(paths[0]),
@@ -163,7 +160,7 @@ class Run:
             (self.manifest["estimands"][estimand] if estimand else self.manifest)["seed"],
             stored["model"],
             [Event(**event) for event in stored["events"]],
-            trial,
+            self.plan.parts()[estimand].endpoint.with_files(self.snapshot_of),
             declared=self.plan.parts()[estimand].analyses,
         )
 

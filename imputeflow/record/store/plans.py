@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from imputeflow.errors import ImputeflowError, RecordError, name_some
+from imputeflow.endpoint import KEY as ENDPOINT_KEY
+from imputeflow.endpoint import endpoint_class
+from imputeflow.errors import RecordError, name_some
 from imputeflow.plan.defaults import CHAINED_ENGINES, DEFAULT_METHODS
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.schema import Plan
@@ -33,14 +34,20 @@ def sources_in(document: Document) -> list[Document]:
         for each in (document.get("estimands") or {}).values()
         if (data := each.get("data")) and data.get("path")
     ]
-    subjects = (document.get("trial") or {}).get("subjects")
-    return [document["data"], *document["data"]["join"], *filter(None, [subjects]), *own]
+    section = document.get(ENDPOINT_KEY)
+    tables = (
+        [section[key] for key in endpoint_class(section).table_keys if section.get(key)] if section else []
+    )
+    return [document["data"], *document["data"]["join"], *tables, *own]
 
 
-def trials_with_files(document: Document) -> list[Document]:
-    """The `trial` sections, the estimands' too, that name a file of intercurrent events."""
-    trials = [document["trial"], *(each["trial"] for each in (document.get("estimands") or {}).values())]
-    return [trial for trial in trials if trial and isinstance(trial.get("intercurrent_events"), str)]
+def files_in(document: Document) -> Iterator[tuple[Document, str]]:
+    """Each section of an endpoint, the estimands' too, with each of its keys that holds the path of a file."""
+    shared = document[ENDPOINT_KEY] or {}
+    for section in (shared, *(each[ENDPOINT_KEY] for each in (document.get("estimands") or {}).values())):
+        if section:
+            keys = {*endpoint_class(section).file_keys, *endpoint_class(shared | section).file_keys}
+            yield from ((section, key) for key in keys if isinstance(section.get(key), str))
 
 
 def without_paths(document: Document) -> Document:
@@ -48,8 +55,8 @@ def without_paths(document: Document) -> Document:
     copy = json.loads(json.dumps(document))
     for source in sources_in(copy):
         del source["path"]
-    for trial in trials_with_files(copy):
-        trial["intercurrent_events"] = "a file"
+    for section, key in files_in(copy):
+        section[key] = "a file"
     return {key: value for key, value in copy.items() if key not in ("expectations", "newest_cut")}
 
 
@@ -148,21 +155,13 @@ def compare_with_lock(
             each["kind"] == "started" and each["number"] < lock["number"] for each in of_plan
         ),
         "deviations": deviations,
-        "strategies_from": _strategy_files(plan),
+        "strategies_from": _unlocked_files(plan),
     }
 
 
-def _strategy_files(plan: Plan) -> list[str]:
-    """The files of events that decide how an event is handled, which a lock cannot hold."""
-    from imputeflow.data.trial.intercurrent import event_rows
-
-    names = []
-    for trial in (part.by_visit for part in plan.parts().values()):
-        if trial and trial.events_path:
-            with suppress(ImputeflowError):  # The run itself refuses a file that cannot be read.
-                if not trial.on_event or any(row["strategy"] or row["use_data"] for row in event_rows(trial)):
-                    names.append(Path(trial.events_path).name)
-    return list(dict.fromkeys(names))
+def _unlocked_files(plan: Plan) -> list[str]:
+    paths = (path for part in plan.parts().values() for path in part.endpoint.unlocked_files())
+    return list(dict.fromkeys(Path(path).name for path in paths))
 
 
 def lock_statement(lock: Mapping[str, Any]) -> str:

@@ -8,7 +8,7 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
-from imputeflow.record.store.files import UsageError
+from imputeflow.errors import UsageError
 from imputeflow.system import BINARY, make_private
 
 KEY_VARIABLE = "IMPUTEFLOW_SIGNING_KEY"

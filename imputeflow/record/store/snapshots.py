@@ -14,8 +14,9 @@ import pyarrow.parquet as pq
 from imputeflow.data.dataset import Column, Dataset
 from imputeflow.errors import DataError
 from imputeflow.events import Event
-from imputeflow.record.store.files import FORMAT, plain, require_known_format, sha256_of, writing
+from imputeflow.record.store.files import FORMAT, require_known_format, sha256_of, writing
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.results import plain
 from imputeflow.system import replace
 
 _METADATA_KEY = b"imputeflow"

@@ -7,7 +7,8 @@ from typing import Literal
 
 from filelock import Timeout
 
-from imputeflow.record.store.files import UsageError, read_json, utc_now, write_json
+from imputeflow.errors import UsageError
+from imputeflow.record.store.files import read_json, utc_now, write_json
 from imputeflow.record.store.workspace import Workspace, slug
 
 ScheduleState = Literal["running", "stopped", "died"]

@@ -11,8 +11,8 @@ from typing import Self
 
 from filelock import FileLock, Timeout
 
-from imputeflow.errors import require_type
-from imputeflow.record.store.files import UsageError, digest, read_json, write_json, write_text, writing
+from imputeflow.errors import UsageError, require_type
+from imputeflow.record.store.files import digest, read_json, write_json, write_text, writing
 from imputeflow.system import create_private, is_writable, longest_path, make_private, make_private_folders
 
 # The longest path below a workspace: a staged set on its way to its name.

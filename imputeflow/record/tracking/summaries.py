@@ -67,11 +67,8 @@ def run_description(results: Results, cut: str, report: str) -> str:
     """Markdown. People may edit it, so it holds no result, and `verify` does not read it."""
     lines = [f"[Open the report]({report}) of the cut `{cut.replace('`', '')}`."]
     for row in results.primary[:1]:
-        outcome = (
-            f" of `{trial.outcome}`"
-            if (trial := results.primary_part.trial or results.primary_part.follow_up)
-            else ""
-        )
+        name = results.primary_part.endpoint.outcome
+        outcome = f" of `{name}`" if name else ""
         lines.append(
             f"The metrics that start with Primary give the analysis `{row.full_name}`{outcome}. "
             f"Missing values: {row.assuming}."

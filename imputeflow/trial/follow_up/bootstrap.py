@@ -25,7 +25,8 @@ def engine_of(sets: ImputedSets) -> FollowUpEngine:
     model = sets.model
     keys = model.get("options", {}) | {"engine": model.get("engine")}
     engine = (
-        sets.engine or prepare(sets.dataset, ImputationPlan.model_validate(keys), trial=sets.trial).engine
+        sets.engine
+        or prepare(sets.dataset, ImputationPlan.model_validate(keys), endpoint=sets.endpoint).engine
     )
     assert isinstance(engine, FollowUpEngine)
     return engine

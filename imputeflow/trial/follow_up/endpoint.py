@@ -1,218 +1,147 @@
-"""A time to an event, or a count, as a study's endpoint. Its shifts are the logarithms of multipliers."""
+"""A time to an event, or a count, as a study's endpoint."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cache
-from itertools import product
+from collections.abc import Collection, Iterator, Sequence
+from typing import TYPE_CHECKING
 
-import numpy as np
+import pandas as pd
 
 from imputeflow.analysis.fits import Analysis
-from imputeflow.analysis.pool import pool
+from imputeflow.analysis.further import ArmCurve
+from imputeflow.classical.subjects import SubjectTable
 from imputeflow.data.dataset import Dataset
-from imputeflow.data.trial.layout import find_label
 from imputeflow.errors import PlanError
 from imputeflow.events import Event
-from imputeflow.imputation.imputer import generator
+from imputeflow.imputation.engine import Problem
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.imputation.trial.filling import Filling
+from imputeflow.missingness.describe import Described
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.follow_up import FollowUpPlan
 from imputeflow.plan.imputation import ImputationPlan
-from imputeflow.plan.trial import SensitivityPlan
-from imputeflow.pooling.fit import Term
-from imputeflow.pooling.inference import Columns
-from imputeflow.trial.endpoint import Endpoint, Surface, over_the_grid
-from imputeflow.trial.follow_up.bootstrap import engine_of
-from imputeflow.trial.follow_up.drawing import Drawn
-from imputeflow.trial.follow_up.engines import FollowUpEngine
+from imputeflow.section import Key
+from imputeflow.study.recorded import RecordedPart
+from imputeflow.trial.endpoint import TrialEndpoint
+from imputeflow.trial.filling import Filling
+from imputeflow.trial.follow_up.keys import FollowUpPlan
 from imputeflow.trial.follow_up.model import FollowUpModel, pooled_curves
-from imputeflow.trial.follow_up.summary import FollowUpSummary, summarise_follow_up
+from imputeflow.trial.follow_up.shifts import Multipliers
+from imputeflow.trial.follow_up.summarise import summarise_follow_up
+from imputeflow.trial.follow_up.summary import FollowUpSummary
 from imputeflow.trial.follow_up.table import follow_up_of
-from imputeflow.trial.sensitivity_result import GridPoint, Sensitivity, TippingPoint
+from imputeflow.trial.requirements import Requirements, pooled_analyses, read_by_where
+from imputeflow.trial.sensitivity.keys import SensitivityPlan
+from imputeflow.trial.sensitivity.variation import ShiftWords
+from imputeflow.wording import listed
 
-_KEY = ("sensitivity",)
-_Outcomes = Callable[[np.ndarray | float], tuple[np.ndarray, np.ndarray]]
+if TYPE_CHECKING:
+    from imputeflow.trial.adam.rows import AdamRows
+
+_SENSITIVITY = ("sensitivity",)
+_OF_COUNTS = ("mar", "jump_to_reference", "copy_reference", "event_free")
+_OF_TIMES = (*_OF_COUNTS, "event_at_dropout", "worst_case", "best_case")
+# These estimate each arm's own curve, which a model of proportional hazards would bend.
+_OF_CURVES = ("kaplan_meier", "rmst")
 
 
-class Followed(Endpoint):
-    Keys = FollowUpPlan
+class FollowUpEndpoint(FollowUpPlan, TrialEndpoint):
+    Summary = FollowUpSummary
+    onset = "dropout"
 
-    def __init__(self, keys: FollowUpPlan, dataset: Dataset) -> None:
-        self.table = follow_up_of(dataset, keys)
-        self.dataset, self.arms, self.events = self.table.dataset, self.table.arms, ()
-        self._drawn: tuple[FollowUpEngine, list[Drawn], list[_Outcomes]] | None = None
-        self._pooled: Callable[[tuple[float, ...]], dict[str, dict[str, float]]] | None = None
+    def ask_before_imputing(self, imputation: ImputationPlan, analyses: Collection[AnalysisPlan]) -> None:
+        self.require_dropouts()
 
-    def foresee(self, imputation: ImputationPlan, assumption: str | None = None) -> Filling:
-        assumed = self.table.assumptions(str(imputation.options.get("after_dropout", "mar")))
-        return Filling(assumptions=sorted(({assumption} if assumption else set(assumed.tolist())) - {"mar"}))
+    def named_assumptions(self) -> Iterator[tuple[Key, str]]:
+        return ((("trial", "dropout"), name) for name in (self.listed_reasons or {}).values() if name)
 
-    def check_sensitivity(self, settings: SensitivityPlan) -> None:
-        for arm, powers in zip(settings.multipliers or (), self._powers(settings), strict=True):
-            if not powers.any():
-                raise PlanError(
-                    f"'{arm}' has no dropout that a multiplier applies to. Remove it.", (*_KEY, "multipliers")
-                )
+    def check_assumption(self, name: str, imputation: ImputationPlan, key: Key) -> None:
+        outcome, allowed = ("A count", _OF_COUNTS) if self.count else ("An event time", _OF_TIMES)
+        if name not in allowed:
+            raise PlanError(f"{outcome} has no {name}. Choose from: {', '.join(allowed)}.", key)
 
-    def _powers(self, settings: SensitivityPlan) -> np.ndarray:
-        """By listed arm and dropout, the power of that arm's multiplier."""
-        table = self.table
-        weights = np.full(len(table.time), float(settings.reasons is None))
-        for reason, weight in (settings.reasons or {}).items():
-            weights[table.having(reason, (*_KEY, "reasons"))] = weight
-        arms = [
-            find_label(arm, self.arms, "arms", (*_KEY, "multipliers", arm))
-            for arm in settings.multipliers or ()
-        ]
-        return np.asarray((weights * (table.arm == np.array(arms, dtype=int)[:, None]))[:, table.dropout])
-
-    def shifts(self, settings: SensitivityPlan) -> dict[str, tuple[float, ...]]:
-        return {arm: tuple(map(math.log, values)) for arm, values in (settings.multipliers or {}).items()}
-
-    def tolerance(self, width: float) -> float:
-        return 1e-3
-
-    def _again(self, sets: ImputedSets) -> tuple[FollowUpEngine, list[Drawn], list[_Outcomes]]:
-        """Each set's parameters and random numbers, from its seed."""
-        if self._drawn is None:
-            engine = engine_of(sets)
-            drawn = [engine.drawer.draw(generator(sets.seed, index)) for index in range(len(sets))]
-            self._drawn = engine, drawn, [each.under(engine.assumed) for each in drawn]
-            first, kept = engine.as_draw(drawn[0], *self._drawn[2][0](1.0)).fills, sets.draws[0].fills
-            if any(not np.allclose(first[name], kept[name]) for name in kept):
-                raise PlanError(
-                    "These sets cannot be drawn again. Pass all of them, as `impute` returned them.", _KEY
-                )
-        return self._drawn
-
-    def _multipliers(self, settings: SensitivityPlan, shifts: Sequence[float]) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.prod(np.exp(np.array(shifts))[:, None] ** self._powers(settings), axis=0))
-
-    def shifted(
-        self, sets: ImputedSets, analysis: Analysis, settings: SensitivityPlan, terms: Sequence[Term]
-    ) -> Surface:
-        engine, drawn, outcomes = self._again(sets)
-
-        @cache
-        def pooled(shifts: tuple[float, ...]) -> dict[str, dict[str, float]]:
-            multipliers = self._multipliers(settings, shifts)
-            completed = [each(multipliers) for each in outcomes]
-            draws = [engine.as_draw(one, *own) for one, own in zip(drawn, completed, strict=True)]
-            gained = np.mean([y for _, y in completed], axis=0) - self.table.y[self.table.dropout]
-            events = np.bincount(self.table.arm[self.table.dropout], gained, len(self.arms)).tolist()
-            rows: dict[str, dict[str, float]] = pool(
-                analysis.fit_each(replace(sets, draws=draws))
-            ).table.to_dict("index")
-            return rows | {"": dict(zip(self.arms, events, strict=True))}
-
-        at = self._pooled = self._pooled or pooled
-
-        def surface(points: np.ndarray) -> Columns:
-            each = over_the_grid(points.tolist(), len(points), points)
-            rows = [at(tuple(point))[term.label] for point in each for term in terms]
-            return {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-        return surface
-
-    def explained(self, found: Sensitivity, sets: ImputedSets, settings: SensitivityPlan) -> Sensitivity:
-        """In multipliers, with what helps to judge them."""
-        found, at = found.model_copy(update={"of_event_times": not self.table.is_count}), self._pooled
-        if at is None:
-            return found
-        listed = {math.log(k): k for values in (settings.multipliers or {}).values() for k in values}
-        is_own_hazard = self.assumption(sets) == "mar" and settings.reasons is None
-
-        def multipliers(shifts: dict[str, float]) -> dict[str, float]:
-            return {arm: listed.get(shift, math.exp(shift)) for arm, shift in shifts.items()}
-
-        def beside(term: str, shifts: dict[str, float]) -> dict[str, object]:
-            """k x HR is the treated dropouts' hazard against the reference arm's: at 1, it is about the jump."""
-            ratio = at((0.0,) * len(shifts))[term].get("ratio", math.nan)
-            own = [
-                k
-                for arm, k in multipliers(shifts).items()
-                if term.casefold() == f"{arm.strip()} - {self.arms[0]}".casefold()
-            ]
-            against = (
-                {"dropouts_against_reference": own[0] * ratio} if own and is_own_hazard and ratio > 0 else {}
+    def check_shifts(
+        self, settings: SensitivityPlan, analysis: AnalysisPlan, imputation: ImputationPlan
+    ) -> None:
+        if settings.deltas or settings.visits:
+            raise PlanError(
+                "A time or a count is shifted by `multipliers`, of which 1 changes nothing. Use those.",
+                (*_SENSITIVITY, "deltas" if settings.deltas else "visits"),
             )
-            return {
-                "multipliers": multipliers(shifts),
-                "imputed_events": at(tuple(shifts.values()))[""],
-                **against,
-            }
-
-        grid = [
-            GridPoint.model_validate(
-                row.model_dump(exclude_unset=True, exclude={"deltas"})
-                | beside(row.term, row.deltas)
-                | {"mc_error": at(tuple(row.deltas.values()))[row.term]["mc_error"]}
+        if settings.responders:
+            raise PlanError(
+                "This endpoint has no responders. Remove this key.", (*_SENSITIVITY, "responders")
             )
-            for row in found.grid
-        ]
-        tips = [
-            TippingPoint.model_validate(
-                {"term": tip.term, "arm": tip.arm, "multiplier": math.exp(tip.shift)}
-                | {
-                    "grid_multiplier": listed[float(tip.grid_delta or 0)],
-                    "mc_error": self._mc_error(tip, found),
-                }
-                | beside(tip.term, tip.deltas)
+        if settings.reasons is not None and not settings.multipliers:
+            raise PlanError("This says whom `multipliers` apply to. Add those.", (*_SENSITIVITY, "reasons"))
+        if settings.reasons and self.reason is None:
+            raise PlanError(
+                "This lists values of a column. Name it with trial.reason.", (*_SENSITIVITY, "reasons")
             )
-            for tip in found.tipping_points
-        ]
-        events = [each for each in found.events if each.code != "no_tipping_point"]
-        untipped = (term for term in found.terms if all(tip.term != term for tip in tips))
-        events += [
-            self._untipped(term, found) for term in untipped if sum(row.term == term for row in grid) > 1
-        ]
-        return found.model_copy(update={"grid": grid, "tipping_points": tips, "events": events})
 
-    def _mc_error(self, tip: TippingPoint, found: Sensitivity) -> float | None:
-        """k times the estimate's Monte Carlo error, over the slope in log k of the limit that crosses."""
-        assert self._pooled is not None
-        others = {arm: shift for arm, shift in tip.deltas.items() if arm != tip.arm}
-        line = [row for row in found.grid if row.term == tip.term and others.items() <= row.deltas.items()]
-        after = next((at for at, row in enumerate(line) if row.deltas[tip.arm] > tip.shift), len(line) - 1)
-        low, high, here = line[after - 1], line[after], self._pooled(tuple(tip.deltas.values()))[tip.term]
-        limit = "ci_high" if here["estimate"] < 0 else "ci_low"
-        slope = (getattr(high, limit) - getattr(low, limit)) / (high.deltas[tip.arm] - low.deltas[tip.arm])
-        return abs(math.exp(tip.shift) * here["mc_error"] / slope) if slope else None
+    def prepared(self, dataset: Dataset) -> tuple[Dataset, Sequence[Event]]:
+        return follow_up_of(dataset, self).dataset, ()
 
-    def _untipped(self, term: str, found: Sensitivity) -> Event:
-        """An event time cannot move beyond an event at dropout, or none by the planned end."""
-        assert self._pooled is not None
-        at, grid = self._pooled, [row for row in found.grid if row.term == term]
-        message = f"The conclusion on '{term}' is the same at every multiplier. Widen the grid to tip it."
-        if not self.table.is_count:
-            axes = [sorted({row.deltas[arm] for row in grid}) for arm in grid[0].deltas]
-            corners = product(*((-math.inf, math.inf) if len(axis) > 1 else axis for axis in axes))
-            rows = [at(point)[term] for point in (tuple(grid[0].deltas.values()), *corners)]
-            if len({np.sign(row["estimate"]) * (row["p_value"] < found.alpha) for row in rows}) == 1:
-                message = f"No multiplier tips the conclusion on '{term}': it holds even at the extremes."
-        return Event("no_tipping_point", None, message)
+    def described(self, dataset: Dataset, exclude: Sequence[str]) -> Described:
+        return Described(dataset, [self.arm, *self.covariates, *self.auxiliary, *self.strata], self.arm)
 
-    def assumption(self, sets: ImputedSets) -> str | None:
-        default = str(sets.model["options"]["after_dropout"])
-        assumed = set(self.table.assumptions(default).tolist()) or {default}
-        return assumed.pop() if len(assumed) == 1 else None
+    def missing_shares(self, dataset: Dataset) -> dict[str, float]:
+        """A dropout's time counts as missing."""
+        shares = {name: float(dataset.frame[name].isna().mean()) for name in self.columns}
+        return shares | {self.time: len(follow_up_of(dataset, self).dropout) / len(dataset.frame)}
 
-    def redraw(self, sets: ImputedSets, assumption: str) -> ImputedSets:
-        engine, drawn, _ = self._again(sets)
-        assumed = np.full(len(self.table.dropout), assumption, dtype=object)
-        model = sets.model | {"trial": {"assumptions": sorted({assumption} - {"mar"})}}
-        return replace(
-            sets, draws=[engine.as_draw(each, *each.under(assumed)(1.0)) for each in drawn], model=model
+    def by_subject(self, dataset: Dataset) -> SubjectTable:
+        raise PlanError(
+            "`compare` and `fill` work on missing values, and so not on a time to an event or a count. Use "
+            "`sensitivity`.",
+            ("trial",),
         )
 
-    def summarise(self, sets: ImputedSets) -> FollowUpSummary:
-        curves = None
-        if not self.table.is_count:
-            analysis = Analysis.of(sets, AnalysisPlan.model_validate({"model": "log_rank", "strata": []}))
-            model, tables = analysis.model, analysis.tables(sets) if len(sets) else [analysis.observed()]
-            assert isinstance(model, FollowUpModel)
-            curves = pooled_curves(map(model.rows, tables), model.rows(analysis.observed()), self.arms, 0.95)
-        return summarise_follow_up(sets, self.table, curves)
+    def requirements(self, problem: Problem) -> Requirements:
+        analyses = pooled_analyses(problem)
+        chosen = read_by_where(analyses) & {*self.covariates, *self.auxiliary, *self.strata}
+        return Requirements(bool(chosen) or any(each.model in _OF_CURVES for each in analyses.values()))
+
+    def foresee(self, dataset: Dataset, imputation: ImputationPlan, assumption: str | None = None) -> Filling:
+        planned = follow_up_of(dataset, self).assumptions(str(imputation.options.get("after_dropout", "mar")))
+        assumed = {assumption} if assumption else set(planned.tolist())
+        return Filling(assumptions=sorted(assumed - {"mar"}))
+
+    def given_frames(
+        self, frames: list[pd.DataFrame], plan: AnalysisPlan
+    ) -> tuple[list[pd.DataFrame] | ImputedSets, AnalysisPlan]:
+        if len(frames) > 1 or plan.formula or plan.model == "function":
+            return frames, plan
+        return self.as_observed(frames[0]), plan.model_copy(update={"imputed": False})
+
+    def variation(self, dataset: Dataset) -> Multipliers:
+        return Multipliers(follow_up_of(dataset, self))
+
+    def shift_words(self, settings: SensitivityPlan) -> ShiftWords:
+        done = f"The {'rate' if self.count else 'hazard'} after dropout was multiplied"
+        if settings.reasons:
+            powers = [
+                f"'{reason}'" if power == 1 else f"'{reason}' (to the power {power:g})"
+                for reason, power in settings.reasons.items()
+            ]
+            done += f", for the dropouts with the reason {listed(powers)} alone"
+        return ShiftWords(
+            "A multiplier scales the hazard or rate after dropout in its arm. Every point uses the same random "
+            "numbers, and 1 changes nothing.",
+            "A multiplier scales the hazard or rate after dropout.",
+            done,
+        )
+
+    def summarise(self, dataset: Dataset, sets: ImputedSets) -> FollowUpSummary:
+        table = follow_up_of(dataset, self)
+        return summarise_follow_up(sets, table, None if self.count else _curves_of(sets))
+
+    def adam_rows(self, part: RecordedPart, criteria: list[str]) -> "AdamRows":
+        from imputeflow.trial.follow_up.adam import FollowUpRows
+
+        return FollowUpRows(part)
+
+
+def _curves_of(sets: ImputedSets) -> dict[str, ArmCurve]:
+    """Of all subjects, pooled over the sets if there are any."""
+    analysis = Analysis.of(sets, AnalysisPlan.model_validate({"model": "log_rank", "strata": []}))
+    model = analysis.model
+    assert isinstance(model, FollowUpModel)
+    tables = analysis.tables(sets) if len(sets) else [analysis.observed()]
+    return pooled_curves(map(model.rows, tables), model.rows(analysis.observed()), model.arms, 0.95)

@@ -14,16 +14,16 @@ from imputeflow.events import Event
 from imputeflow.imputation.assumptions import Assumptions, ColumnModel
 from imputeflow.imputation.coding import holds_only_integers
 from imputeflow.imputation.engine import Draw, Engine, Problem
-from imputeflow.plan.follow_up import Kind
-from imputeflow.plan.section import Section
-from imputeflow.plan.trial import AfterDropout
 from imputeflow.plan.values import as_array
+from imputeflow.section import Section
 from imputeflow.trial.follow_up.counts import CountFit
 from imputeflow.trial.follow_up.cox import Sample
 from imputeflow.trial.follow_up.drawing import REFERENCE_BASED, Drawer, Drawn
 from imputeflow.trial.follow_up.hazards import CoxHazard, KaplanMeierHazard, RiskScoreHazard
+from imputeflow.trial.follow_up.keys import FollowUpPlan
 from imputeflow.trial.follow_up.parametric import PiecewiseHazard, WeibullHazard
 from imputeflow.trial.follow_up.table import FollowUp, follow_up_of
+from imputeflow.trial.keys import AfterDropout
 
 _PILOT_SETS, _PILOT_RESAMPLES = 10, 50
 
@@ -60,8 +60,8 @@ class RiskScoreOptions(DropoutOptions):
 class FollowUpEngine(Engine):
     """Only dropouts are imputed, and never past their planned end. Incomplete covariates are filled first."""
 
-    reads_trials = True
-    completes: ClassVar[Kind] = "time"
+    completes = "time"
+    needs = "It needs a `trial` section with `time`, of its own kind."
     name: ClassVar[str]
     # Whether it is a regression, which needs an event in every arm.
     is_regression: ClassVar[bool] = True
@@ -73,9 +73,9 @@ class FollowUpEngine(Engine):
     def describe(self, models: list[Any]) -> str: ...
 
     def __init__(self, problem: Problem, options: Any) -> None:
-        assert problem.follow_up is not None
-        self.options, self.table = options, follow_up_of(problem.dataset, problem.follow_up)
-        table, plan = self.table, problem.follow_up
+        assert isinstance(problem.endpoint, FollowUpPlan)
+        self.options, self.table = options, follow_up_of(problem.dataset, problem.endpoint)
+        table, plan = self.table, problem.endpoint
         if self.is_regression and not np.bincount(table.arm, table.y).all():
             raise PlanError(
                 "An arm has no event, so no regression can be fitted. Use kaplan_meier.",

@@ -9,26 +9,29 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from imputeflow.analysis.counts import LACKING_A_COVARIATE, OUTSIDE_THE_SET, Analysed, analysed_arm
 from imputeflow.analysis.further import ArmCurve
 from imputeflow.analysis.model import AnalysisModel, Comparators, Request
 from imputeflow.data.dataset import Dataset
+from imputeflow.endpoint import Endpoint
 from imputeflow.errors import AnalysisError, PlanError
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.plan.data import Names
-from imputeflow.plan.follow_up import FollowUpPlan, Trial
-from imputeflow.plan.section import Key, Section
 from imputeflow.pooling.fit import Fit, Scale, Term
+from imputeflow.section import Key, Section
 from imputeflow.trial.follow_up.bootstrap import bootstrap_fit
 from imputeflow.trial.follow_up.covariates import Covariates
 from imputeflow.trial.follow_up.cox import Sample
 from imputeflow.trial.follow_up.curves import arm_curve, kaplan_meier
 from imputeflow.trial.follow_up.drawing import REFERENCE_BASED
+from imputeflow.trial.follow_up.keys import FollowUpPlan
 from imputeflow.trial.follow_up.table import Outcomes, follow_up_of, outcome_of, strata_codes
+from imputeflow.trial.visits.engines.assumed import after_dropout_of
 
 if TYPE_CHECKING:
-    from imputeflow.analysis.fits import Fits
+    from imputeflow.analysis.fits import Analysis, Fits
 
 
 class FollowUpOptions(Section):
@@ -67,9 +70,12 @@ class FollowUpModel(AnalysisModel):
     def estimate(self, rows: Rows) -> Fit: ...
 
     @classmethod
-    def check_plan(cls, options: Any, trial: Trial | None, formula: str | None, key: Key) -> None:
+    def check_plan(cls, options: Any, endpoint: Endpoint, formula: str | None, key: Key) -> None:
         """Refuse what is wrong whatever the table holds."""
-        if not isinstance(trial, FollowUpPlan) or (trial.count is not None) != cls.analyses_counts:
+        if (
+            not isinstance(trial := endpoint, FollowUpPlan)
+            or (trial.count is not None) != cls.analyses_counts
+        ):
             keys = "`count`" if cls.analyses_counts else "`censor` or `event`"
             raise PlanError(f"This model needs a `trial` section with `time`, and {keys}.", (*key, "model"))
         if formula is not None:
@@ -88,11 +94,11 @@ class FollowUpModel(AnalysisModel):
                 )
 
     def __init__(self, request: Request, options: Any) -> None:
-        plan, self.key = request.follow_up, request.key
+        plan, self.key = request.endpoint, request.key
         self.check_plan(options, plan, request.formula, self.key)
-        assert plan is not None
+        assert isinstance(plan, FollowUpPlan)
         self.request, self.options, self.plan = request, options, plan
-        self.table = (Outcomes if request.filling is None else follow_up_of)(request.dataset, plan)
+        self.table = (Outcomes if request.how_imputed is None else follow_up_of)(request.dataset, plan)
         self.arms, self.needs_sets = self.table.arms, options.imputed
         self.strata = self._chosen("strata", plan.strata)
         self.covariates = Covariates(request.dataset, self._chosen("covariates", plan.covariates))
@@ -116,15 +122,10 @@ class FollowUpModel(AnalysisModel):
 
     def name_terms(self, times: Sequence[float | None], scale: Scale, means: Scale | None = None) -> None:
         """The comparisons, and then the arms' own figures."""
-        reference, marks = self.arms[0], ["" if each is None else f"{each:.15g}" for each in times]
-        kinds = [(f"{arm} - {reference}", arm, "effect", scale) for arm in self.arms[1:]]
-        groups = [kinds, [(arm, arm, "mean", means) for arm in self.arms] if means else []]
-        self.terms = [
-            Term(f"{text} @ {mark}" if mark else text, role, own, arm, mark or None)  # type: ignore[arg-type]
-            for group in groups
-            for mark in marks
-            for text, arm, role, own in group
-        ]
+        marks = [None if time is None else f"{time:.15g}" for time in times]
+        self.terms = [Term.of_arm(arm, self.arms[0], scale, mark) for mark in marks for arm in self.arms[1:]]
+        if means:
+            self.terms += [Term.of_arm(arm, None, means, mark) for mark in marks for arm in self.arms]
         self.comparisons = [term.label for term in self.terms if term.role == "effect"]
 
     def settle(self, title: str) -> None:
@@ -132,7 +133,7 @@ class FollowUpModel(AnalysisModel):
         self.text = ", ".join(
             [title, *adjusted, *[f"stratified by {', '.join(self.strata)}"] * bool(self.strata)]
         )
-        filling = self.request.filling
+        filling = self.request.how_imputed
         if (
             self.needs_sets
             and filling
@@ -201,6 +202,26 @@ class FollowUpModel(AnalysisModel):
         if self.options.bootstrap:
             found["bootstrap"] = lambda: bootstrap_fit(sets, self.options.bootstrap, self._fit_set)
         return found
+
+    def counts(self, analysis: "Analysis", sets: ImputedSets) -> Analysed:
+        account, table = follow_up_of(self.request.dataset, self.plan), analysis.first_table(sets)
+        kinds = np.full((len(account.time), 1), "observed", dtype=object)
+        if analysis.is_pooled:
+            kinds[account.dropout, 0] = account.assumptions(after_dropout_of(sets))
+        reasons = {
+            OUTSIDE_THE_SET: ~table.selected,
+            LACKING_A_COVARIATE: ~self.is_known(table),
+            "with no time at risk": (table.values[self.plan.time] == 0) & account.is_count,
+        }
+        is_analysed = ~np.any(list(reasons.values()), axis=0)
+        arms = {
+            name: analysed_arm(
+                members, is_analysed, reasons, kinds, events=account.y[members & is_analysed].sum()
+            )
+            for at, name in enumerate(account.arms)
+            for members in [account.arm == at]
+        }
+        return Analysed(visits=[], arms=arms)
 
     def _fit_set(self, dataset: Dataset) -> Fit:
         return self.fit(

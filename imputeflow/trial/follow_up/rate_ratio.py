@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
-from imputeflow.analysis.model import Request, Twin
+from imputeflow.analysis.model import Presentation, Request, Twin
 from imputeflow.errors import AnalysisError
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.pooling.fit import Fit, Term
@@ -26,6 +26,7 @@ class RateRatio(FollowUpModel):
     """
 
     Options, ratio, analyses_counts, infers = RateRatioOptions, "rate ratio", True, True
+    presentation = Presentation(log_mean="Rate")
     has_normal_limits = True
 
     def __init__(self, request: Request, options: RateRatioOptions) -> None:

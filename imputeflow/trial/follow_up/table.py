@@ -10,16 +10,16 @@ import pandas as pd
 from imputeflow.data.conditions import nearest_level, value_labels
 from imputeflow.data.dataset import Column, Dataset
 from imputeflow.data.kinds import kind_of
-from imputeflow.data.trial.account import built_once, without_idle_notes
-from imputeflow.data.trial.layout import Layout
 from imputeflow.errors import CellsError, PlanError, require_columns
 from imputeflow.events import Event
 from imputeflow.plan.data import label
 from imputeflow.plan.expression import parse_expression
-from imputeflow.plan.follow_up import FollowUpPlan
-from imputeflow.plan.section import Key
-from imputeflow.plan.trial import TrialPlan
 from imputeflow.plan.values import as_array, codes_of
+from imputeflow.section import Key
+from imputeflow.trial.follow_up.keys import FollowUpPlan
+from imputeflow.trial.layout import Layout
+from imputeflow.trial.visits.keys import TrialPlan
+from imputeflow.trial.visits.table.account import built_once, without_idle_notes
 
 # A time this close to the planned end, as a share of it, reached it: months that were worked out from days differ so.
 _AT_THE_END = 1e-9

@@ -7,11 +7,11 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from imputeflow.analysis.model import Request, Twin
+from imputeflow.analysis.model import Presentation, Request, Twin
 from imputeflow.errors import AnalysisError
 from imputeflow.numerics.table import Table, table_of
-from imputeflow.plan.section import one_or_many
 from imputeflow.pooling.fit import Fit, Term
+from imputeflow.section import one_or_many
 from imputeflow.trial.follow_up.cox import fit_cox
 from imputeflow.trial.follow_up.curves import Curve, kaplan_meier, pooled_survival
 from imputeflow.trial.follow_up.model import (
@@ -74,6 +74,7 @@ class LogRank(Unadjusted):
     """O - E in the treated arm, and its hypergeometric variance, on the two arms' rows and summed over the strata."""
 
     Options = StratifiedOptions
+    presentation = Presentation("Observed minus expected (SE)", has_large_sample_df=True)
 
     def __init__(self, request: Request, options: StratifiedOptions) -> None:
         super().__init__(request, options)
@@ -131,6 +132,12 @@ class KaplanMeier(_ByArm):
     """Survival at each of `times`, with Greenwood's variance. An arm's own is pooled as `pooled_survival` says."""
 
     Options = LandmarkOptions
+    presentation = Presentation(
+        "Difference in share with no event (SE)",
+        "Share with no event (SE)",
+        tests_means=False,
+        has_large_sample_df=True,
+    )
 
     def __init__(self, request: Request, options: LandmarkOptions) -> None:
         super().__init__(request, options)
@@ -164,6 +171,12 @@ class RestrictedMeanOptions(FollowUpOptions):
 
 class RestrictedMean(_ByArm):
     Options = RestrictedMeanOptions
+    presentation = Presentation(
+        "Difference in restricted mean (SE)",
+        "Restricted mean (SE)",
+        tests_means=False,
+        has_large_sample_df=True,
+    )
 
     def __init__(self, request: Request, options: RestrictedMeanOptions) -> None:
         super().__init__(request, options)

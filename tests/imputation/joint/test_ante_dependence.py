@@ -11,9 +11,9 @@ from imputeflow.errors import AnalysisError, DataError, PlanError
 from imputeflow.imputation.imputer import prepare
 from imputeflow.missingness.normal import fit_em
 from imputeflow.plan.imputation import ImputationPlan
-from imputeflow.plan.trial import TrialPlan
 from imputeflow.qualification.cases import zhang
 from imputeflow.qualification.cases.case import failures
+from imputeflow.trial.visits.keys import TrialPlan
 from tests.trial.trials import LAST, TRIAL, VISITS, ancova, impute, whole_trial, wide, with_dropout
 
 TABLE = with_dropout(whole_trial())

@@ -8,9 +8,9 @@ from imputeflow.data.infer import describe_frame
 from imputeflow.errors import PlanError
 from imputeflow.plan.data import ColumnPlan
 from imputeflow.plan.schema import Plan
-from imputeflow.plan.section import parse_section
 from imputeflow.record.audit.changes import compare_tables
 from imputeflow.record.runs.gates import check_gates, data_gates, result_gates
+from imputeflow.section import parse_section
 from imputeflow.study.results import Results
 from tests.study.made_up import pooled
 

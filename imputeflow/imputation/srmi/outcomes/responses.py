@@ -14,7 +14,7 @@ from imputeflow.imputation.srmi.outcomes import families
 from imputeflow.imputation.srmi.outcomes.choice import Outcome
 from imputeflow.imputation.srmi.variables import CodedTable, Values, Variable
 from imputeflow.plan.formula import Factor
-from imputeflow.plan.section import Section
+from imputeflow.section import Section
 
 if TYPE_CHECKING:
     from imputeflow.imputation.srmi.outcomes.fit import OutcomeFit

@@ -1,1 +1,0 @@
-"""A trial's layout: subjects, visits, arms and intercurrent events."""

@@ -1,0 +1,1 @@
+"""The sections of a report that the core's own results give, with their figures."""

@@ -1,1 +1,0 @@
-"""A recorded run in the forms that a study report and a submission need."""

@@ -1,0 +1,1 @@
+"""A trial's sets as an ADaM dataset. Each endpoint gives its own rows."""

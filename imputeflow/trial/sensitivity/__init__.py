@@ -1,0 +1,1 @@
+"""How a trial's result moves with its assumptions."""

@@ -1,0 +1,1 @@
+"""How outcomes at visits are imputed, under each assumption."""

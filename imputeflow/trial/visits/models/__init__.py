@@ -1,0 +1,1 @@
+"""The analyses of an outcome at visits."""

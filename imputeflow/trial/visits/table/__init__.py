@@ -1,0 +1,1 @@
+"""From the input to the account: a row for each subject and planned visit."""
