@@ -17,11 +17,10 @@ from imputeflow.analysis.fits import Analysis
 from imputeflow.analysis.pool import Pooled, pool
 from imputeflow.data.dataset import Column, Dataset
 from imputeflow.imputation.imputer import prepare
-from imputeflow.imputation.sets import ImputedSets
+from imputeflow.imputation.sets import ImputedSets, unimputed
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.imputation import ImputationPlan
-from imputeflow.trial.sensitivity.variation import unimputed
-from imputeflow.trial.visits.keys import TrialPlan
+from imputeflow.trial.visits.endpoint import VisitsEndpoint
 
 N, M, EFFECT, STOPPING = 300, 10, -0.4, 0.3
 ARM, ARMS = np.arange(N) % 3, (0, 1, 2)
@@ -66,7 +65,7 @@ class Trial:
 
     def imputed(self, table: Dataset, trial: dict | None = None, **keys) -> ImputedSets:
         plan = ImputationPlan(**{"engine": "ante_dependence", "seed": int(self.rng.integers(2**31))} | keys)
-        imputer = prepare(table, plan, trial=TrialPlan(**TRIAL | (trial or {})))
+        imputer = prepare(table, plan, endpoint=VisitsEndpoint(**TRIAL | (trial or {})))
         return imputer.sets(imputer.draw(range(M)))
 
 
@@ -149,7 +148,7 @@ def margin(trial: Trial) -> Found:
 
 
 def mmrm(trial: Trial) -> Found:
-    sets = unimputed(trial.table(trial.lost_at_random()), TrialPlan(**TRIAL))
+    sets = unimputed(trial.table(trial.lost_at_random()), VisitsEndpoint(**TRIAL))
     for inference in ("kenward_roger", "sandwich"):
         yield f"mmrm: {inference}", *rows(sets, model="mmrm", imputed=False, inference=inference), EFFECT
 

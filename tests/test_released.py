@@ -14,9 +14,12 @@ import imputeflow as imf
 from imputeflow import extend, flows, tasks
 from imputeflow.analysis.model import MODELS
 from imputeflow.cli import _build_app
+from imputeflow.endpoint import ENDPOINTS
 from imputeflow.imputation.conditional.model import CONDITIONAL_MODELS
 from imputeflow.imputation.engine import ENGINES
-from imputeflow.plan.schema import Plan
+from imputeflow.plan.schema import SECTIONS, Plan
+from imputeflow.trial.visits.endpoint import VisitsEndpoint
+from tests.trial.trials import TRIAL
 
 TABLE = pd.DataFrame({"x": np.arange(12.0), "y": [np.nan, 3, 1, 4, 1, 5, 9, 2, 6, 5, 3, 5]})
 
@@ -54,11 +57,15 @@ def offered():
     for command in (name for name in app if not name.startswith("-")):
         names = (name for argument in app[command].assemble_argument_collection() for name in argument.names)
         found[f"command {command}"] = [name for name in names if name.startswith("-") and name != "--*"]
-    found["plan"] = list(dict.fromkeys(keys_in(Plan)))
+    found["plan"] = list(keys_in(Plan))
+    found["plan"] += [key for endpoint in ENDPOINTS.in_order() for key in keys_in(endpoint, "trial.")]
+    found["plan"] += [key for name in SECTIONS.names() for key in keys_in(SECTIONS.load(name), f"{name}.")]
     for kind, registry in (("engine", ENGINES), ("method", CONDITIONAL_MODELS), ("model", MODELS)):
         found |= {
             f"{kind} {n}": list(dict.fromkeys(keys_in(registry.load(n).Options))) for n in registry.names()
         }
+    for name in ENGINES.names():
+        found[f"engine {name}"] += keys_in(VisitsEndpoint(**TRIAL).adapted(ENGINES.load(name)).Options)
     return found
 
 

@@ -63,14 +63,14 @@ def print_events(events: Iterable[Event]) -> None:
 
 def print_result_table(table: ResultTable, aside: bool = False) -> None:
     """With four digits, in characters that every console has."""
-    from imputeflow.report import numbers
+    from imputeflow import number_formats
 
     def in_ascii(show: Callable[..., str], **options: int) -> Callable[[object], str]:
         return lambda value: show(value, **options).translate(_ASCII)
 
-    formats = {kind: in_ascii(show) for kind, show in numbers.FORMATS.items()}
-    formats |= {kind: in_ascii(numbers.FORMATS[kind], digits=4) for kind in ("number", "ratio")}
-    formats["text"] = lambda value: "-" if value is None else numbers.FORMATS["text"](value)
+    formats = {kind: in_ascii(show) for kind, show in number_formats.FORMATS.items()}
+    formats |= {kind: in_ascii(number_formats.FORMATS[kind], digits=4) for kind in ("number", "ratio")}
+    formats["text"] = lambda value: "-" if value is None else number_formats.FORMATS["text"](value)
     columns = [column for column in table.columns if column.in_terminal]
     rows = [[cell.value for cell in row] for row in replace(table, columns=columns).rows(formats)]
     print_table(

@@ -70,7 +70,7 @@ class SourceTable:
 
 
 def source_of(table: SourcePlan, key: Key, plan: DataPlan) -> Source:
-    return Source(table, key, _special_columns(plan))
+    return Source(table, tuple(key), _special_columns(plan))
 
 
 def _special_columns(plan: DataPlan) -> frozenset[str]:

@@ -26,7 +26,7 @@ from imputeflow.plan.submission import SubmissionPlan
 from imputeflow.registry import Registry
 from imputeflow.section import Key, Section, parse_section
 
-_SECTIONS: Registry[type[Section]] = Registry("section", "imputeflow.sections", builtins.SECTIONS)
+SECTIONS: Registry[type[Section]] = Registry("section", "imputeflow.sections", builtins.SECTIONS)
 
 
 def _with_its_engine(imputation: ImputationPlan, endpoint: Endpoint) -> ImputationPlan:
@@ -36,7 +36,7 @@ def _with_its_engine(imputation: ImputationPlan, endpoint: Endpoint) -> Imputati
 
 
 def _parse_step_section(name: str, given: object) -> Section | None:
-    return None if given is None else parse_section(_SECTIONS.load(name), given, (name,))
+    return None if given is None else parse_section(SECTIONS.load(name), given, (name,))
 
 
 class Plan(Section):

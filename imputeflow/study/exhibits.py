@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from imputeflow.blocks import Exhibit, Plot
 from imputeflow.context import Context
 from imputeflow.results import Result
-from imputeflow.statistics import Place, Statistics, statistics_at
+from imputeflow.statistics import Place, Statistic, Statistics, statistics_at
 from imputeflow.study.steps import ACROSS_ESTIMANDS, WITHIN_AN_ESTIMAND, results_by_step
 from imputeflow.tables import ResultTable
 
@@ -33,18 +33,9 @@ def _results_of(whole: Context) -> Iterator[tuple[Context, Result]]:
 def statistics_of(whole: Context) -> Statistics:
     """Of each estimand, those of its subjects and then those of its analyses."""
     parts = {part.name: part for part in whole.parts}
-    found = [
-        statistic
-        for part in whole.parts
-        if part.results.m
-        for statistic in statistics_at(
-            Place(part.name), "imputation", m=(part.results.m, 0), seed=(part.results.seed, 0)
-        )
-    ]
-    found += (
-        statistic for context, result in _results_of(whole) for statistic in result.to_statistics(context)
-    )
-    found.sort(key=lambda each: (list(parts).index(each.place.estimand), each.place.analysis is not None))
+    found = [statistic for part in whole.parts for statistic in _statistics_within(part)]
+    for result in results_by_step(whole.results, ACROSS_ESTIMANDS).values():
+        found += result.to_statistics(whole)
     warnings = {
         name: " ".join(event.message for event in part.results.events if event.needs_action) or None
         for name, part in parts.items()
@@ -59,6 +50,15 @@ def statistics_of(whole: Context) -> Statistics:
     )
 
 
+def _statistics_within(part: Context) -> list[Statistic]:
+    results, found = part.results, list[Statistic]()
+    if results.m:
+        found += statistics_at(Place(part.name), "imputation", m=(results.m, 0), seed=(results.seed, 0))
+    for result in results_by_step(results, WITHIN_AN_ESTIMAND).values():
+        found += result.to_statistics(part)
+    return sorted(found, key=lambda statistic: statistic.place.analysis is not None)
+
+
 def numbered_exhibits(whole: Context) -> Iterator[Numbered]:
     statistics = statistics_of(whole)
     found = [
@@ -66,7 +66,7 @@ def numbered_exhibits(whole: Context) -> Iterator[Numbered]:
         for context, result in _results_of(whole)
         for exhibit in result.to_exhibits(context, statistics)
     ]
-    found.sort(key=lambda each: _position(*each, whole))
+    found.sort(key=lambda each: _position(each[0], each[1], whole))
     numbers, last = Counter[str](), None
     for context, exhibit in found:
         section, titles = _section(exhibit), _titles(context, exhibit)

@@ -10,15 +10,15 @@ from scipy import stats
 
 import imputeflow as imf
 from imputeflow.record.audit.stacked import stacked_blocks
-from imputeflow.report.results_data import Ard, Place, place_of
 from imputeflow.results import TermResult
-from imputeflow.study.analysis_tables import PartTables
+from imputeflow.statistics import Place, Statistics
+from imputeflow.study.analysis_statistics import AnalysisStatistics
+from imputeflow.study.exhibits import statistics_of
 from imputeflow.study.methods import methods_text
 from imputeflow.study.pooled import AnalysisResult
 from imputeflow.study.recorded import RecordedPart
 from imputeflow.study.steps import Study, results_by_step
-from imputeflow.trial.follow_up.adam import FollowUpRows
-from imputeflow.trial.visits.adam import VisitRows
+from imputeflow.trial.visits.summary import TrialSummary
 from simulations.drawn_trials.disguise import NAMES, disguised, with_other_values_set_aside
 from simulations.drawn_trials.draw import ARMS, SETS, Drawn, draw_trial
 from simulations.drawn_trials.running import as_recorded, run
@@ -38,7 +38,7 @@ def check(seed: int, folder: Path) -> Drawn:
     except imf.ImputeflowError as error:
         raise Refused(str(error)) from None
     part = as_recorded(study)
-    ard, adam = Ard([part]), _adam_rows(part) if study.results.m else None
+    ard, adam = statistics_of(part), _adam_rows(part) if study.results.m else None
     nothing_harmful_helps(study)
     every_count_agrees(drawn, study, part, ard, adam)
     each_export_gives_the_estimate(drawn, study, ard, adam)
@@ -113,9 +113,9 @@ def nothing_harmful_helps(study: Study) -> None:
 
 
 def every_count_agrees(
-    drawn: Drawn, study: Study, part: RecordedPart, ard: Ard, adam: pd.DataFrame | None
+    drawn: Drawn, study: Study, part: RecordedPart, ard: Statistics, adam: pd.DataFrame | None
 ) -> None:
-    main, summary = _main(study), study.results.trial or study.results.follow_up
+    main, summary = _main(study), study.results.endpoint
     analysed = {arm: each.analysed for arm, each in main.counts.arms.items()}
     assert summary.subjects + summary.left_out == drawn.table.USUBJID.nunique()
     assert sum(analysed.values()) == main.n
@@ -123,15 +123,18 @@ def every_count_agrees(
         assert own.analysed + sum(own.excluded.values()) == summary.arms[arm].subjects == drawn.subjects[arm]
         assert (np.sum(list(own.outcomes.values()), axis=0) == own.analysed).all()
         assert ard.rows[Place(None, "main", term=arm), "N"].value == own.analysed
-    methods = " ".join(methods_text(study.results, study.plan))
+    methods = " ".join(methods_text(part))
     assert f"included {summary.subjects} subjects" in methods
     assert (main.n == summary.subjects) != (f"subjects, {main.n} were analysed" in methods)
     table = next(each for each in main.further_tables("main") if each.title == "Subjects analysed")
     assert list(table.columns[2].cells) == list(analysed.values())
-    page = next(PartTables(part, ard).efficacy("main", main))
+    exhibits = (each for result in (summary, part.results.analyses) for each in result.to_exhibits(part, ard))
+    page = next(each.content for each in exhibits if each.kind == "result")
     assert ", ".join(f"{n} in {arm}" for arm, n in analysed.items()) in " ".join(page.footnotes)
-    if study.results.trial:
-        assert [int(n) for n in re.findall(r"N=(\d+)", " ".join(page.heads))] == list(analysed.values())
+    if isinstance(study.results.endpoint, TrialSummary):
+        assert [
+            int(n) for n in re.findall(r"N=(\d+)", " ".join(column.heading for column in page.columns))
+        ] == list(analysed.values())
     if adam is not None:
         _adam_counts_agree(drawn, main, ard, adam[adam.IMPNUM == 1])
 
@@ -141,7 +144,7 @@ def _analysed_rows(drawn: Drawn, adam: pd.DataFrame) -> pd.DataFrame:
     return rows[rows.PPROTFL == "Y"] if "where" in drawn.analysis else rows
 
 
-def _adam_counts_agree(drawn: Drawn, main: AnalysisResult, ard: Ard, adam: pd.DataFrame) -> None:
+def _adam_counts_agree(drawn: Drawn, main: AnalysisResult, ard: Statistics, adam: pd.DataFrame) -> None:
     if "BASE" in adam:
         assert adam[adam.ABLFL == "Y"].USUBJID.tolist() == adam.USUBJID.unique().tolist()
     for arm, rows in _analysed_rows(drawn, adam).groupby("TRTP"):
@@ -162,14 +165,16 @@ def _adam_counts_agree(drawn: Drawn, main: AnalysisResult, ard: Ard, adam: pd.Da
 
 def _adam_rows(part: RecordedPart) -> pd.DataFrame:
     """What the transport and JSON writers are given."""
-    rows = FollowUpRows(part) if part.plan.follow_up else VisitRows(part, [])
+    rows = part.plan.endpoint.adam_rows(part, [])
     blocks = list(rows.blocks())
     return pd.DataFrame({name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]})
 
 
-def each_export_gives_the_estimate(drawn: Drawn, study: Study, ard: Ard, adam: pd.DataFrame | None) -> None:
+def each_export_gives_the_estimate(
+    drawn: Drawn, study: Study, ard: Statistics, adam: pd.DataFrame | None
+) -> None:
     row = _main(study).terms[term := _term(study)]
-    assert ard.rows[place_of(None, "main", term, study.results.trial), "estimate"].value == row.estimate
+    assert ard.rows[AnalysisStatistics(study.context(), "main").place(term), "estimate"].value == row.estimate
     if adam is None:
         return
     # mice's as.mids keeps set 0, and takes from each set the cells that are missing there.
@@ -183,7 +188,7 @@ def each_export_gives_the_estimate(drawn: Drawn, study: Study, ard: Ard, adam: p
     keys = {key: each for key, each in drawn.analysis.items() if key in ("model", "measure", "times", "tau")}
     trial = {"arm": "TRTP", "reference": ARMS[0], "covariates": drawn.trial["covariates"]}
     rows = _analysed_rows(drawn, adam)
-    if study.results.trial:
+    if isinstance(study.results.endpoint, TrialSummary):
         rows, trial = _last_outcomes(drawn, rows), trial | {"outcome": ["Y"]}
         keys["model"] = keys["model"].replace("mmrm", "ancova")
     else:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 from imputeflow.data.read import load_dataset
 from imputeflow.plan.schema import Plan
@@ -22,8 +21,6 @@ def run(drawn: Drawn, folder: Path, is_whole: bool = False) -> Study:
         Plan, drawn.plan | {"name": "drawn", "data": drawn.plan["data"] | {"path": str(path)}}
     )
     study = Study(plan, heading=Results(name=plan.name))
-    study.dataset = load_dataset(plan.data, plan.trial)
-    study = Study(plan)
     study.dataset = load_dataset(plan.data, plan.endpoint)
     (part,) = prepare_parts(plan, study.dataset)
     imputer = part.imputer
@@ -39,17 +36,8 @@ def as_recorded(study: Study) -> RecordedPart:
     """As a record gives it back: the results by way of their JSON, and tables that no longer hold their accounts."""
     results = type(study.results)(**study.results.to_json())
     sets = replace(study.sets, dataset=replace(study.sets.dataset), engine=None)
-    record = SimpleNamespace(
-        run_id="0" * 32,
-        plan=study.plan,
-        parsed_results=results,
-        table=replace(study.dataset),
-        manifest={"ended": "2026-01-01T00:00:00Z", "environment": {"packages": {}}},
-        estimand_tables=dict,
-        imputation=lambda name: {"table": {"found_events": sets.dataset.found_events}},
-        sets_of=lambda name: sets,
-        snapshot_of=str,
-    )
-    part = RecordedPart(record, None, study.plan, results)
+    table = replace(study.dataset, found_events=sets.dataset.found_events)
+    origin = {"run_id": "0" * 32, "release": "0", "ended": "2026-01-01T00:00:00Z", "snapshot_of": str}
+    part = RecordedPart(None, study.plan, results, table, lambda: sets, **origin)
     vars(part)["_traced"] = None  # No property reads a row's place in the file, which takes a second reading.
     return part

@@ -14,7 +14,7 @@ from imputeflow.flows.launch import checked_plan, errors_located
 from imputeflow.plan.load import load_plan
 from imputeflow.results import TermResult
 from imputeflow.study.parts import prepare_parts
-from imputeflow.trial.multiplicity.result import in_favour
+from imputeflow.trial.multiplicity.step import in_favour
 from tests.flows.support import ROOT, cli, cli_json
 
 HIGH, LOW = "High - Placebo @ 26", "Low - Placebo @ 26"
@@ -155,7 +155,7 @@ def test_an_estimand_replaces_keys_one_by_one_and_events_one_by_one(tmp_path):
 
     plan = load_plan(demo_plan(tmp_path, change))
     for each in (plan, type(plan).model_validate(json.loads(plan.model_dump_json(by_alias=True)))):
-        trial = each.parts()["policy"].trial
+        trial = each.parts()["policy"].endpoint
         assert [(rule.strategy, rule.assume) for rule in trial.on_event.values()] == [
             ("treatment_policy", "retrieved_dropout"),
             ("hypothetical", None),

@@ -7,8 +7,7 @@ import statsmodels.formula.api as smf
 
 import imputeflow as imf
 from imputeflow.errors import AnalysisError, DataError
-from imputeflow.extend import Fit
-from imputeflow.pooling.fit import Term
+from imputeflow.pooling.fit import Fit, Term
 from tests.analysis.tables import fit, study
 from tests.trial.trials import TRIAL, whole_trial
 

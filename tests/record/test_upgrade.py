@@ -116,6 +116,6 @@ def test_each_estimand_gets_the_answers_that_it_relied_on():
     }
     stored, order = {"format": 1, "plan": plan}, ["Q1 2023", "Q4 2022"]
     parts = Plan(**upgraded_plan(stored, {"estimands": {"mar": {"trial": {"visits": order}}}})).parts()
-    assert [parts[name].trial.on_event["stop"].assume for name in ("mar", "jump")] == ["mar", None]
-    assert list(parts["mar"].trial.visits) == order and parts["time"].trial.dropout == "all"
+    assert [parts[name].endpoint.on_event["stop"].assume for name in ("mar", "jump")] == ["mar", None]
+    assert list(parts["mar"].endpoint.visits) == order and parts["time"].endpoint.dropout == "all"
     assert compared_with(stored, plan) == upgraded_plan(stored)

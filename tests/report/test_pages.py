@@ -8,12 +8,12 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from imputeflow import number_formats as numbers
 from imputeflow.comparison.result import Comparison
 from imputeflow.data.infer import describe_frame
 from imputeflow.data.read import load_dataset
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
-from imputeflow.report import numbers
 from imputeflow.report.comparison import render_comparison
 from imputeflow.report.run_report import render_report
 from imputeflow.study.results import Verdict

@@ -16,9 +16,9 @@ import yaml
 import imputeflow as imf
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import Tracker
-from imputeflow.report.results_data import Place, Statistic
 from imputeflow.report.rtf import escaped
-from imputeflow.submission import transport
+from imputeflow.statistics import Place, Statistic
+from imputeflow.trial.adam import transport
 from imputeflow.trial.adam.variables import Stream, Variable
 from tests.flows.support import ROOT, backdated, cli, cli_json, prefect_api
 

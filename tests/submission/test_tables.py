@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.report.document import pages_of
-from imputeflow.report.results_data import Ard
-from imputeflow.study.analysis_tables import PartTables
 from imputeflow.trial.follow_up.adam import FollowUpRows
 from simulations.drawn_trials.draw import Drawn
 from simulations.drawn_trials.running import as_recorded, run
@@ -17,8 +15,8 @@ def recorded(tmp_path, table, **plan):
     return as_recorded(run(Drawn(table, plan, {}, np.zeros(0)), tmp_path, is_whole=True))
 
 
-def efficacy(part, name):
-    return list(PartTables(part, Ard([part])).efficacy(name, part.results.analyses.root[name]))
+def efficacy(part):
+    return [page for page in pages_of(part, None) if page.heads and page.titles[0].startswith("Table 14.2")]
 
 
 def test_the_counts_are_those_of_the_analysis(tmp_path):
@@ -26,7 +24,7 @@ def test_the_counts_are_those_of_the_analysis(tmp_path):
         "pp": {"model": "cmh", "responder": "CHG < 0", "missing": "non_responder", "where": "K >= 20"}
     }
     part = recorded(tmp_path, later(adam()).query("K >= 24 or AVISITN < 12"), trial=KEYS, analyses=analyses)
-    (page,) = efficacy(part, "pp")
+    (page,) = efficacy(part)
     rows = {row.cells[0].strip(): list(row.cells[1:]) for row in page.rows}
     assert list(page.heads[1:]) == ["P\n(N=20)", "D\n(N=20)"] and rows[
         "Left out: outside the analysis set"
@@ -37,9 +35,7 @@ def test_the_counts_are_those_of_the_analysis(tmp_path):
     assert (rows["n observed"], rows["n counted as no response"]) == (["18", "18"], ["2", "2"])
 
 
-def test_a_hypothesis_that_was_not_reached_says_so(tmp_path, monkeypatch):
-    monkeypatch.setattr("imputeflow.report.document._figures", lambda part, tables: ())
-    monkeypatch.setattr("imputeflow.report.document._methods", lambda parts: None)
+def test_a_hypothesis_that_was_not_reached_says_so(tmp_path):
     hypotheses = [{"analysis": "a", "term": f"D - P @ {week}"} for week in (4, 12)]
     part = recorded(
         tmp_path,
@@ -48,7 +44,7 @@ def test_a_hypothesis_that_was_not_reached_says_so(tmp_path, monkeypatch):
         analyses={"a": {"model": "ancova"}},
         multiplicity={"method": "fixed_sequence", "hypotheses": hypotheses},
     )
-    page = next(each for each in pages_of([part]) if each.titles[0].endswith("Hypotheses"))
+    page = next(each for each in pages_of(part, None) if each.titles[0].endswith("Hypotheses"))
     assert [list(row.cells[-2:]) for row in page.rows] == [
         ["1.0000", "Not rejected"],
         ["Not tested", "Not tested"],
@@ -68,7 +64,7 @@ def test_margins_stand_under_their_own_measures(tmp_path):
     part = recorded(
         tmp_path, table, imputation={"engine": "joint_normal", "m": 2, "seed": 1}, analyses={"a": analysis}
     )
-    under = {row.cells[0]: page.heads[1] for page in efficacy(part, "a") for row in page.rows}
+    under = {row.cells[0]: page.heads[1] for page in efficacy(part) for row in page.rows}
     assert [under[term] for term in ("BASE", "risk: P", "risk: P - D", "risk: P / D")] == [
         "Odds ratio",
         "Risk (SE)",

@@ -6,7 +6,6 @@ import pytest
 
 import imputeflow as imf
 from imputeflow.data.read import load_dataset
-from imputeflow.data.trial import account
 from imputeflow.errors import PlanError
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
@@ -14,6 +13,7 @@ from imputeflow.section import parse_section
 from imputeflow.study.parts import prepare_parts
 from imputeflow.study.steps import Study
 from imputeflow.trial.starter import adam_plan
+from imputeflow.trial.visits.table import account
 from imputeflow.trial.visits.table.account import account_of
 
 KEYS = {"subject": "USUBJID", "visit": "AVISITN", "outcome": "CHG", "outcome_is": "change", "better": "lower"}

@@ -109,7 +109,7 @@ def test_the_reasons_for_dropout_are_printed_and_held_against_a_lock():
     assert [each["key"] for each in plan_changes(plan_document(one), plan_document(two))] == [
         "trial.dropout.Death"
     ]
-    assert parse_section(Plan, plan_document(two)).trial == two.trial
+    assert parse_section(Plan, plan_document(two)).endpoint == two.endpoint
 
 
 @pytest.mark.parametrize("better", ["lower", "higher"])

@@ -5,7 +5,7 @@ from scipy import stats
 
 import imputeflow as imf
 from imputeflow.errors import ImputeflowError
-from imputeflow.trial.continuous import rank
+from imputeflow.trial.visits.models import rank
 from tests.trial.trials import LAST, TRIAL, whole_trial
 
 WHOLE = whole_trial(60)

@@ -10,9 +10,8 @@ from imputeflow.data.infer import describe_frame
 from imputeflow.errors import PlanError
 from imputeflow.plan.schema import Plan
 from imputeflow.section import parse_section
-from imputeflow.study.steps import check_steps
+from imputeflow.study.parts import prepare_parts
 from imputeflow.trial.sensitivity.explore import run_sensitivity
-from imputeflow.trial.sensitivity.variation import endpoint_of
 from tests.trial.trials import LAST, TRIAL, ancova, impute, whole_trial, wide, with_dropout
 
 TABLE = with_dropout(whole_trial())
@@ -34,7 +33,7 @@ def test_each_phase_counts_its_progress_within_its_step(sets):
 
 
 def summarise(sets):
-    return endpoint_of(sets.endpoint, sets.dataset).summarise(sets)
+    return sets.endpoint.summarise(sets.dataset, sets)
 
 
 def shifted_by_hand(sets, deltas, weights=None):
@@ -128,7 +127,7 @@ def test_another_assumption_equals_a_run_that_makes_it(sets):
 )
 def test_a_bad_sensitivity_section_is_refused_before_anything_is_drawn(plan, says):
     with pytest.raises(PlanError, match=says):
-        check_steps(plan, describe_frame(TABLE))
+        prepare_parts(plan, describe_frame(TABLE))
 
 
 def test_the_summary_counts_dropout_and_averages_the_profiles(sets):
@@ -156,7 +155,7 @@ def test_an_assumption_replaces_the_strategies_of_the_events_too():
 
 def test_a_covariate_that_no_set_could_estimate_is_refused_before_anything_is_drawn():
     with pytest.raises(PlanError, match="analyses.main: The term 'base' is constant"):
-        check_steps(plan_of(None), describe_frame(TABLE.assign(base=1.0)))
+        prepare_parts(plan_of(None), describe_frame(TABLE.assign(base=1.0)))
 
 
 def test_deltas_reach_a_users_own_function(sets):

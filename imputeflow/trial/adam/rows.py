@@ -181,7 +181,7 @@ class AdamRows(ABC):
         ]
         conditions = (each.where for each in self._part.plan.analyses.values() if each.where)
         choosing = [name for text in conditions for name in parse_formula_expression(text, ()).columns]
-        written = (plan.subject, plan.visit, *plan.outcome_columns, *_OF_AN_OBSERVATION)
+        written = (plan.subject, plan.visit_column, *plan.outcome_columns, *_OF_AN_OBSERVATION)
         wanted = [
             plan.arm,
             *plan.covariates,

@@ -11,10 +11,10 @@ from matplotlib.ticker import MaxNLocator
 from imputeflow import number_formats
 from imputeflow.blocks import PageSection, Plot, Rank
 from imputeflow.context import Context
-from imputeflow.context.pooled import COMPARATORS, AnalysisResult
 from imputeflow.figures import IMPUTED, INK, MUTED, OBSERVED, WIDTH, figure, log_axis, short, svg
 from imputeflow.number_formats import number, p_value
 from imputeflow.results import TermResult
+from imputeflow.study.pooled import COMPARATORS, AnalysisResult
 from imputeflow.tables import ResultTable
 from imputeflow.trial.endpoint import trial_of
 from imputeflow.trial.sensitivity.responder_grid import ResponderGrid, responder_tables

@@ -106,7 +106,7 @@ class VisitRows(AdamRows):
     def _describe_criteria(self, criteria: list[str]) -> dict[str, Analysis]:
         analyses = {}
         for key, result in self._part.results.analyses.root.items():
-            if result.is_of_responders and isinstance(
+            if result.presentation.is_of_responders and isinstance(
                 (analysis := self._part.analysis(key)).model, ResponseModel
             ):
                 text = ", ".join(filter(None, analysis.model.clauses())).removeprefix("where response is ")

@@ -46,7 +46,7 @@ def _counted_cells(account: Account, is_imputed: bool) -> Iterator[tuple[str | N
     after_baseline = account.measured[:, layout.first_visit :]
     overall = (~after_baseline, ~after_baseline[:, -1], ~after_baseline.any(axis=1))
     for level, cells in zip(OF_ALL_VISITS, overall, strict=True):
-        yield None, level, cells
+        yield None, level, np.asarray(cells)
     for kind in dict.fromkeys(occurrence.kind for occurrence in events.occurrences):
         subjects = [occurrence.subject for occurrence in events.occurrences if occurrence.kind == kind]
         yield None, EVENT + (kind or "any"), np.isin(np.arange(len(layout.arm)), subjects)

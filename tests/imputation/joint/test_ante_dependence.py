@@ -13,7 +13,7 @@ from imputeflow.missingness.normal import fit_em
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.qualification.cases import zhang
 from imputeflow.qualification.cases.case import failures
-from imputeflow.trial.visits.keys import TrialPlan
+from imputeflow.trial.visits.endpoint import VisitsEndpoint
 from tests.trial.trials import LAST, TRIAL, VISITS, ancova, impute, whole_trial, wide, with_dropout
 
 TABLE = with_dropout(whole_trial())
@@ -49,7 +49,7 @@ def test_the_figures_of_zhangs_thesis():
 )
 def test_a_set_is_the_same_bits_in_any_batch_and_in_another_process(table, trial, keys):
     plan = ImputationPlan(**{"engine": "ante_dependence", "seed": 3} | keys)
-    imputer = prepare(describe_frame(table), plan, trial=TrialPlan(**TRIAL | trial))
+    imputer = prepare(describe_frame(table), plan, endpoint=VisitsEndpoint(**TRIAL | trial))
     together, copy = imputer.draw(range(9)), pickle.loads(pickle.dumps(imputer))
     for batch in ([0], [4], [7, 8], [1, 2, 3, 5, 6]):
         for number, draw in zip(batch, copy.draw(batch), strict=True):

@@ -4,8 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from imputeflow.errors import UsageError
 from imputeflow.record.audit.verify import verify
-from imputeflow.record.store.files import NewerFormatError, UsageError, canonical, digest
+from imputeflow.record.store.files import NewerFormatError, canonical, digest
 from imputeflow.record.store.ledger import Ledger, find_run, runs_in
 from imputeflow.record.store.signing import generate_key
 from imputeflow.record.store.workspace import Workspace

@@ -5,7 +5,8 @@ import pytest
 
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking import bulk, tracked_runs
-from imputeflow.record.tracking.tracker import Tracker, TrackingError
+from imputeflow.record.tracking.local_store import TrackingError
+from imputeflow.record.tracking.tracker import Tracker
 
 
 def rows_of(workspace, run_id):
