@@ -6,8 +6,10 @@ from imputeflow.blocks import Exhibit, PageSection, Plot, Rank, Topic
 from imputeflow.endpoint import Endpoint
 from imputeflow.endpoint_summary import EndpointSummary, Missing
 from imputeflow.errors import require_columns
-from imputeflow.extend import AnalysisModel, Draw, Engine, Fit
+from imputeflow.extend import AnalysisModel, Engine
 from imputeflow.figures import figure, svg
+from imputeflow.imputation.engine import Draw
+from imputeflow.pooling.fit import Fit
 from imputeflow.statistics import Place, Statistic
 from imputeflow.tables import ResultTable
 

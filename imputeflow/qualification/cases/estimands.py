@@ -12,9 +12,9 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.pooling.inference import p_values
 from imputeflow.pooling.multiplicity import adjust
 from imputeflow.qualification.cases.case import Check, Recomputed, recomputed, reference_table, stored_answers
-from imputeflow.trial.continuous.counts import Counts
-from imputeflow.trial.continuous.reml import Reml
-from imputeflow.trial.continuous.structures import structure_of
+from imputeflow.trial.visits.models.counts import Counts
+from imputeflow.trial.visits.models.reml import Reml
+from imputeflow.trial.visits.models.structures import structure_of
 
 _FILE = "imputeflow/qualification/reference/estimands.json"
 _RESPONDER = "CHG <= -0.95"

@@ -184,8 +184,7 @@ class AdamRows(ABC):
         written = (plan.subject, plan.visit_column, *plan.outcome_columns, *_OF_AN_OBSERVATION)
         wanted = [
             plan.arm,
-            *plan.covariates,
-            *plan.constant_covariates,
+            *plan.all_covariates,
             *plan.auxiliary,
             *read,
             *(name for name in choosing if name.upper() not in _LABELS and name not in written),
