@@ -5,5 +5,5 @@ from pathlib import Path
 
 
 def examples_folder() -> Path:
-    """configs/ lies beside flows/, both in a checkout and in an installed package. `make lint` links to flows/."""
-    return Path(str(resources.files("imputeflow.flows"))).resolve().with_name("configs")
+    """configs/ lies at the top of a checkout, and inside an installed package."""
+    return Path(str(resources.files("imputeflow.configs") / "data")).parent

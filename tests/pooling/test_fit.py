@@ -17,9 +17,9 @@ def test_a_trials_terms_know_their_arm_and_visit_whatever_those_are_called():
     contrasts = {"late": {"high - placebo @ Week 10": 1, "high - placebo @ Week 6": -1}}
     ours = imf.analyse(table, model="ancova", trial=TRIAL, contrasts=contrasts)[0]
     assert ours.described[0] == Term(
-        "a - b @ c - placebo @ Week 2", "effect", "identity", "a - b @ c", "Week 2"
+        "a - b @ c - placebo @ Week 2", "effect", "identity", "a - b @ c", "Week 2", reference="placebo"
     )
-    assert ours.term("high @ average") == Term("high @ average", "mean", "identity", "high", None)
+    assert ours.term("high @ average") == Term("high @ average", "mean", "identity", "high", is_average=True)
     assert ours.term("late") == Term("late", arm="high")
     responders = imf.analyse(table, model="responder", trial=TRIAL, responder="outcome < 5")[0]
     assert [term.scale for term in responders.described] == ["log_ratio"] * 2 + ["probability"] * 3

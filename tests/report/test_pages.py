@@ -99,7 +99,8 @@ def test_labels_reach_the_page_and_markup_stays_text(browser, tmp_path):
         "#results"
     )
     assert f"{MARKUP} × <b>药</b> against Placebo" in page.inner_text("#results")
-    assert "Placebo" in page.inner_text("#missing") and page.locator("#nonresponse table").count() == 2
+    assert "Placebo" in page.inner_text("#missing")
+    assert page.locator("#non-response-that-depends-on-the-outcome table").count() == 2
 
 
 @pytest.mark.parametrize("gaps", [0, 3])

@@ -9,12 +9,12 @@ import pytest
 import imputeflow as imf
 from imputeflow.data.read import load_dataset
 from imputeflow.errors import DataError, PlanError
-from imputeflow.imputation.joint.ante_dependence import AnteDependence
 from imputeflow.plan.expression import parse_expression
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
 from imputeflow.study.parts import prepare_parts
 from imputeflow.tasks.step import without_cell_values
+from imputeflow.trial.visits.engines.ante_dependence import TrialAnteDependence
 from imputeflow.trial.visits.table.account import account_of
 from tests.flows.support import ROOT, cli
 
@@ -44,8 +44,8 @@ def saved(frame, path):
 def test_the_cdisc_pilot_gives_the_answers_of_nlme_and_emmeans(reference_file, monkeypatch):
     """Conditional means at the ML fit of gls(CHG ~ visit * (TRTP + BASE) + SITEGR1), in the ANCOVA at week 24."""
     # The estimate is the first fit. The jackknife's other 234 give only the standard error, which is not compared.
-    each_fit = AnteDependence.conditional_means
-    monkeypatch.setattr(AnteDependence, "conditional_means", lambda engine: islice(each_fit(engine), 3))
+    each_fit = TrialAnteDependence.conditional_means
+    monkeypatch.setattr(TrialAnteDependence, "conditional_means", lambda engine: islice(each_fit(engine), 3))
     rows = "PARAMCD == 'ACTOT' and ANL01FL == 'Y' and DTYPE == '' and AVISITN > 0"
     table = imf.read_table(reference_file("adqsadas.xpt"), where=rows)
     subjects = {"path": reference_file("adsl.xpt"), "where": "EFFFL == 'Y'"}
