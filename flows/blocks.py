@@ -1,6 +1,5 @@
 """The Prefect block for a team's MLflow server. Prefect imports this module at every start: keep it light."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -22,24 +21,12 @@ class Tracking(Block):
     @contextmanager
     def _applied(self) -> Iterator[None]:
         """MLflow takes credentials only from the environment. Those of another server must not be sent."""
-        values = {
-            f"MLFLOW_TRACKING_{name.upper()}": value.get_secret_value()
-            if isinstance(value, SecretStr)
-            else value
-            for name in ("uri", "username", "password", "token")
-            for value in [getattr(self, name)]
-        }
-        before = {name: os.environ.get(name) for name in values}
-        try:
-            _set_environment(values)
+        values = {}
+        for name in ("uri", "username", "password", "token"):
+            value = getattr(self, name)
+            text = value.get_secret_value() if isinstance(value, SecretStr) else value
+            values[f"MLFLOW_TRACKING_{name.upper()}"] = text or None
+        from imputeflow.record.tracking.local_store import environment
+
+        with environment(values):
             yield
-        finally:
-            _set_environment(before)
-
-
-def _set_environment(values: dict[str, str | None]) -> None:
-    for name, value in values.items():
-        if value:
-            os.environ[name] = value
-        else:
-            os.environ.pop(name, None)

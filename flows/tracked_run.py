@@ -16,7 +16,7 @@ from imputeflow.plan.schema import in_estimand
 from imputeflow.record.runs.disclosure import details_of, in_full, public_text, without_cell_values
 from imputeflow.record.runs.gates import data_gates, raise_on_failure, require_a_known_header, result_gates
 from imputeflow.record.runs.job import Job
-from imputeflow.record.runs.recorder import Recorder, StagedSet
+from imputeflow.record.runs.recorder import Recorder, StagedSet, sets_per_child
 from imputeflow.record.store.files import FORMAT
 from imputeflow.record.store.load import Run, load_run
 from imputeflow.record.store.staging import Staging
@@ -199,7 +199,7 @@ class TrackedRun:
             work = partial(self.recorder.record_imputation, part, study.sets)
             as_task(f"Record the imputation model{which}", work, io=True)
             records = study.results.analyses.records()
-            for batch, label in batches(range(len(study.sets)), "sets"):
+            for batch, label in batches(range(len(study.sets)), "sets", sets_per_child(len(study.sets))):
                 assert staging is not None
                 work = partial(self._record_batch, part.name, study, staging, records, batch)
                 as_task(f"Record {label}{which}", work, name="Record the sets", io=True)
@@ -214,15 +214,20 @@ class TrackedRun:
         fits: Mapping[str, list[Any]],
         batch: Sequence[int],
     ) -> None:
-        def staged() -> Iterator[StagedSet]:
-            for index in batch:
-                self._progress(
-                    "Record the sets" + (f": {estimand}" if estimand else ""), index, len(study.sets)
+        m = len(study.sets)
+        size = sets_per_child(m)
+        for first in range(0, len(batch), size):
+            self._progress(f"Record the sets: {estimand}" if estimand else "Record the sets", batch[first], m)
+            staged = [
+                StagedSet(
+                    index + 1,
+                    staging.path(index),
+                    study.sets.draws[index],
+                    {name: of_each_set[index] for name, of_each_set in fits.items()},
                 )
-                own = {name: each[index] for name, each in fits.items()}
-                yield index, staging.path(index), study.sets.draws[index], own
-
-        self.recorder.record_sets(staged(), estimand)
+                for index in batch[first : first + size]
+            ]
+            self.recorder.record_sets(staged, m, estimand)
 
     def write_report(self) -> None:
         def write() -> None:

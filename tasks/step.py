@@ -64,9 +64,9 @@ def as_task(title: str, work: Callable[[], R], *, name: str | None = None, io: b
     return step(name or title.partition(":")[0], run_name="{title}", io=io)(perform)(title)
 
 
-def batches(indices: Sequence[int], of: str) -> Iterator[tuple[Sequence[int], str]]:
-    """A task costs Prefect about 10 ms and a line on a page, so a large m goes in few tasks."""
-    size = max(_SMALLEST_BATCH, ceil(len(indices) / _MOST_BATCHES))
+def batches(indices: Sequence[int], of: str, unit: int = 1) -> Iterator[tuple[Sequence[int], str]]:
+    """A task costs Prefect about 10 ms and a line on a page, so a large m goes in few tasks of whole units."""
+    size = unit * ceil(max(_SMALLEST_BATCH, len(indices) / _MOST_BATCHES) / unit)
     for first in range(0, len(indices), size):
         batch = indices[first : first + size]
         yield batch, f"{of} {batch[0] + 1} to {batch[-1] + 1}"

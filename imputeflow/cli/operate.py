@@ -14,7 +14,6 @@ from imputeflow.cli.terminal import say
 from imputeflow.system import make_output_private
 
 Port = Annotated[int, Parameter(help="0 takes any free port.")]
-RequireSecret = Annotated[bool, Parameter(help="The secret is always demanded.", show=False)]
 
 
 def _say_who_gets_in(secret_file: Path) -> None:
@@ -28,7 +27,6 @@ def up(
     prefect_port: Port = 4200,
     mlflow_port: Port = 5000,
     dashboard_port: Port = 8050,
-    require_secret: RequireSecret = False,
     home: Home = None,
 ) -> None:
     """Serve Prefect, MLflow and the dashboard on loopback."""
@@ -60,7 +58,6 @@ def schedule(
     workers: Workers = None,
     runner: Runner = "local",
     reason: Reason = None,
-    require_secret: RequireSecret = False,
     home: Home = None,
 ) -> None:
     """Analyse each new data cut, on a schedule."""

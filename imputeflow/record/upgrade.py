@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 from imputeflow.plan.defaults import CHAINED_ENGINES
@@ -27,6 +28,9 @@ _FIRST_PROPOSALS = {
     "semicontinuous": {"name": "two_part", "positive": "gamma"},
 }
 _OF_VISITS = {"outcome_is": "value", "derived_rows": "observed"}
+# The first release pointed MLflow at this folder of a workspace, the record itself, and made no links.
+FORMER_MLFLOW_FOLDER = "artifacts"
+_SLACK_MILLISECONDS = 300_000
 
 
 def upgraded_plan(stored: Document, results: Document | None = None) -> Document:
@@ -179,6 +183,49 @@ def with_counts(part: "RecordedPart") -> "RecordedPart":
             analyses[name] = result.model_copy(update={"counts": analysis.model.counts(analysis, part.sets)})
     counted = part.results.analyses.model_copy(update={"root": analyses})
     return replace(part, results=part.results.model_copy(update={"analyses": counted}))
+
+
+def upgraded_manifest(manifest: Document) -> Document:
+    """Each set once had a child run of its own, with its files at the top."""
+    folders = [f"{child}/artifacts/" for child in manifest["sets"]]
+    transcript = manifest["mlflow"] if "info" in manifest["mlflow"] else _with_run_info(manifest)
+    return {"set_folders": folders} | manifest | {"mlflow": upgraded_transcript(transcript)}
+
+
+def upgraded_transcript(transcript: Document) -> Document:
+    """Snapshots were once held by runs of an experiment that studies shared, which teams are to delete."""
+    holders = set(transcript["uploaded"].values())
+    return {"steps": {}, "may_be_gone": sorted(holders - set(transcript["runs"]))} | transcript
+
+
+def _with_run_info(manifest: Document) -> Document:
+    """The first release noted neither MLflow's names, nor its times, nor its folders.
+
+    The names follow from the manifest. A time need only lie in `period`, and a folder is where MLflow puts it.
+    """
+    transcript, run_id = deepcopy(manifest["mlflow"]), manifest["run_id"]
+    user = transcript["runs"][run_id]["tags"].get("mlflow.user")
+    info = {run_id: {"run_name": manifest["name"][:200], "user_id": "unknown"}}
+    for number, child in enumerate(manifest["sets"], 1):
+        info[child] = {"run_name": f"set {number}", "user_id": user}
+        transcript["runs"][child]["tags"] |= {"mlflow.parentRunId": run_id, "mlflow.user": user}
+    began, ended = (datetime.fromisoformat(manifest[key]).timestamp() * 1000 for key in ("started", "ended"))
+    experiment = {"name": manifest["name"][:400]}
+    if not (transcript["address"] or transcript["uploaded"]):
+        experiment["artifact_location"] = "the workspace"
+    return transcript | {
+        "info": info,
+        "experiment": experiment,
+        "folder": "the workspace",
+        "period": [began - _SLACK_MILLISECONDS, ended + _SLACK_MILLISECONDS],
+    }
+
+
+def usual_places(experiment_location: str, run_id: str) -> set[str]:
+    """Where the files of a run may be whose folder was not noted: where MLflow put them, or among the links."""
+    root = experiment_location.rstrip("/")
+    links = f"{root.removesuffix(f'/{FORMER_MLFLOW_FOLDER}')}/mlflow"
+    return {f"{folder}/{run_id}/artifacts" for folder in (root, links)}
 
 
 def public_problem(run: Document) -> str | None:

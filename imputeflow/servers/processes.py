@@ -14,7 +14,6 @@ from pathlib import Path
 
 from imputeflow.errors import ImputeflowError, UsageError
 from imputeflow.record.store.files import write_text
-from imputeflow.record.store.schemas import start_from_schema
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import NO_TELEMETRY, Tracker
 from imputeflow.servers.access import Door
@@ -133,9 +132,6 @@ class PrefectServer(Server):
         elif not self._migrated.exists():
             for leftover in (*home.glob("prefect.db*"), *home.glob("memo_store.toml")):
                 leftover.unlink()
-            if start_from_schema("prefect", home / "prefect.db"):
-                write_text(self._migrated, version("prefect"))
-                self._first_start.release()
         environment = {
             "PREFECT_HOME": str(home),
             "PREFECT_SERVER_DATABASE_TIMEOUT": "60",

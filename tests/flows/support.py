@@ -25,6 +25,7 @@ import yaml
 from imputeflow.cli import main
 from imputeflow.record.store.ledger import Ledger, runs_in
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.record.tracking import local_store
 from imputeflow.record.tracking.tracker import switch_off_telemetry
 from imputeflow.servers.processes import PrefectServer
 
@@ -46,6 +47,23 @@ switch_off_telemetry()
 (SCRATCH / "one.pem").write_text("".join(certifi.contents().partition("-----END CERTIFICATE-----")[:2]))
 os.environ["PREFECT_API_SSL_CERT_FILE"] = str(SCRATCH / "one.pem")
 HTTP = httpx.Client(timeout=60, trust_env=False, limits=httpx.Limits(max_keepalive_connections=0))
+
+
+@cache
+def _empty_mlflow_store(migrate=local_store.migrate):
+    migrate(SCRATCH / "empty-mlflow.db")
+    return SCRATCH / "empty-mlflow.db"
+
+
+def migrate_from_template(database, migrate=local_store.migrate):
+    """MLflow's migrations take seconds, so the tests of one process build an empty store once."""
+    if database.exists() and database.stat().st_size:
+        migrate(database)
+    else:
+        shutil.copyfile(_empty_mlflow_store(), database)
+
+
+local_store.migrate = migrate_from_template
 
 
 def table(rows=60, seed=0):

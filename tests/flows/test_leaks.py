@@ -18,12 +18,12 @@ import imputeflow as imf
 from imputeflow import tasks
 from imputeflow.errors import PlanError
 from imputeflow.flows import load_plan, run_plan
-from imputeflow.record.store.schemas import start_from_schema
 from imputeflow.tasks import recording
 from tests.flows.support import (
     PREFECT_WORKSPACE,
     backdated,
     cli,
+    migrate_from_template,
     on_shared_prefect,
     prefect_get,
     runs_of,
@@ -185,6 +185,6 @@ with mlflow.start_run() as run:
     sm.OLS(np.arange(5.0) ** 2, np.arange(5.0)).fit()
     assert "aic" in mlflow.get_run(run.info.run_id).data.metrics
 """
-    start_from_schema("mlflow", tmp_path / "mlflow.db")
+    migrate_from_template(tmp_path / "mlflow.db")
     done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -92,8 +92,12 @@ def test_every_page_leads_with_the_primary_result_and_one_missing_share(journey)
         high["estimate"] == run.results["estimands"]["mar"]["analyses"]["ancova"]["terms"][HIGH]["estimate"]
     )
     cli("dashboard", "--out", "board")
-    for page in (journey.out, run.report.read_text(), (journey.folder / "board/index.html").read_text()):
-        assert re.search(r"Dose - Placebo @ (\w+)", page.partition("Primary result")[2] or page)[1] == "12"
+    # The terminal's first table is the preliminary one, which the sealed result follows.
+    terminal = journey.out[journey.out.index("estimands, seed") :]
+    for page in (terminal, run.report.read_text(), (journey.folder / "board/index.html").read_text()):
+        text = re.sub(r"<[^>]*>", " ", re.sub(r"(?s)<(svg|style|script)\b.*?</\1>", "", page))
+        first = re.search(r"(\w+ Dose - Placebo @ \w+)\D*?([-−]\d+\.(\d+))", text)
+        assert (first[1], float(first[2].replace("−", "-"))) == (HIGH, round(high["estimate"], len(first[3])))
         assert f"{share:.1%}" in page and "missing at random" in page
         assert "Symptom Total Score, change from baseline" in page
     client = Tracker(Workspace.at()).client

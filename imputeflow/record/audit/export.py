@@ -86,7 +86,7 @@ def write_folder(run: Run, folder: Path) -> None:
         return partial(shutil.copyfile, run.file(run_file(run.run_id, name)))
 
     writers = {folder / "report.html": copy_of("report.html")}
-    for estimand in (each for each in run.parts if run.children(each)):
+    for estimand in (each for each in run.parts if run.set_paths(each)):
         sets, place = run.sets_of(estimand), folder / "sets" / _folder_name(estimand, run.parts)
         for index in range(len(sets)):
             writers[place / f"set-{index + 1:0{max(3, len(str(len(sets))))}}.parquet"] = partial(

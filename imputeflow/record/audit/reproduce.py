@@ -22,7 +22,6 @@ from imputeflow.record.store.load import Run, spelled
 from imputeflow.record.store.plans import files_in, sources_in
 from imputeflow.record.store.setfiles import read_set
 from imputeflow.record.store.staging import Staging
-from imputeflow.record.store.workspace import run_file
 from imputeflow.record.upgrade import upgraded_plan
 from imputeflow.results import plain
 from imputeflow.section import parse_section
@@ -108,12 +107,11 @@ def _repeat(
             study.use_sets(staging.sets(m))
         study.run()
     fits = plain(study.results.analyses.records())
-    other_fits = [
-        index + 1
-        for index, child in enumerate(run.children(part.name))
-        for recorded in [read_json(run.file(run_file(child, "fits.json")))["analyses"]]
-        if agreement.differences(recorded, {name: each[index] for name, each in fits.items()}, "fits")
-    ]
+    other_fits = []
+    for index, path in enumerate(run.set_paths(part.name, "fits.json")):
+        again = {name: of_each_set[index] for name, of_each_set in fits.items()}
+        if agreement.differences(read_json(path)["analyses"], again, "fits"):
+            other_fits.append(index + 1)
     if other_sets:
         columns = list(dict.fromkeys(name for names in other_sets.values() for name in names))
         yield f"{len(other_sets)} of {m} sets differ ({name_some(other_sets)}), in {name_some(columns)}"

@@ -16,6 +16,7 @@ from imputeflow.record.store.mlflow_files import files_below
 from imputeflow.record.store.record import Record
 from imputeflow.record.store.workspace import Workspace, run_file
 from imputeflow.record.tracking.tracked_runs import TRANSCRIPT
+from imputeflow.record.upgrade import upgraded_transcript
 
 # Each row of an ADaM file names its run, and the first comes after a header of some kilobytes.
 _BYTES_SEARCHED = 1 << 22
@@ -68,7 +69,7 @@ def verify(
         transcript = run_file(str(entry.get("comparison_id")), TRANSCRIPT)
         if transcript in files and asks_mlflow and not changed:
             del files[transcript]
-            recorded = read_json(workspace.artifact(transcript))
+            recorded = upgraded_transcript(read_json(workspace.artifact(transcript)))
             problems += mlflow.problems(Expected(entry["comparison_id"], recorded, files))
     for summary in chosen:
         if not summary.get("manifest_sha256"):

@@ -5,16 +5,15 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from datetime import datetime
-from pathlib import Path
 from typing import Any, Self
 
 from imputeflow.record.store.files import sha256_of
-from imputeflow.record.store.load import Run, file_name, set_name
+from imputeflow.record.store.load import Run, file_name
 from imputeflow.record.store.mlflow_files import files_below
-from imputeflow.record.store.workspace import Workspace
+from imputeflow.record.store.workspace import Workspace, name_in_run
 from imputeflow.record.tracking.local_store import OtherReleaseError, TrackingError
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker, dataset_source
+from imputeflow.record.upgrade import usual_places
 
 # Anyone may tag a run or note on it, but not with a tag that would pass for one of ours.
 _OUR_TAGS = (
@@ -27,54 +26,37 @@ _EDITS = {
     "start_time": "has another start time",
     "end_time": "has another end time",
 }
-_SLACK_MILLISECONDS = 300_000
 
 
 @dataclass(frozen=True)
 class Expected:
-    """`recorded` is the transcript. The first release's has no `info`, `experiment` or `folder`."""
+    """`recorded` is the transcript."""
 
     run_id: str
     recorded: Mapping[str, Any]
     files: Mapping[str, str]
     datasets: Mapping[tuple[str, str], str] = field(default_factory=dict)
-    experiment_name: str | None = None
-    names: Mapping[str, str] = field(default_factory=dict)
-    period: tuple[float, float] = (0, float("inf"))
 
     @classmethod
     def of_run(cls, run: Run, files: Mapping[str, str]) -> Self:
-        manifest = run.manifest
-        names = {
-            child: set_name(number, estimand)
-            for estimand in run.parts
-            for number, child in enumerate(run.children(estimand), 1)
-        }
-        began, ended = (
-            datetime.fromisoformat(manifest[key]).timestamp() * 1000 for key in ("started", "ended")
-        )
-        return cls(
-            run.run_id,
-            manifest["mlflow"],
-            files,
-            _datasets_of(run),
-            manifest["name"][:400],
-            names | {run.run_id: manifest["name"][:200]},
-            (began - _SLACK_MILLISECONDS, ended + _SLACK_MILLISECONDS),
-        )
+        return cls(run.run_id, run.manifest["mlflow"], files, _datasets_of(run))
 
-    def info(self, run_id: str) -> Mapping[str, Any]:
-        if "info" in self.recorded:
-            return dict(self.recorded["info"][run_id])
-        user = (
-            "unknown" if run_id == self.run_id else self.recorded["runs"][self.run_id]["tags"]["mlflow.user"]
-        )
-        return {"run_name": self.names[run_id], "user_id": user}
+    def agrees(self, run_id: str, key: str, value: Any) -> bool:
+        """Whether this is the run's name, user or time of that key. A time that was not noted lies in a period."""
+        info = self.recorded["info"][run_id]
+        if key in info:
+            return bool(value == info[key])
+        earliest, latest = self.recorded["period"]
+        return isinstance(value, int) and earliest <= value <= latest
 
-    def is_its_time(self, run_id: str, key: str, time: Any) -> bool:
-        if key in self.info(run_id):
-            return bool(time == self.info(run_id)[key])
-        return isinstance(time, int) and self.period[0] <= time <= self.period[1]
+    def histories(self, run_id: str) -> dict[str, dict[int, float]]:
+        """Each metric's value at each step."""
+        steps = self.recorded["steps"].get(run_id) or {0: self.recorded["runs"][run_id]["metrics"]}
+        histories: dict[str, dict[int, float]] = defaultdict(dict)
+        for step, metrics in steps.items():
+            for key, value in metrics.items():
+                histories[key][int(step)] = value
+        return histories
 
 
 def _datasets_of(run: Run) -> dict[tuple[str, str], str]:
@@ -158,40 +140,31 @@ class _Comparison:
         return {now} if self._tracker.address is None else {now, uri}
 
     def _experiment_problems(self) -> Iterator[str]:
-        experiment, recorded = self._experiment, self._recorded.get("experiment")
+        experiment, recorded = self._experiment, self._recorded["experiment"]
         label = f"the MLflow experiment of run {self._run_id}"
         if str(experiment.experiment_id) != self._recorded["experiment_id"]:
             yield f"MLflow run {self._run_id} was moved to another experiment"
             return
         if experiment.lifecycle_stage != "active":
             yield f"{label} was deleted"
-        if experiment.name != (recorded["name"] if recorded else self._expected.experiment_name):
+        if experiment.name != recorded["name"]:
             yield f"{label} was renamed"
-        if recorded:
-            is_in_place = experiment.artifact_location in self._places(recorded["artifact_location"])
-        else:
-            is_elsewhere = bool(self._tracker.address or self._recorded["uploaded"])
-            is_in_place = is_elsewhere or experiment.artifact_location == self._tracker.folder.as_uri()
-        if not is_in_place:
+        location = recorded.get("artifact_location")
+        if location and experiment.artifact_location not in self._places(location):
             yield f"{label} has another artifact location"
 
     def _info_problems(self, info: Any) -> Iterator[str]:
-        run_id, expected = info.run_id, self._expected.info(info.run_id)
+        run_id, expected = info.run_id, self._recorded["info"][info.run_id]
         status = self._recorded["status"] if run_id == self._run_id else "FINISHED"
         if info.status != status:
             yield f"MLflow run {run_id} has the status {info.status}, not {status}"
         for key, edit in _EDITS.items():
-            value = getattr(info, key)
-            if not (
-                value == expected[key] if key in expected else self._expected.is_its_time(run_id, key, value)
-            ):
+            if not self._expected.agrees(run_id, key, getattr(info, key)):
                 yield f"MLflow run {run_id} {edit}"
         if "artifact_uri" in expected:
             places = self._places(expected["artifact_uri"])
         else:
-            root = str(self._experiment.artifact_location).rstrip("/")
-            roots = {root, f"{root.removesuffix('/artifacts')}/mlflow"}
-            places = {f"{each}/{run_id}/artifacts" for each in roots}
+            places = usual_places(str(self._experiment.artifact_location), run_id)
         if info.artifact_uri not in places:
             yield f"MLflow run {run_id} has another artifact location"
 
@@ -201,12 +174,7 @@ class _Comparison:
             stored = getattr(run.data, kind)
             keys = logged | stored
             if kind == "tags":
-                logged = logged | {"mlflow.runName": self._expected.info(run_id)["run_name"]}
-                if run_id != self._run_id and "info" not in self._recorded:
-                    logged |= {
-                        PARENT_TAG: self._run_id,
-                        "mlflow.user": self._expected.info(run_id)["user_id"],
-                    }
+                logged = logged | {"mlflow.runName": self._recorded["info"][run_id]["run_name"]}
                 keys = dict.fromkeys([*logged, *_OUR_TAGS])
             for key in keys:
                 if stored.get(key) != logged.get(key):
@@ -231,8 +199,10 @@ class _Comparison:
 
     def _added_runs(self, parent: Any, found: Mapping[str, Any]) -> Iterator[str]:
         tracker, ours = self._tracker, self._recorded["runs"]
-        if tables := tracker.tables:
-            below = [tracker.find_run(each) for each in tables.tagged(PARENT_TAG, ours) if each not in ours]
+        if tracker.is_database:
+            with tracker.tables() as tables:
+                tagged = tables.runs_tagged(PARENT_TAG, ours)
+            below = [tracker.find_run(run_id) for run_id in tagged if run_id not in ours]
         else:
             sets = (each for each in ours if each != self._run_id)
             deeper = (run for each in sets for run in tracker.children(parent.info.experiment_id, each))
@@ -241,31 +211,40 @@ class _Comparison:
             if run and run.info.lifecycle_stage == "active" and not _is_lost_attempt(run, parent):
                 yield f"MLflow run {run.info.run_id} was added as a child of {run.data.tags[PARENT_TAG]}"
 
-    def _history_problems(self, runs: Mapping[str, Any]) -> Iterator[str]:
-        """A server gives one history a request, so there a set's metrics are held to their latest values."""
+    def _stored_histories(self, runs: Mapping[str, Any]) -> dict[tuple[str, str], list[Any]]:
+        """A server gives one history a request, so there a child of one set is held to its latest values."""
+        tracker = self._tracker
         histories: dict[tuple[str, str], list[Any]] = defaultdict(list)
-        if tables := self._tracker.tables:
-            for point in tables.points(runs):
-                histories[point.run_uuid, point.key].append(point)
-        else:
-            for key in self._recorded["runs"][self._run_id]["metrics"]:
-                histories[self._run_id, key] = self._tracker.client.get_metric_history(self._run_id, key)
+        if tracker.is_database:
+            with tracker.tables() as tables:
+                for point in tables.metric_points(runs):
+                    histories[point.run_uuid, point.key].append(point)
+            return histories
         for run_id, run in runs.items():
-            latest = {point.key: point for point in run.data._metric_objs}
-            for key, value in self._recorded["runs"][run_id]["metrics"].items():
-                history = histories.pop((run_id, key), None if tables else [latest.get(key)])
-                if not history:
+            has_history = run_id == self._run_id or run_id in self._recorded["steps"]
+            for latest in run.data.to_proto().metrics:
+                history = tracker.client.get_metric_history(run_id, latest.key) if has_history else [latest]
+                histories[run_id, latest.key] = history
+        return histories
+
+    def _history_problems(self, runs: Mapping[str, Any]) -> Iterator[str]:
+        histories = self._stored_histories(runs)
+        for run_id, run in runs.items():
+            latest = {point.key: [point] for point in run.data.to_proto().metrics}
+            for key, logged in self._expected.histories(run_id).items():
+                history = histories.pop((run_id, key), [])
+                if len(history) < len(logged):
                     yield f"the history of metric '{key}' of MLflow run {run_id} was removed"
                 elif not all(
-                    self._is_as_logged(run_id, each, value) for each in (*history, latest.get(key)) if each
+                    self._is_as_logged(run_id, point, logged) for point in (*history, *latest.get(key, ()))
                 ):
                     yield f"metric '{key}' of MLflow run {run_id} was edited"
         for run_id, key in histories:
             yield f"metric '{key}' of MLflow run {run_id} was added"
 
-    def _is_as_logged(self, run_id: str, point: Any, value: float) -> bool:
-        is_same = (point.value, point.step, bool(getattr(point, "is_nan", False))) == (value, 0, False)
-        return is_same and self._expected.is_its_time(run_id, "metrics_time", point.timestamp)
+    def _is_as_logged(self, run_id: str, point: Any, by_step: Mapping[int, float]) -> bool:
+        is_same = point.value == by_step.get(point.step) and not getattr(point, "is_nan", False)
+        return is_same and self._expected.agrees(run_id, "metrics_time", point.timestamp)
 
     def _link_problems(self, runs: Mapping[str, Any]) -> Iterator[str]:
         folder, files = self._tracker.folder, self._expected.files
@@ -284,19 +263,18 @@ class _Comparison:
                     yield f"{file.partition('/artifacts/')[2] or file} was added to MLflow run {run_id}"
 
     def _uploaded_file_problems(self) -> Iterator[str]:
-        client, files = self._tracker.client, self._expected.files
+        files = self._expected.files
         held: dict[str, dict[str, str]] = {run_id: {} for run_id in self._recorded["runs"]}
         for file, sha256 in files.items():
             # The manifest cannot list itself as uploaded.
             if holder := self._recorded["uploaded"].get(file, file.startswith(self._run_id) and self._run_id):
-                held.setdefault(holder, {})[Path(file).name] = sha256
+                held.setdefault(holder, {})[name_in_run(file)] = sha256
         for holder, hashes in held.items():
             run = self._tracker.find_run(holder)
             is_gone = run is None or run.info.lifecycle_stage != "active"
-            # Snapshots were once held by runs of an experiment that studies shared, which teams are to delete.
-            if is_gone and holder not in self._recorded["runs"]:
+            if is_gone and holder in self._recorded["may_be_gone"]:
                 continue
-            listed = {each.path for each in client.list_artifacts(holder)} if run else set()
+            listed = set(self._tracker.artifact_names(holder)) if run else set()
             for name in sorted(listed - set(hashes)):
                 yield f"{name} was added to MLflow run {holder}"
             for name, sha256 in hashes.items():

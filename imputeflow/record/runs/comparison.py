@@ -71,7 +71,7 @@ class ComparisonRecord:
             self._mlflow.log(
                 child, _metrics(method), {"kind": method["kind"]}, {"valid": str(method["valid"])}
             )
-            self._mlflow.end_children([child])
+            self._mlflow.end_child(child)
         parameters = {key: str(results[key]) for key in _PARAMETERS}
         self._mlflow.log(self.run_id, {}, parameters, {"table_sha256": results["table_sha256"]})
         self._mlflow.publish(run_file(self.run_id, name) for name in shown)

@@ -5,11 +5,12 @@ does not verify. Every method may be called again after it failed.
 """
 
 import hashlib
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import ImputeflowError
@@ -25,10 +26,8 @@ from imputeflow.record.store.files import (
     to_json,
     utc_now,
     write_text,
-    writing,
 )
 from imputeflow.record.store.ledger import Ledger
-from imputeflow.record.store.load import set_name
 from imputeflow.record.store.mlflow_files import show_folder_in_mlflow
 from imputeflow.record.store.plans import compare_with_lock, lock_statement, plan_document
 from imputeflow.record.store.setfiles import diagnostics_of
@@ -51,8 +50,21 @@ from imputeflow.system import link_or_copy
 
 _MLFLOW_STATUS = {"finished": "FINISHED", "rejected": "FAILED", "failed": "FAILED", "interrupted": "KILLED"}
 _SET_FILES = ("set.parquet", "diagnostics.json", "fits.json")
-# A set's number from 0, its file, its draw, and its fit in each analysis.
-StagedSet = tuple[int, Path, Draw, Mapping[str, Any]]
+_MOST_CHILDREN = 100
+
+
+class StagedSet(NamedTuple):
+    """`number` counts from 1, and `fits` has the set's fit in each analysis."""
+
+    number: int
+    path: Path
+    draw: Draw
+    fits: Mapping[str, Any]
+
+
+def sets_per_child(m: int) -> int:
+    """MLflow takes several calls for each run, so a large m shares them."""
+    return max(1, math.ceil(m / _MOST_CHILDREN))
 
 
 class Recorder:
@@ -90,6 +102,7 @@ class Recorder:
             "lock": lock,
             "inputs": [],
             "sets": [],
+            "set_folders": [],
         }
         if estimands := [name for name in job.plan.parts() if name]:
             self.manifest["estimands"] = {name: {} for name in estimands}
@@ -190,39 +203,49 @@ class Recorder:
         self.manifest |= {"seed": seed, "m": m}
         self._mlflow.log(self.run_id, params={"seed": str(seed), "m": str(m)})
 
-    def record_sets(self, sets: Iterable[StagedSet], estimand: str | None = None) -> None:
-        """A child run for each, which holds its cells, its chain's diagnostics and its fits. Call it in order."""
-        first = self.manifest["estimands"][estimand]["first_set"] if estimand else 0
-        children: list[str] = []
-        for index, path, draw, fits in sets:
-            if (place := first + index) < len(self.manifest["sets"]):
-                continue
-            if place not in self._children:
-                tags = {"mlflow.user": self.manifest["user"]}
-                self._children[place] = self._mlflow.start_child(set_name(index + 1, estimand), tags)
-            children.append(child := self._children[place])
-            own = [run_file(child, name) for name in _SET_FILES]
-            with writing(self._workspace.artifact(own[0]), waits=False) as partial:
-                link_or_copy(path, partial)
-            self._files[own[0]] = sha256_of(path)
-            for file, value in zip(own[1:], (diagnostics_of(draw), {"analyses": fits}), strict=True):
-                self._workspace.artifact(file).write_bytes(
-                    text := to_json({"format": FORMAT, **value}).encode()
-                )
-                self._files[file] = hashlib.sha256(text).hexdigest()
-            params = {"set": str(index + 1)} | ({"estimand": estimand} if estimand else {})
-            self._mlflow.log(child, fit_metrics(fits), params, {"set_sha256": self._files[own[0]]})
-            self._mlflow.publish(own)
-            if not self._mlflow.in_bulk:
-                self._finish_sets([children.pop()])
-        self._finish_sets(children)
+    def record_sets(self, sets: Sequence[StagedSet], m: int, estimand: str | None) -> None:
+        """One child run, which holds these sets' cells, their chains' diagnostics and their fits. Call it in order.
 
-    def _finish_sets(self, children: list[str]) -> None:
-        sync_together(
-            self._workspace.artifact(run_file(child, name)) for child in children for name in _SET_FILES
-        )
-        self._mlflow.end_children(children)
-        self.manifest["sets"] += children
+        Where children are shared, each set has its metrics at the step of its number, and its files under it.
+        """
+        first, last = sets[0].number, sets[-1].number
+        place = self._entry_of(estimand).get("first_set", 0) + first - 1
+        if place < len(self.manifest["sets"]):
+            return
+        is_shared = sets_per_child(m) > 1
+        if place not in self._children:
+            name = f"sets {first} to {last}" if last > first else f"set {first}"
+            self._children[place] = self._mlflow.start_child(
+                f"{estimand}: {name}" if estimand else name, {"mlflow.user": self.manifest["user"]}
+            )
+        child = self._children[place]
+        folders = [run_file(child, f"{staged.number}/" if is_shared else "") for staged in sets]
+        for staged, folder in zip(sets, folders, strict=True):
+            self._store_set(staged, folder)
+        params = {"estimand": estimand} if estimand else {}
+        if is_shared:
+            steps = {staged.number: fit_metrics(staged.fits) for staged in sets}
+            self._mlflow.log_steps(child, steps, params | {"first_set": str(first), "last_set": str(last)})
+        else:
+            tags = {"set_sha256": self._files[f"{folders[0]}set.parquet"]}
+            self._mlflow.log(child, fit_metrics(sets[0].fits), params | {"set": str(first)}, tags)
+        self._mlflow.publish(folder + name for folder in folders for name in _SET_FILES)
+        self._mlflow.end_child(child)
+        self.manifest["sets"] += [child] * len(sets)
+        self.manifest["set_folders"] += folders
+
+    def _store_set(self, staged: StagedSet, folder: str) -> None:
+        """Its files wait for the disk when the run is sealed."""
+        target = self._workspace.artifact(folder)
+        target.mkdir(parents=True, exist_ok=True)
+        (target / "set.parquet").unlink(missing_ok=True)
+        link_or_copy(staged.path, target / "set.parquet")
+        self._files[f"{folder}set.parquet"] = sha256_of(staged.path)
+        documents = {"diagnostics.json": diagnostics_of(staged.draw), "fits.json": {"analyses": staged.fits}}
+        for name, document in documents.items():
+            content = to_json({"format": FORMAT, **document}, indent=None).encode()
+            (target / name).write_bytes(content)
+            self._files[folder + name] = hashlib.sha256(content).hexdigest()
 
     def provenance(self) -> dict[str, str]:
         """What the report prints about where its numbers came from."""
@@ -254,6 +277,8 @@ class Recorder:
 
     def seal(self, status: str, results: Results, problem: str | None, details: str | None) -> None:
         """End a finished or rejected run. `problem` is public, and `details` may quote cells."""
+        folders = self.manifest["set_folders"]
+        sync_together(self._workspace.artifact(folder + name) for folder in folders for name in _SET_FILES)
         if details:
             self.add_text("error.txt", details)
         self.add_json("results.json", results.to_json())

@@ -29,8 +29,8 @@ def require_known_format(stored: Mapping[str, Any], what: object) -> None:
         )
 
 
-def to_json(value: Any) -> str:
-    return json.dumps(plain(value), indent=1, allow_nan=False) + "\n"
+def to_json(value: Any, indent: int | None = 1) -> str:
+    return json.dumps(plain(value), indent=indent, allow_nan=False) + "\n"
 
 
 def canonical(value: Any) -> bytes:

@@ -13,7 +13,7 @@ from imputeflow.record.store.ledger import Entry, find_run
 from imputeflow.record.store.mlflow_files import keep_mlflow_apart
 from imputeflow.record.store.record import Record
 from imputeflow.record.store.workspace import Workspace, run_file
-from imputeflow.record.upgrade import upgraded_plan, upgraded_results
+from imputeflow.record.upgrade import upgraded_manifest, upgraded_plan, upgraded_results
 
 if TYPE_CHECKING:
     from imputeflow.data.dataset import Dataset
@@ -67,9 +67,8 @@ class Run:
     def manifest(self) -> dict[str, Any]:
         if not self.summary.get("manifest_sha256"):
             raise RecordError(f"Run {self.run_id} never finished (it is {self.status}). Run its plan again.")
-        return read_json(
-            self._checked(run_file(self.run_id, "manifest.json"), self.summary["manifest_sha256"])
-        )
+        path = self._checked(run_file(self.run_id, "manifest.json"), self.summary["manifest_sha256"])
+        return upgraded_manifest(read_json(path))
 
     @cached_property
     def results(self) -> dict[str, Any]:
@@ -109,16 +108,13 @@ class Run:
         """The estimands' names, or None for a plan without any."""
         return list(self.manifest.get("estimands") or [None])
 
-    def children(self, estimand: str | None = None) -> list[str]:
-        """The runs that hold the sets, or one estimand's."""
-        children: list[str] = self.manifest["sets"]
-        if estimand is None:
-            return children
-        entry = self.manifest["estimands"][estimand]
-        return children[entry.get("first_set", 0) :][: entry.get("m", 0)]
-
-    def set_paths(self, estimand: str | None = None) -> list[Path]:
-        return [self.file(run_file(child, "set.parquet")) for child in self.children(estimand)]
+    def set_paths(self, estimand: str | None = None, name: str = "set.parquet") -> list[Path]:
+        """That file of each set, or of each set of one estimand."""
+        folders = self.manifest["set_folders"]
+        if estimand is not None:
+            entry = self.manifest["estimands"][estimand]
+            folders = folders[entry.get("first_set", 0) :][: entry.get("m", 0)]
+        return [self.file(folder + name) for folder in folders]
 
     def snapshot_of(self, path: str) -> str:
         """Where the record keeps a file that the run read."""
@@ -173,11 +169,6 @@ def spelled(path: str) -> str:
 def file_name(path: str) -> str:
     """Of a recorded path, which is absolute, whichever system wrote it."""
     return path.rpartition("/")[2] if path.startswith("/") else PureWindowsPath(path).name
-
-
-def set_name(number: int, estimand: str | None) -> str:
-    """That of its run in MLflow."""
-    return f"{estimand}: set {number}" if estimand else f"set {number}"
 
 
 def locate_record(

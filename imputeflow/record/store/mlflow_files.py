@@ -13,20 +13,22 @@ from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
+from imputeflow.record.store.mlflow_tables import Tables
 from imputeflow.record.store.workspace import Workspace, run_file
+from imputeflow.record.upgrade import FORMER_MLFLOW_FOLDER
 from imputeflow.system import is_closed, is_writable, link_or_copy, replace
 
 # Where a workspace has put an experiment. MLflow adds the id to one that it placed itself.
-_PLACE = re.compile(r"(file://.*/(?:artifacts|mlflow))(/\d+)?")
+_PLACE = re.compile(rf"(file://.*/(?:mlflow|{FORMER_MLFLOW_FOLDER}))(/\d+)?")
 
 
 def show_in_mlflow(workspace: Workspace, file: str) -> None:
     source, target = workspace.artifact(file), workspace.mlflow_files / file
-    workspace.folder(workspace.mlflow_files.name)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    if not target.exists():
-        with suppress(OSError):
-            return os.link(source, target)
+    if not target.parent.exists():
+        workspace.folder(workspace.mlflow_files.name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+    with suppress(OSError):
+        return os.link(source, target)
     partial = target.with_name(f".partial-{secrets.token_hex(4)}")
     try:
         link_or_copy(source, partial)
@@ -56,44 +58,44 @@ def is_in_a_workspace(location: str) -> bool:
 
 
 def relocate(workspace: Workspace, database: Path, folder: Path) -> None:
-    """Point the workspace's own store at `folder`.
-
-    MLflow stores absolute paths, which are wrong after a move, and the first release pointed them at the
-    record. A path that was edited by itself is left for `verify` to find.
-    """
+    """Point the workspace's own store at `folder`. A path that was edited by itself is left for `verify` to find."""
     root = folder.as_uri()
     with closing(sqlite3.connect(database, timeout=60)) as store, store:
+        tables = Tables(store)
         places = {
             number: found
-            for number, location in store.execute("SELECT experiment_id, artifact_location FROM experiments")
-            if (found := _PLACE.fullmatch(str(location))) and found[1] != root
+            for number, location in tables.experiment_places().items()
+            if (found := _PLACE.fullmatch(location)) and found[1] != root
         }
         # A damaged store is left as it is, for whoever will repair it.
         if not places or store.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             return
-        runs = store.execute("SELECT run_uuid, experiment_id, artifact_uri FROM runs").fetchall()
-        former = {places[0][1]} if 0 in places and places[0][2] else set()
+        runs = tables.run_places()
+        former_roots = {places[0][1]} if 0 in places and places[0][2] else set()
         for run_id, number, uri in runs:
             is_in_place = number in places and uri == f"{places[number][0]}/{run_id}/artifacts"
             if is_in_place and workspace.artifact(run_file(run_id, "")).is_dir():
-                former.add(places[number][1])
-        moved = [
-            (str(uri).removeprefix(f"{old}/"), run_id, old)
-            for run_id, _, uri in runs
-            for old in former
-            if str(uri).startswith(f"{old}/")
-        ]
-        for relative, _, old in moved if folder != workspace.artifacts else ():
-            if old.endswith("/artifacts") and ".." not in relative:
-                show_folder_in_mlflow(workspace, relative)
-        store.executemany(
-            "UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?",
-            [(f"{root}/{relative}", run_id) for relative, run_id, _ in moved],
-        )
-        store.executemany(
-            "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
-            [(root + (found[2] or ""), number) for number, found in places.items() if found[1] in former],
-        )
+                former_roots.add(places[number][1])
+        for former in former_roots:
+            lacks_links = former.endswith(f"/{FORMER_MLFLOW_FOLDER}") and folder != workspace.artifacts
+            for run_id, _, uri in runs:
+                if uri.startswith(f"{former}/"):
+                    relative = uri.removeprefix(f"{former}/")
+                    if lacks_links and ".." not in relative:
+                        show_folder_in_mlflow(workspace, relative)
+                    tables.place_run(run_id, f"{root}/{relative}")
+        for number, found in places.items():
+            if found[1] in former_roots:
+                tables.place_experiment(number, root + (found[2] or ""))
+
+
+def relocate_runs(workspace: Workspace, tables: Tables) -> None:
+    """In a team's database, point this workspace's runs at the links, if they point anywhere else in it."""
+    former = (workspace.home / FORMER_MLFLOW_FOLDER).as_uri()
+    for run_id, _, uri in tables.run_places(f"{former}/"):
+        if uri == f"{former}/{run_id}/artifacts":
+            show_folder_in_mlflow(workspace, run_id)
+            tables.place_run(run_id, f"{workspace.mlflow_files.as_uri()}/{run_id}/artifacts")
 
 
 def keep_mlflow_apart(workspace: Workspace) -> Workspace:

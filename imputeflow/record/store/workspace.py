@@ -33,6 +33,11 @@ def run_file(run_id: str, name: str) -> str:
     return f"{run_id}/artifacts/{name}"
 
 
+def name_in_run(file: str) -> str:
+    """What MLflow calls a recorded file. A snapshot, which runs share, lies at the top of its run's artifacts."""
+    return file.partition("/artifacts/")[2] or file.rpartition("/")[2]
+
+
 @dataclass(frozen=True)
 class Workspace:
     home: Path

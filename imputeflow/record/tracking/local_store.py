@@ -1,11 +1,12 @@
 """MLflow's databases, checked before MLflow opens them. Only the workspace's own is migrated."""
 
 import logging
+import os
 import re
 import sqlite3
 import sys
-from contextlib import closing
-from functools import cache
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import quote
@@ -13,11 +14,9 @@ from urllib.parse import quote
 from imputeflow.errors import ImputeflowError
 from imputeflow.record.store.files import writing
 from imputeflow.record.store.mlflow_files import relocate
-from imputeflow.record.store.schemas import start_from_schema
+from imputeflow.record.store.mlflow_tables import TABLES, Tables, known_revisions
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.system import create_private
-
-_TABLES = {"alembic_version", "experiments", "runs", "metrics", "latest_metrics", "params", "tags"}
 
 
 class TrackingError(ImputeflowError):
@@ -37,25 +36,56 @@ def sqlite_uri(path: Path) -> str:
     return "sqlite:///" + re.sub(r"\?|%(?=[0-9A-Fa-f]{2})", lambda found: quote(found[0]), str(path))
 
 
+@contextmanager
+def environment(values: Mapping[str, str | None]) -> Iterator[None]:
+    """MLflow takes many settings only from the environment. None unsets a variable."""
+
+    def apply(wanted: Mapping[str, str | None]) -> None:
+        for name, value in wanted.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+    before = {name: os.environ.get(name) for name in values}
+    try:
+        apply(values)
+        yield
+    finally:
+        apply(before)
+
+
 def prepare(workspace: Workspace, database: Path, folder: Path) -> None:
     """`folder` is where MLflow is to find the runs' files."""
     logging.getLogger("alembic").setLevel(logging.WARNING)
     if not database.exists():
         with workspace.lock("mlflow"):
-            if not database.exists() and not start_from_schema("mlflow", database):
+            if not database.exists():
                 # Built under another name: a store whose migrations were cut short would never open.
                 with writing(database) as partial:
                     create_private(partial)
-                    _open_once(partial, folder)
-    if _revision(database) != (newest := _newest_revision()):
+                    migrate(partial)
+    newest = known_revisions()[0]
+    if _revision(database) != newest:
         with workspace.lock_to_read("mlflow"):
             if (revision := _revision(database)) != newest:
                 _upgrade(database, revision)
     relocate(workspace, database, folder)
-    with closing(sqlite3.connect(database, timeout=60)) as store:
-        has_default = store.execute("SELECT 1 FROM experiments WHERE experiment_id = 0").fetchone()
-    if not has_default:  # It is new or was purged, and MLflow's client would put it in the working folder.
-        _open_once(database, folder)
+
+
+def migrate(database: Path) -> None:
+    """`mlflow db upgrade`, which also builds an empty store. It keeps no connection, so the file can be moved."""
+    from mlflow.db import commands
+
+    with environment({"MLFLOW_SQLALCHEMYSTORE_POOLCLASS": "NullPool"}):
+        commands.main(["upgrade", sqlite_uri(database)], standalone_mode=False)
+
+
+def place_default_experiment(database: Path, folder: Path) -> None:
+    """MLflow's client makes that experiment where it is lacking, with its files in the working folder."""
+    with closing(sqlite3.connect(database, timeout=60)) as store, store:
+        if Tables(store).experiment_places().get(0, "").endswith("mlruns/0"):
+            Tables(store).place_experiment(0, f"{folder.as_uri()}/0")
 
 
 def require_our_schema(uri: str, address: str) -> None:
@@ -66,30 +96,15 @@ def require_our_schema(uri: str, address: str) -> None:
     if url.get_backend_name() == "sqlite" and not Path(url.database or "").is_file():
         return
     with create_engine(url, poolclass=NullPool).connect() as connection:
-        tables = set(inspect(connection).get_table_names())
-        if not tables & _TABLES:
+        names = set(inspect(connection).get_table_names())
+        if not names & TABLES:
             return
-        versions = "SELECT version_num FROM alembic_version"
-        found = connection.exec_driver_sql(versions).scalar() if "alembic_version" in tables else None
-    if found != _newest_revision():
+        is_ours = names >= TABLES and Tables(connection).revision() == known_revisions()[0]
+    if not is_ours:
         raise OtherReleaseError(
             f"The database at {address} has the schema of another release of MLflow than {version('mlflow')}, and "
             "was left as it is. Install the team's release, or have its owner back it up and run `mlflow db upgrade`."
         )
-
-
-@cache
-def _newest_revision() -> str:
-    """MLflow loads every migration to find it."""
-    from mlflow.store.db.utils import _get_latest_schema_revision
-
-    return str(_get_latest_schema_revision())
-
-
-def _open_once(database: Path, folder: Path) -> None:
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
-    SqlAlchemyStore(sqlite_uri(database), folder.as_uri()).engine.dispose()
 
 
 def _damaged(database: Path, cause: object) -> TrackingError:
@@ -103,9 +118,9 @@ def _revision(database: Path) -> str:
     """MLflow would take an emptied store for a new one, and build its tables without a word."""
     with closing(sqlite3.connect(database, timeout=60)) as store:
         try:
-            if lacking := _TABLES - {name for (name,) in store.execute("SELECT name FROM sqlite_master")}:
+            if lacking := TABLES - {name for (name,) in store.execute("SELECT name FROM sqlite_master")}:
                 raise _damaged(database, f"it has no table {min(lacking)}")
-            return str(store.execute("SELECT max(version_num) FROM alembic_version").fetchone()[0])
+            return Tables(store).revision()
         except sqlite3.DatabaseError as error:
             if "locked" in str(error):
                 raise
@@ -114,6 +129,7 @@ def _revision(database: Path) -> str:
 
 def require_sound(database: Path) -> None:
     """Reads every page, and compares each index with its table."""
+    _revision(database)
     with closing(sqlite3.connect(database, timeout=60)) as store:
         (finding,) = store.execute("PRAGMA integrity_check(1)").fetchone()
     if finding != "ok":
@@ -132,12 +148,7 @@ def copy_store(source: Path, target: Path) -> None:
 
 def _upgrade(database: Path, revision: str) -> None:
     """MLflow's migrations are not atomic, so they run on a copy. The store as it was is kept beside it."""
-    from alembic.script import ScriptDirectory
-    from mlflow.store.db.utils import _get_alembic_config, _upgrade_db
-    from sqlalchemy import NullPool, create_engine
-
-    scripts = ScriptDirectory.from_config(_get_alembic_config(""))
-    if revision not in {script.revision for script in scripts.walk_revisions()}:
+    if revision not in known_revisions():
         raise OtherReleaseError(
             f"{database} has a schema ({revision[:40]}) that MLflow {version('mlflow')} does not know. "
             "Install the newer MLflow that wrote it. `imputeflow verify --offline` checks the record without it."
@@ -148,7 +159,7 @@ def _upgrade(database: Path, revision: str) -> None:
         upgraded = kept.with_suffix(".upgraded")
         try:
             copy_store(kept, upgraded)
-            _upgrade_db(create_engine(sqlite_uri(upgraded), poolclass=NullPool))
+            migrate(upgraded)
             copy_store(upgraded, database)
         finally:
             upgraded.unlink(missing_ok=True)

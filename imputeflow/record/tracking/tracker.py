@@ -4,12 +4,12 @@ import logging
 import os
 import re
 import tempfile
-import time
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cached_property
-from itertools import zip_longest
-from pathlib import Path
+from contextvars import copy_context
+from functools import cached_property, lru_cache, partial
+from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import quote
 
@@ -17,11 +17,11 @@ from imputeflow.data.drivers import with_installed_driver
 from imputeflow.errors import ImputeflowError
 from imputeflow.record.store.credentials import public_address, without_secrets
 from imputeflow.record.store.files import digest
-from imputeflow.record.store.mlflow_files import is_in_a_workspace, show_folder_in_mlflow
+from imputeflow.record.store.mlflow_files import is_in_a_workspace, relocate_runs
+from imputeflow.record.store.mlflow_tables import Tables
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking import local_store
-from imputeflow.record.tracking.local_store import TrackingError, sqlite_uri
-from imputeflow.record.tracking.tables import Tables
+from imputeflow.record.tracking.local_store import TrackingError, environment, sqlite_uri
 from imputeflow.system import is_writable
 
 DEFAULT_UI = "http://127.0.0.1:5000"
@@ -36,6 +36,8 @@ NO_TELEMETRY = {
 }
 # By default MLflow would spend four silent minutes on each call to a dead server. Our tasks do the retrying.
 _WHILE_TALKING = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2", "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"}
+# MLflow would print each run's address, credentials included, and link our metrics to the caller's model.
+_WHILE_LOGGING = {"MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true", "MLFLOW_ACTIVE_MODEL_ID": None}
 _DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 _LASTING_ERRORS = (
     "PERMISSION_DENIED",
@@ -57,10 +59,12 @@ def is_web_address(address: str | None) -> bool:
 
 def page_route(experiment_id: str, run_id: str | None = None, artifact: str = "") -> str:
     """A run's page or, with no run, the plan's cuts. Without the mode, MLflow shows its pages for GenAI."""
-    runs, mode = f"#/experiments/{quote(str(experiment_id))}/runs", "workflowType=machine_learning"
+    runs = f"#/experiments/{quote(str(experiment_id))}/runs"
+    mode = "workflowType=machine_learning"
     if run_id is None:
         return f"{runs}?viewStateShareKey={CUTS_VIEW}&{mode}"
-    return f"{runs}/{quote(run_id)}{f'/artifacts/{artifact}' * bool(artifact)}?{mode}"
+    file = f"/artifacts/{artifact}" if artifact else ""
+    return f"{runs}/{quote(run_id)}{file}?{mode}"
 
 
 def run_link(local_ui: str | None, address: str | None, experiment_id: str, run_id: str | None) -> str | None:
@@ -69,6 +73,7 @@ def run_link(local_ui: str | None, address: str | None, experiment_id: str, run_
     return ui and f"{ui.rstrip('/')}/{page_route(experiment_id, run_id)}"
 
 
+@lru_cache(maxsize=4096)
 def safe_key(text: str) -> str:
     """One step of an MLflow key. Where characters had to go, a hash keeps the name unique."""
     safe = re.sub(r"[^A-Za-z0-9_ .-]+", "_", text).strip(" ._")[:60]
@@ -97,13 +102,17 @@ class Tracker:
     def is_sqlite(self) -> bool:
         return self._uri.startswith("sqlite:")
 
+    @property
+    def is_database(self) -> bool:
+        return self._uri.partition(":")[0].partition("+")[0] in _DATABASES
+
     @contextmanager
     def talking(self) -> Iterator[None]:
         """Turns whatever MLflow raises into an error that holds no credentials."""
         added = {name: value for name, value in _WHILE_TALKING.items() if name not in os.environ}
-        os.environ.update(added)
         try:
-            yield
+            with environment(added):
+                yield
         except ImputeflowError:
             raise
         except Exception as error:
@@ -127,9 +136,6 @@ class Tracker:
                 is_refusal = code in _LASTING_ERRORS
                 failure.transient = not is_refusal and not re.search("error code 40[13]", cause)
             raise failure from None
-        finally:
-            for name in added:
-                os.environ.pop(name, None)
 
     @cached_property
     def client(self) -> Any:
@@ -143,14 +149,14 @@ class Tracker:
                 if self.database.exists() and not is_writable(self.workspace.home):
                     self._work_on_a_copy()
                 local_store.prepare(self.workspace, self.database, self.folder)
-            elif self._uri.partition(":")[0].partition("+")[0] in _DATABASES:
+            elif self.is_database:
                 local_store.require_our_schema(self._uri, self.address)
             client = MlflowClient(self._uri)
-            if self.address and (tables := _tables_of(client)):
-                # The first release pointed a team's database at the record itself.
-                for run_id in tables.runs_placed_below(self.workspace.artifacts.as_uri()):
-                    show_folder_in_mlflow(self.workspace, run_id)
-                    tables.place_run(run_id, self.own_place(run_id))
+            if self.address is None:
+                local_store.place_default_experiment(self.database, self.folder)
+            elif self.is_database:
+                with self.tables() as tables:
+                    relocate_runs(self.workspace, tables)
             return client
 
     def _work_on_a_copy(self) -> None:
@@ -161,13 +167,13 @@ class Tracker:
         if not self.folder.exists():
             self.folder = self.workspace.artifacts
 
-    @property
-    def tables(self) -> Tables | None:
-        return _tables_of(self.client)
+    @contextmanager
+    def tables(self) -> Iterator[Tables]:
+        """Of a store that `is_database`, in one transaction."""
+        from sqlalchemy import NullPool, create_engine
 
-    @property
-    def store(self) -> Any:
-        return self.client._tracking_client.store
+        with self.talking(), create_engine(self._uri, poolclass=NullPool).begin() as connection:
+            yield Tables(connection)
 
     def connect(self) -> None:
         """Create or reach the store now, so that a wrong address or password is known at once."""
@@ -175,14 +181,9 @@ class Tracker:
             self.client.search_experiments(max_results=1)
 
     def require_sound(self) -> None:
-        """Of the workspace's own store. A damaged one is closed, or Windows would not let it be moved away."""
-        client = self.client
-        try:
-            self.connect()
-            local_store.require_sound(self.database)
-        except Exception:
-            client._tracking_client.store.engine.dispose()
-            raise
+        """Of the workspace's own store, before MLflow holds it open: Windows would not let it be moved away."""
+        local_store.require_sound(self.database)
+        self.connect()
 
     def own_place(self, run_id: str) -> str:
         return f"{self.folder.as_uri()}/{run_id}/artifacts"
@@ -199,12 +200,12 @@ class Tracker:
         location = None if is_web_address(self.address) else self.folder.as_uri()
         found = self._find_or_create(name[:400], location)
         if self._is_misplaced(found):
-            if not (tables := self.tables):  # A run's folder can be corrected only in a database.
+            if not self.is_database:  # A run's folder can be corrected only in a database.
                 return self._find_or_create(self._own_name(name), location)
             if self.address is None:
-                with self.talking():
-                    tables.place_experiment(found.experiment_id, self.folder.as_uri())
-                    return self.client.get_experiment(found.experiment_id)
+                with self.tables() as tables:
+                    tables.place_experiment(int(found.experiment_id), self.folder.as_uri())
+                return self._find_or_create(found.name, location)
         return found
 
     def _own_name(self, name: str) -> str:
@@ -238,31 +239,36 @@ class Tracker:
         """The new run's `RunInfo`."""
         with self.talking():
             info = self.client.create_run(experiment.experiment_id, tags=dict(tags), run_name=name[:200]).info
-            if self._is_misplaced(experiment) and (tables := self.tables):
-                tables.place_run(info.run_id, self.own_place(info.run_id))
+            if self._is_misplaced(experiment) and self.is_database:
+                with self.tables() as tables:
+                    tables.place_run(info.run_id, self.own_place(info.run_id))
                 return self.client.get_run(info.run_id).info
         return info
 
     def log(
         self,
         run_id: str,
-        metrics: Mapping[str, float],
+        steps: Mapping[int, Mapping[str, float]],
         params: Mapping[str, str],
         tags: Mapping[str, str],
         timestamp: int = 0,
     ) -> None:
+        """`steps` has the metrics of each step."""
         from mlflow.entities import Metric, Param, RunTag
-        from mlflow.utils import chunk_list
 
-        batches: Iterator[Any] = zip_longest(
-            chunk_list([Metric(key, value, timestamp, 0) for key, value in metrics.items()], 800),
-            chunk_list([Param(key, value) for key, value in params.items()], 100),
-            chunk_list([RunTag(key, value) for key, value in tags.items()], 100),
-            fillvalue=[],
-        )
-        with self.talking():
-            for batch in batches:  # The client would link each metric to the caller's active model.
-                self.store.log_batch(run_id, *batch)
+        batch = {
+            "metrics": [
+                Metric(key, value, timestamp, step)
+                for step, metrics in steps.items()
+                for key, value in metrics.items()
+            ],
+            "params": [Param(key, value) for key, value in params.items()],
+            "tags": [RunTag(key, value) for key, value in tags.items()],
+        }
+        # The caller's active model is its own thread's.
+        with self.talking(), environment(_WHILE_LOGGING), ThreadPoolExecutor(1) as thread:
+            send = partial(self.client.log_batch, run_id, **batch, synchronous=True)
+            thread.submit(copy_context().run, send).result()
 
     def log_dataset(self, run_id: str, name: str, sha256: str, file: str) -> None:
         """MLflow's own digest misses most edits, so ours stands in its place."""
@@ -272,9 +278,18 @@ class Tracker:
         with self.talking():
             self.client.log_inputs(run_id, [DatasetInput(dataset, [InputTag("sha256", sha256)])])
 
-    def upload(self, run_id: str, path: Path) -> None:
+    def upload(self, run_id: str, path: Path, folder: PurePosixPath) -> None:
         with self.talking():
-            self.client.log_artifact(run_id, str(path))
+            self.client.log_artifact(run_id, str(path), str(folder) if folder.parts else None)
+
+    def artifact_names(self, run_id: str, folder: str | None = None) -> Iterator[str]:
+        with self.talking():
+            found = self.client.list_artifacts(run_id, folder)
+        for entry in found:
+            if entry.is_dir:
+                yield from self.artifact_names(run_id, entry.path)
+            else:
+                yield entry.path
 
     def download(self, run: Any, name: str, folder: str) -> Path:
         """By its address. Given the run's id, MLflow would make four more requests for each file."""
@@ -285,13 +300,8 @@ class Tracker:
             return Path(download_artifacts(address, dst_path=folder, tracking_uri=self._uri))
 
     def end_run(self, run_id: str, status: str, end_time: int | None = None) -> None:
-        from mlflow.entities import RunStatus
-
-        with self.talking():
-            # set_terminated would also print the run's address, credentials included, on standard output.
-            self.store.update_run_info(
-                run_id, RunStatus.from_string(status), end_time or int(time.time() * 1000), None
-            )
+        with self.talking(), environment(_WHILE_LOGGING):
+            self.client.set_terminated(run_id, status, end_time)
 
     def search(self, experiment_id: str, condition: str, deleted_too: bool = False) -> list[Any]:
         from mlflow.entities import ViewType
@@ -324,8 +334,3 @@ class Tracker:
                 if child.info.status == "RUNNING" and child.info.lifecycle_stage == "active":
                     self.end_run(child.info.run_id, status)
             self.end_run(run_id, status)
-
-
-def _tables_of(client: Any) -> Tables | None:
-    engine = getattr(client._tracking_client.store, "engine", None)
-    return None if engine is None else Tables(engine)

@@ -13,7 +13,7 @@ import pytest
 import imputeflow as imf
 from imputeflow.record.tracking.local_store import copy_store
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker
-from tests.flows.support import cli
+from tests.flows.support import cli, cli_json, write_plan
 
 # Which rows tell of a run, and the columns that MLflow neither fills for us nor shows.
 ROWS = {
@@ -108,6 +108,26 @@ def test_what_is_done_through_mlflow_is_named_and_leaves_the_record_whole(run):
     assert cli("verify", "--offline").status == 0
 
 
+def test_above_100_sets_children_are_shared_and_each_set_has_its_step_and_its_folder(study, mlflow):
+    run = imf.run(write_plan(study.folder, imputation={"m": 203, "iterations": 1}))
+    children = Tracker(run.workspace).children(run.summary["experiment_id"], run.run_id)
+    by_name = {child.info.run_name: child.info.run_id for child in children}
+    assert len(by_name) == 68 and {"sets 1 to 3", "sets 202 to 203"} < set(by_name)
+    child, key = by_name["sets 4 to 6"], "primary/x/estimate"
+    fits = imf.analyse(list(run.sets[3:6]), "y ~ x + w")
+    logged = {point.step: point.value for point in mlflow.get_metric_history(child, key)}
+    assert logged == pytest.approx({4 + at: fit.estimates[1] for at, fit in enumerate(fits)}, rel=1e-12)
+    assert {file.path for file in mlflow.list_artifacts(child, "5")} >= {"5/set.parquet", "5/fits.json"}
+    assert cli("verify").status == 0 and cli_json("reproduce", run.run_id)["identical"]
+    for statement, problem in (
+        ("UPDATE metrics SET value = 9", "edited"),
+        ("DELETE FROM metrics", "removed"),
+    ):
+        with closing(sqlite3.connect(run.workspace.mlflow_database)) as store, store:
+            store.execute(f"{statement} WHERE run_uuid = ? AND key = ? AND step = 4", (child, key))
+        assert f"metric '{key}' of MLflow run {child} was {problem}" in cli("verify", run.run_id).err
+
+
 def test_the_record_outlives_mlflows_garbage_collection(run, monkeypatch):
     import mlflow.cli
 
@@ -125,9 +145,8 @@ def test_the_record_outlives_mlflows_garbage_collection(run, monkeypatch):
     done = cli("verify")
     assert done.status == 4 and f"MLflow run {run.run_id} was deleted and purged" in done.err
     assert len(imf.load_run(run.run_id).sets[1]) == run.results["data"]["rows"]
-    # The released figures are another processor's, and differ in their last bits.
-    again = cli("reproduce", run.run_id)
-    assert again.status == 0 or ("info" not in run.manifest["mlflow"] and "came out" in again.out)
+    again = cli_json("reproduce", run.run_id)
+    assert (again["differences"], again["m"]) == ([], len(run.sets))
 
 
 @pytest.mark.parametrize(
@@ -148,7 +167,7 @@ def test_a_damaged_store_fails_verify_and_is_left_as_it_is(study, damage):
 def test_a_read_only_copy_verifies_and_is_not_written_to(run, tmp_path, monkeypatch):
 
     copy = tmp_path / "copy"
-    if "info" in run.manifest["mlflow"]:
+    if run.manifest["format"] > 1:
         shutil.copytree(run.workspace.home, copy)
     else:
         zipfile.ZipFile(Path(__file__).parents[1] / "workspace-format-1.zip").extractall(copy)
