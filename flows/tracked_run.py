@@ -14,7 +14,7 @@ from imputeflow.flows.announce import Announcer
 from imputeflow.flows.cancellation import heeding_cancellation
 from imputeflow.plan.schema import in_estimand
 from imputeflow.record.runs.disclosure import details_of, in_full, public_text, without_cell_values
-from imputeflow.record.runs.gates import data_gates, raise_on_failure, require_a_known_header, result_gates
+from imputeflow.record.runs.gates import data_gates, raise_on_failure, result_gates
 from imputeflow.record.runs.job import Job
 from imputeflow.record.runs.recorder import Recorder, StagedSet, sets_per_child
 from imputeflow.record.store.files import FORMAT
@@ -116,9 +116,7 @@ class TrackedRun:
         self._progress("Read the table")
         as_task("Snapshot the inputs", self.recorder.record_inputs, io=True)
         table_sha256 = recording.read_table(self.job, self.recorder, self.study)
-        last_cut = partial(self.job.last_accepted_cut, table_sha256)
-        require_a_known_header(self.plan, self.study.dataset, last_cut)
-        self.baseline = last_cut() if self.plan.gates else None
+        self.baseline = self.job.last_accepted_cut(table_sha256) if self.plan.gates else None
 
     def validate_table(self) -> None:
         self._progress("Validate the table")

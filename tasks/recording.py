@@ -2,6 +2,7 @@
 
 from imputeflow.data.hashing import table_sha256
 from imputeflow.data.read import load_dataset
+from imputeflow.record.runs.gates import require_a_known_header
 from imputeflow.record.runs.job import Job
 from imputeflow.record.runs.recorder import Recorder
 from imputeflow.record.store.load import Run
@@ -14,12 +15,14 @@ from imputeflow.tasks.step import step
 
 @step("Read the table", io=True)
 def read_table(job: Job, recorder: Recorder, study: Study) -> str:
-    """Gives the study its table, and returns the table's hash."""
+    """Gives the study its table, and returns the table's hash. The results name no column of a doubtful header."""
     dataset = job.dataset or load_dataset(job.plan.data, job.plan.endpoint)
     for path, sha256 in job.inputs.items():
         require_unchanged(path, path, sha256)
-    table_hash = study.use_table(dataset).table_sha256
+    table_hash = table_sha256(dataset.frame)
     recorder.record_table(dataset, table_hash)
+    require_a_known_header(job.plan, dataset, lambda: job.last_accepted_cut(table_hash))
+    study.use_table(dataset)
     return table_hash
 
 

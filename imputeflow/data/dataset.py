@@ -48,6 +48,17 @@ class KnownCodes:
     real: tuple[Level, ...] = ()
 
 
+@dataclass(frozen=True)
+class Layout:
+    """Of the file that a table was read from. `rows` counts them before any was left out."""
+
+    format: str
+    rows: int
+    delimiter: str | None = None
+    # Whether the reader had to find the row of names among rows of cells.
+    is_header_guessed: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """The frame is never modified, and its rows are addressed by position: its index may repeat."""
@@ -63,5 +74,7 @@ class Dataset:
     found_events: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
     # The columns that may hold other codes for missing. A table that a run stored has none.
     known_codes: Mapping[str, KnownCodes] = field(default_factory=dict)
+    # None for a DataFrame, a database, and a table that a run stored.
+    layout: Layout | None = None
     # Each endpoint that was applied to this table, with its account. A changed copy starts with none.
     accounts: list[tuple[Any, Any]] = field(default_factory=list, init=False, repr=False)

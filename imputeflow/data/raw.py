@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from imputeflow.data.dataset import Layout
 from imputeflow.data.kinds import kind_of
 from imputeflow.errors import PlanError
 from imputeflow.events import Event
@@ -49,6 +50,7 @@ class RawTable:
     labels: dict[str, str] = field(default_factory=dict)
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
+    layout: Layout | None = None
 
 
 def from_cells(cells: Sequence[Any], decimal: str | None = None) -> pa.Array | pd.Series:

@@ -123,6 +123,7 @@ def load_dataset(plan: DataPlan, endpoint: Endpoint = PLAIN_TABLE) -> Dataset:
         file_sha256=table.file_sha256,
         left_out=table.left_out,
         known_codes=known_codes,
+        layout=table.layout,
     )
 
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from imputeflow.data.cells import interpret
 from imputeflow.data.conditions import truth_of
+from imputeflow.data.dataset import Layout
 from imputeflow.data.formats.detect import read_source
 from imputeflow.data.raw import Source
 from imputeflow.errors import DataError, PlanError
@@ -27,6 +28,7 @@ class SourceTable:
     file_sha256: str | None
     distinct_words: dict[str, list[str]]
     missing_codes: dict[str, tuple[Level, ...]] = field(default_factory=dict)
+    layout: Layout | None = None
     left_out: frozenset[str] = frozenset()
     origins: dict[str, Key] = field(default_factory=dict)
 
@@ -96,5 +98,12 @@ def read_one(source: Source, plan: DataPlan) -> SourceTable:
         raise DataError(f"{subject} does not fit in memory. Export fewer rows or columns.") from None
     pa.default_memory_pool().release_unused()
     return SourceTable(
-        read.frame, raw.labels, raw.value_labels, read.events, digest, read.distinct_words, read.missing_codes
+        read.frame,
+        raw.labels,
+        raw.value_labels,
+        read.events,
+        digest,
+        read.distinct_words,
+        read.missing_codes,
+        raw.layout,
     )

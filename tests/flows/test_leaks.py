@@ -154,6 +154,19 @@ def test_a_plan_that_names_no_column_takes_no_row_for_a_header(study):
     assert done.status == 3 and "no column of the last accepted cut" in done.err
 
 
+@pytest.mark.parametrize("first", ["qzxAnn,qzxOslo", "qzxAnn,qzxOslo,NA", "qzxAnn,qzxOslo,2020-01-31"])
+def test_nor_does_its_first_cut(study, first):
+    third = {"NA": ",{}.5", "31": ",2020-02-1{}"}.get(first[-2:], "")
+    rows = [f"qzxName{row},{['qzxRome', 'qzxBern', ''][row % 3]}{third.format(row)}" for row in range(9)]
+    Path("table.csv").write_text("\n".join([first, *rows]))
+    backdated(Path("table.csv"))
+    done = cli("run", write_plan(study.folder, name="bare", data={"id": None}, analyses=None))
+    assert done.status == 3 and "data.header_row" in done.err
+    assert not LEAK.search(json.dumps(imf.load_run().results) + done.err)
+    answered = write_plan(study.folder, name="bare", data={"id": None, "header_row": 1}, analyses=None)
+    assert cli("run", answered).status == 0
+
+
 def test_the_terminal_gets_the_whole_message_and_the_callers_flow_does_not(study):
     Path("table.csv").write_text(COHORT_CUTS["no header"])
     backdated(Path("table.csv"))

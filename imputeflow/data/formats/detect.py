@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from imputeflow.data.dataset import Layout
 from imputeflow.data.formats.database import read_query
 from imputeflow.data.formats.unpack import unpack
 from imputeflow.data.raw import RawTable, Source
@@ -82,7 +83,7 @@ def _parse(content: bytes | memoryview, name: str, source: Source) -> RawTable:
         import_module(f"{__package__}.{module}"), function
     )
     try:
-        return reader(content if kind == "text" else bytes(content), name, source)
+        table = reader(content if kind == "text" else bytes(content), name, source)
     except (ImputeflowError, MemoryError):
         raise
     except Exception as error:  # Each library has its own errors, and their texts may quote cells.
@@ -90,6 +91,10 @@ def _parse(content: bytes | memoryview, name: str, source: Source) -> RawTable:
             f"{name} cannot be read as {_a_file(kind)} ({type(error).__name__}). It may be damaged or cut "
             "short: export it again."
         ) from None
+    is_header_guessed = kind in _KEYS_OF_SOME_FORMATS["header_row"] and source.plan.header_row is None
+    rows = len(table.columns[0]) if table.columns else 0
+    table.layout = Layout(kind, rows, table.delimiter, is_header_guessed)
+    return table
 
 
 def _a_file(kind: str) -> str:

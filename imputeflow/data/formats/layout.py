@@ -82,18 +82,24 @@ def below_header(
     return count + _count_subheadings(rows[count:]), labels
 
 
+def is_a_value(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None or looks_like_date(cell)
+
+
+def is_a_name(heading: str) -> bool:
+    """Whether a column of numbers could not hold it, as it could "NA", "<5" or the blank that we gave a name."""
+    is_ours = re.fullmatch(r"row_id|column_\d+", heading)
+    return heading[:1].isalpha() and not is_ours and heading.lower() not in MISSING_ANYWHERE
+
+
 def _restates(names: Sequence[str], row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
     """Whether the row has no number, and gives a column of numbers or dates its own name again."""
-
-    def is_value(cell: str) -> bool:
-        return _NUMBER.fullmatch(cell) is not None or looks_like_date(cell)
-
-    if any(is_value(cell.strip(BLANKS)) for cell in row):
+    if any(is_a_value(cell.strip(BLANKS)) for cell in row):
         return False
     for j, (name, cell) in enumerate(zip(names, row, strict=False)):
         if folded(name) and folded(name) == folded(cell):
             others = [each[j].strip(BLANKS) for each in below if j < len(each) and each[j].strip(BLANKS)]
-            if others and all(map(is_value, others)):
+            if others and all(map(is_a_value, others)):
                 return True
     return False
 

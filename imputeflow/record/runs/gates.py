@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 
 from imputeflow.data.dataset import Dataset
+from imputeflow.data.formats.layout import is_a_name, is_a_value
+from imputeflow.data.kinds import kind_of
 from imputeflow.errors import ExpectationsError, PlanError, name_some
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.gates import Gate
@@ -33,11 +35,25 @@ def check_gates(plan: Plan) -> None:
 def require_a_known_header(plan: Plan, dataset: Dataset, last_cut: Callable[[], Run | None]) -> None:
     """Where a plan names no column, nothing else would stop a cut whose first row of cells stands as its header."""
     names = set(dataset.frame.columns)
-    if names.isdisjoint(words_of(plan)) and (last := last_cut()) and names.isdisjoint(last.table.columns):
+    if not names.isdisjoint(words_of(plan)):
+        return
+    if last := last_cut():
+        if names.isdisjoint(last.table.columns):
+            raise GateError(
+                "The table has no column of the last accepted cut, so it lacks its header or is another table. "
+                "Correct the cut, or give the plan another name."
+            )
+    elif dataset.layout and dataset.layout.is_header_guessed and not _header_stands_out(dataset):
         raise GateError(
-            "The table has no column of the last accepted cut, so it lacks its header or is another table. "
-            "Correct the cut, or give the plan another name."
+            "Does the table have a header? Its first row cannot be told from the others, and the plan names no "
+            "column. If that row holds the names, set data.header_row to its line. If not, add a row of names."
         )
+
+
+def _header_stands_out(dataset: Dataset) -> bool:
+    """Whether a column of numbers or dates is headed by a word, and none by a number or a date."""
+    headings = [name for name, values in dataset.frame.items() if kind_of(values) in ("number", "date")]
+    return any(map(is_a_name, headings)) and not any(map(is_a_value, headings))
 
 
 def raise_on_failure(results: Results) -> None:
