@@ -1,9 +1,11 @@
 """Runs a command as a user would, and measures it with the servers and workers that it starts."""
 
+import io
 import os
 import resource
 import subprocess
 import sys
+import tarfile
 import threading
 import time
 from contextlib import suppress
@@ -27,6 +29,14 @@ class Measured:
 def without_settings() -> dict[str, str]:
     ours = ("PREFECT_", "MLFLOW_", "IMPUTEFLOW_")
     return {name: value for name, value in os.environ.items() if not name.startswith(ours)}
+
+
+def unpack_release(commit: str, folder: Path) -> list[str]:
+    """Returns its command. It runs on this environment's libraries."""
+    archive = subprocess.run(["git", "archive", commit], capture_output=True, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return ["env", f"PYTHONPATH={folder}", *IMPUTEFLOW]
 
 
 def measure(command: list[str], folder: Path) -> Measured:

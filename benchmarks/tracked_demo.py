@@ -4,10 +4,8 @@ Both run that release's plans with its methods, on this environment's libraries.
 """
 
 import argparse
-import io
 import signal
 import subprocess
-import tarfile
 import tempfile
 import time
 from collections import defaultdict
@@ -16,19 +14,11 @@ from statistics import median
 
 import yaml
 
-from benchmarks.measure import IMPUTEFLOW, measure, without_settings
+from benchmarks.measure import IMPUTEFLOW, measure, unpack_release, without_settings
 
 RELEASE = "20fce53ea75774844a7a4f3a17e1e0d06399fd3b"
 SAME_METHODS = {"defaults": {"continuous": "pmm", "count": "pmm"}, "compatible_with": False}
 TARGETS = {"new workspace": 1.6, "used workspace": 1.7, "again under --watch": 4, "trial at m = 1000": 2.5}
-
-
-def unpack_release(folder: Path) -> list[str]:
-    """Returns its command."""
-    archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    return ["env", f"PYTHONPATH={folder}", *IMPUTEFLOW]
 
 
 def variant(source: Path, label: str, **imputation: object) -> Path:
@@ -64,7 +54,7 @@ def main() -> None:
     seconds: dict[tuple[str, str], list[float]] = defaultdict(list)
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
-        commands = {"release": unpack_release(root / "release"), "now": IMPUTEFLOW}
+        commands = {"release": unpack_release(RELEASE, root / "release"), "now": IMPUTEFLOW}
         pbc, pmdd = (root / "release" / "configs" / f"{each}.yaml" for each in ("pbc", "pmdd"))
         plans = {"release": pbc, "now": variant(pbc, "now", **SAME_METHODS)}
         trial = variant(pmdd, "large", m=1000)

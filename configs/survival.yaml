@@ -8,6 +8,7 @@ trial:
   arm: TRTP
   reference: Placebo
   time: AVAL
+  time_unit: days
   censor: CNSR
   planned_end: MAXAVAL          # each subject's days from randomisation to the cut-off
   reason: EVNTDESC

@@ -45,6 +45,8 @@ class Announcer:
     cut: str | None
     link: str | None = None
     warn: Callable[[str], None] = lambda warning: None
+    # The run's page on the dashboard, which holds its report.
+    page: str | None = None
     _progress: Any = field(default=None, init=False)
 
     @property
@@ -87,7 +89,8 @@ class Announcer:
 
     def gate(self, outcome: GateResult) -> None:
         if outcome.status in ("warned", "failed"):
-            self._emit(f"gate.{outcome.status}", outcome.model_dump(), gate=outcome.gate)
+            public = outcome.model_dump(exclude={"message_with_levels"})
+            self._emit(f"gate.{outcome.status}", public, gate=outcome.gate)
 
     def finished(self, results: Results, dataset: Dataset) -> None:
         if terms := results.all_analyses.terms:
@@ -127,6 +130,8 @@ class Announcer:
             with self._trying("show the outcome in Prefect"):
                 run = self._mlflow_run if self.cut else f"Run {self.run_id}"
                 page = f"### {_inert(subject)}\n\n{_inert(text)}\n\n{run}"
+                if self.page:
+                    page += f"\n\n[Its report, on the dashboard]({self.page})"
                 create_markdown_artifact(page, f"{self._key}-outcome", **_SYNC)
         if self.notify and (status in self.notify.when or (warned and "warned" in self.notify.when)):
             run = f"Run {self.run_id}" if self.run_id else "It could not be recorded."

@@ -15,6 +15,7 @@ from imputeflow.errors import CancelledError, ImputeflowError, PlanError, UsageE
 from imputeflow.flows.alarms import Alarm, deployed_name
 from imputeflow.flows.analysis import conduct
 from imputeflow.flows.blocks import Tracking
+from imputeflow.flows.looks import note_tick
 from imputeflow.plan.load import load_plan
 from imputeflow.plan.schema import Plan
 from imputeflow.record.runs.disclosure import (
@@ -68,6 +69,7 @@ def run_plan(
                 alarm = Alarm.remembering(workspace, path, loaded)
                 alarm.report_dead_runs()
                 with without_cell_values(loaded), tracking_block(tracking):
+                    note_tick(workspace, alarm.name)
                     new_job = partial(
                         Job,
                         loaded,

@@ -13,6 +13,7 @@ from imputeflow.errors import UsageError
 from imputeflow.flows.alarms import Alarm
 from imputeflow.flows.launch import checked_plan
 from imputeflow.plan.load import load_plan
+from imputeflow.record.store.rhythm import note_look, rhythm_of
 from imputeflow.record.store.standing import serving
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.servers.access import Door
@@ -132,6 +133,7 @@ def serve_plans(
         tracking_block(parameters["tracking"])
         for name, path in plans.items():
             stack.enter_context(serving(workspace, name))
+            note_look(workspace, name, [rhythm_of(schedule)])
             Alarm.remembering(workspace, path, load_plan(path))
         runner, names = deploy(plans, schedule, workspace, parameters, own=door is not None)
         client = stack.enter_context(get_client(sync_client=True))

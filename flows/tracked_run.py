@@ -17,9 +17,11 @@ from imputeflow.record.runs.disclosure import details_of, in_full, public_text, 
 from imputeflow.record.runs.gates import data_gates, raise_on_failure, result_gates
 from imputeflow.record.runs.job import Job
 from imputeflow.record.runs.recorder import Recorder, StagedSet, sets_per_child
+from imputeflow.record.store.deviations import deviation_events
 from imputeflow.record.store.files import FORMAT
 from imputeflow.record.store.load import Run, load_run
 from imputeflow.record.store.staging import Staging
+from imputeflow.record.tracking.links import standing_when_sealed
 from imputeflow.record.tracking.tracker import run_link
 from imputeflow.report.run_report import render_report
 from imputeflow.servers.runners import Drawer, open_drawer
@@ -43,9 +45,17 @@ class TrackedRun:
         run_id, ui = self.recorder.run_id, job.workspace.servers().get("mlflow")
         link = run_link(ui, job.tracker.address, self.recorder.experiment_id, run_id)
         self.announcer = Announcer(
-            job.workspace, job.name, job.plan.notify, run_id, job.cut, link, job.progress
+            job.workspace,
+            job.name,
+            job.plan.notify,
+            run_id,
+            job.cut,
+            link,
+            job.progress,
+            self.recorder.links.get("Dashboard"),
         )
         self.study = Study(job.plan, self._perform, Results(format=FORMAT, run_id=run_id, name=job.name))
+        self.study.events += deviation_events(self.recorder.manifest["lock"])
         self._drawn: list[tuple[Part, Study, Staging | None]] = []
 
     def _perform(self, title: str, work: Callable[[], T], io: bool = False) -> T:
@@ -229,6 +239,9 @@ class TrackedRun:
 
     def write_report(self) -> None:
         def write() -> None:
-            self.recorder.add_text("report.html", render_report(self.study, self.recorder.provenance()))
+            standing = standing_when_sealed(self.recorder.manifest, self.recorder.links)
+            self.recorder.add_text(
+                "report.html", render_report(self.study, self.recorder.provenance(), standing)
+            )
 
         self._perform("Write the report", write)

@@ -6,6 +6,7 @@ Its hooks are called from every layer, so this file names their types. It import
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from enum import StrEnum
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from imputeflow import builtins
@@ -37,6 +38,18 @@ if TYPE_CHECKING:
 KEY = "trial"
 
 
+class Aspect(StrEnum):
+    """A part of what is estimated. Estimates that differ in one are not of the same quantity."""
+
+    OUTCOME = "the outcome"
+    ROWS = "the rows"
+    POPULATION = "the population"
+    COMPARISON = "the comparison"
+    INTERCURRENT_EVENTS = "the handling of intercurrent events"
+    ASSUMPTION = "the assumption about missing values"
+    MODEL = "the model"
+
+
 class Endpoint(Section):
     """One outcome of one estimand. Its fields are the keys of the plan's `trial` section.
 
@@ -48,6 +61,8 @@ class Endpoint(Section):
     # Its keys that hold a further table to read, and those that may hold the path of another file.
     table_keys: ClassVar[tuple[str, ...]] = ()
     file_keys: ClassVar[tuple[str, ...]] = ()
+    # Its keys that say what is estimated. A change to one breaks a trend across cuts.
+    defining_keys: ClassVar[Mapping[str, Aspect]] = {}
 
     @classmethod
     def claims(cls, keys: Mapping[str, Any]) -> bool:

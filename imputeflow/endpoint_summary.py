@@ -45,6 +45,11 @@ class EndpointSummary(JsonObject, Result):
         """Where it is not the share of the modelled cells."""
         return None
 
+    @property
+    def missing_by_arm(self) -> dict[str, float]:
+        """That share within each arm, where it has arms."""
+        return {}
+
     def facts(self, missing: Missing, rows: int, complete_rows: int) -> dict[str, str]:
         """For the head of the report."""
         complete = f"{complete_rows:,} ({percent(complete_rows / rows, 0)})"

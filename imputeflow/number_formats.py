@@ -45,6 +45,11 @@ def ratio(value: float | None, digits: int = 3) -> str:
     return f"{value:.{min(8, 1 - math.floor(math.log10(abs(value - 1))))}f}"
 
 
+def minute(time: str) -> str:
+    """Of a time in ISO 8601."""
+    return time[:16].replace("T", " ")
+
+
 def _text(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"

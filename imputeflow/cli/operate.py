@@ -91,21 +91,22 @@ def schedule(
 
 def dashboard(
     *,
-    out: Annotated[Path, Parameter(help="The folder for index.html and the reports.")],
+    out: Annotated[Path, Parameter(help="The folder for index.html and the other pages.")],
     mlflow_url: Annotated[
         str | None, Parameter(help="Where readers reach the workspace's MLflow UI, for links to its runs.")
     ] = None,
-    home: Home = None,
+    prefect_url: Annotated[str | None, Parameter(help="Where they reach its Prefect UI.")] = None,
+    home: Annotated[
+        list[Path] | None,
+        Parameter(help="A workspace; repeat it for several. Default: IMPUTEFLOW_HOME, or ./.imputeflow."),
+    ] = None,
 ) -> None:
-    """Write a static site that shows where every plan stands."""
-    from imputeflow.record.audit.overview import write_dashboard
-    from imputeflow.record.store.credentials import public_address
-    from imputeflow.record.store.files import UsageError
+    """Write a static site that shows where every study stands."""
+    from imputeflow.record.audit.overview import Site, write_dashboard
     from imputeflow.record.store.workspace import Workspace
-    from imputeflow.record.tracking.tracker import DEFAULT_UI, is_web_address
+    from imputeflow.record.tracking.links import Addresses, web_address
 
-    if mlflow_url and not is_web_address(mlflow_url):
-        raise UsageError("--mlflow-url must begin with http:// or https://.")
-    workspace = Workspace.at(home).require()
-    ui = public_address(mlflow_url) if mlflow_url else workspace.servers().get("mlflow", DEFAULT_UI)
-    say(write_dashboard(workspace, out, ui))
+    mlflow, prefect = web_address(mlflow_url, "--mlflow-url"), web_address(prefect_url, "--prefect-url")
+    workspaces = [Workspace.at(each) for each in home] if home else [Workspace.at()]
+    addresses = {each.require(): Addresses.of(each, mlflow, prefect) for each in workspaces}
+    say(write_dashboard(Site(addresses), out))

@@ -59,12 +59,15 @@ def approve(
     """Sign a finished run with your name, the time and a meaning."""
     from imputeflow.record.audit.approval import approve_run
     from imputeflow.record.store.workspace import Workspace
+    from imputeflow.report.standing import is_assent
 
     entry = approve_run(Workspace.at(home).require(), run, name, meaning, key)
     if json:
         print_json(entry)
     else:
         say(f"{entry['signer']} signed run {entry['run_id']} as '{meaning}', {entry['time']}.")
+        if not is_assent(meaning):
+            say("That is not a plain approval, so the dashboard shows an objection until you sign again.")
         say(f"Head: {entry['hash']}")
 
 

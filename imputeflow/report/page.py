@@ -7,7 +7,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from imputeflow import __version__
-from imputeflow.number_formats import FORMATS
+from imputeflow.number_formats import FORMATS, minute
+from imputeflow.wording import counted, listed
 
 
 def render_page(template: str, **values: Any) -> str:
@@ -23,6 +24,12 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= FORMATS
-    environment.globals |= {"formats": FORMATS, "zip": zip, "runs_of": groupby}
+    environment.filters |= FORMATS | {"minute": minute}
+    environment.globals |= {
+        "formats": FORMATS,
+        "zip": zip,
+        "runs_of": groupby,
+        "counted": counted,
+        "listed": listed,
+    }
     return environment

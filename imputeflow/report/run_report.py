@@ -14,14 +14,16 @@ from imputeflow.plan.estimands import PrimaryPlan
 from imputeflow.plan.schema import Plan
 from imputeflow.report.events import events_section
 from imputeflow.report.page import render_page
+from imputeflow.report.standing import Standing
 from imputeflow.study.methods import methods_blocks
 from imputeflow.study.primary import leads_with_primary, primary_table, primary_terms
 from imputeflow.study.results import DataSummary, Results
 from imputeflow.study.steps import ACROSS_ESTIMANDS, WITHIN_AN_ESTIMAND, Stage, Study, results_by_step
 from imputeflow.tables import ResultColumn, ResultTable
+from imputeflow.wording import counted
 
 
-def render_report(study: Study, provenance: dict[str, str]) -> str:
+def render_report(study: Study, provenance: dict[str, str], standing: Standing | None = None) -> str:
     """Only the first few sets are read, so the cost does not grow with m."""
     plan, results = study.plan, study.results
     data, checks = results.data, results.validation
@@ -35,6 +37,8 @@ def render_report(study: Study, provenance: dict[str, str]) -> str:
         "run.html",
         title=plan.name or Path(plan.data.path).stem,
         facts=_facts(results),
+        standing=standing,
+        is_being_sealed=True,
         verdict=results.verdict,
         gates=results.gates_that("failed"),
         sections=[section for section in _sections(study.context()) if section.blocks],
@@ -117,18 +121,15 @@ def _columns_table(data: DataSummary, dataset: Dataset) -> ResultTable:
 
 
 def _plan_text(plan: Plan) -> str:
-    """A report leaves the team, so it names files without their folders, and no address to notify."""
-
-    path_keys = {
-        "path",
-        "expectations",
-        *(key for part in plan.parts().values() for key in part.endpoint.file_keys),
-        *plan.endpoint.file_keys,
-    }
+    """A report leaves the team, so it has no file's folder, no address to notify and no subject's row."""
+    table_keys = {key for part in (plan, *plan.parts().values()) for key in part.endpoint.file_keys}
+    path_keys = {"path", "expectations", *table_keys}
 
     def without_folders(value: Any, key: str = "") -> Any:
         if isinstance(value, dict):
             return {name: without_folders(each, name) for name, each in value.items()}
+        if isinstance(value, list) and key in table_keys:
+            return f"a table of {counted(len(value), 'row')}, which the record's plan.json has"
         if isinstance(value, list):
             return [without_folders(each) for each in value]
         return Path(value).name if key in path_keys and isinstance(value, str) else value

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 USER = "imputeflow"
 _ENTRANCE = "/imputeflow-enter"
@@ -28,7 +28,7 @@ class Door:
         return "Basic " + base64.b64encode(f"{USER}:{self.secret}".encode()).decode()
 
     def link(self, url: str) -> str:
-        """What the owner opens in place of a server's first page, or of a route after its `#`.
+        """What the owner opens in place of a server's first page, or before a path or a route.
 
         A browser keeps a password for one port, but would send a cookie to all.
         """
@@ -44,8 +44,10 @@ class Door:
             if not _is_local_name(host):  # Another site's name that was pointed at loopback.
                 return Answer(HTTPStatus.FORBIDDEN)
             return Answer(HTTPStatus.UNAUTHORIZED, {"WWW-Authenticate": f'Basic realm="{USER}"'})
-        if path.rstrip("/") == _ENTRANCE:  # A page whose own address holds a password may not fetch anything.
-            return Answer(HTTPStatus.SEE_OTHER, {"Location": f"http://{host}/"})
+        # A page whose address holds a password may not fetch anything.
+        if f"{path}/".startswith(f"{_ENTRANCE}/"):
+            onward = quote(path.removeprefix(_ENTRANCE).lstrip("/"))
+            return Answer(HTTPStatus.SEE_OTHER, {"Location": f"http://{host}/{onward}"})
         return None
 
     def _is_secret(self, authorization: str) -> bool:

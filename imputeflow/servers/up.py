@@ -11,9 +11,10 @@ from urllib.parse import urlsplit
 from filelock import Timeout
 
 from imputeflow.errors import ImputeflowError, UsageError
-from imputeflow.record.audit.overview import dashboard_of, report_at
+from imputeflow.record.audit.overview import Site
 from imputeflow.record.store.files import write_json
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.record.tracking.links import Addresses
 from imputeflow.servers.access import Door
 from imputeflow.servers.child import LOOPBACK
 from imputeflow.servers.processes import PrefectServer, listen, start_mlflow
@@ -60,11 +61,8 @@ def _serve_dashboard(workspace: Workspace, port: int, door: Door) -> Iterator[st
     """Each page comes from the record at each visit, so there is no copy that could be edited."""
 
     def page_at(link: str) -> bytes | None:
-        if link in ("", "index.html"):
-            mlflow = workspace.servers().get("mlflow")
-            return dashboard_of(workspace, mlflow and door.link(mlflow))[0].encode()
-        report = report_at(workspace, link)
-        return report.read_bytes() if report else None
+        links = {name: door.link(address) for name, address in workspace.servers().items()}
+        return Site({workspace: Addresses(links.get("mlflow"), links.get("prefect"))}).page(link)
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:

@@ -49,8 +49,15 @@ class GateResult(JsonObject):
     status: Literal["passed", "warned", "failed", "skipped"]
     value: int | float | None
     max: float
+    # It goes to Prefect and to notifications, so a term's levels are masked.
     message: str
     baseline: str | None
+    message_with_levels: str | None = None
+
+    @property
+    def text(self) -> str:
+        """For the report and the dashboard."""
+        return self.message_with_levels or self.message
 
 
 class Mixing(JsonObject):

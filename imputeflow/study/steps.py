@@ -228,7 +228,7 @@ class Study:
     def use_gates(self, outcomes: Sequence[GateResult]) -> None:
         self._add(gates=[*self.results.gates, *outcomes])
         for gate in (outcome for outcome in outcomes if outcome.status == "warned"):
-            message = f"The gate {gate.gate} warns. {gate.message} Check the cut, or raise the gate's max."
+            message = f"The gate {gate.gate} warns. {gate.text} Check the cut, or raise the gate's max."
             self.events.append(Event(f"gate_{gate.gate}", None, message, needs_action=True))
 
     def use_sets(self, sets: ImputedSets, reused_from: str | None = None) -> None:

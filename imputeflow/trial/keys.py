@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import field_validator
 
-from imputeflow.endpoint import Endpoint
+from imputeflow.endpoint import Aspect, Endpoint
 from imputeflow.errors import PlanError
 from imputeflow.plan.data import DataPlan, Level, Names, SubjectsPlan
 from imputeflow.section import Section
@@ -39,6 +39,17 @@ class Trial(Endpoint):
     """Subjects in arms."""
 
     table_keys = ("subjects",)
+    defining_keys: ClassVar[Mapping[str, Aspect]] = {
+        "subjects": Aspect.POPULATION,
+        **dict.fromkeys(("arm", "reference"), Aspect.COMPARISON),
+        **dict.fromkeys(
+            ("outcome", "outcome_is", "scale", "time", "censor", "event", "count"), Aspect.OUTCOME
+        ),
+        **dict.fromkeys(("visit", "baseline", "baseline_visit", "planned_end"), Aspect.OUTCOME),
+        "derived_rows": Aspect.ROWS,
+        "on_event": Aspect.INTERCURRENT_EVENTS,
+        "dropout": Aspect.ASSUMPTION,
+    }
     follows_analyses = False
     always_imputes = False
     completes_observed_values = True
@@ -53,6 +64,8 @@ class Trial(Endpoint):
     auxiliary: Names = ()
     better: Better | None = None
     estimand: EstimandPlan | None = None
+    # Of `time`, or of visits that are numbers. It only labels the axes.
+    time_unit: str | None = None
 
     @field_validator("subjects", mode="before")
     @classmethod

@@ -22,6 +22,8 @@ class ArmsSummary(EndpointSummary):
     estimand: dict[str, str | dict[str, str]] | None
     # The subjects who are in the files, but not in the population.
     left_out: int = 0
+    # Of its times, or of visits that are numbers, where the plan or the table gives one.
+    time_unit: str | None = None
 
     def estimand_tables(self) -> Iterator[ResultTable]:
         if self.estimand:

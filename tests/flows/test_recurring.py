@@ -21,7 +21,7 @@ def statuses(study):
 
 def overview():
     cli("dashboard", "--out", "site")
-    return Path("site/index.html").read_text().partition('id="overview"')[2].partition("</table>")[0]
+    return Path("site/index.html").read_text().partition('id="overview"')[2].partition("</main>")[0]
 
 
 def test_an_outage_is_retried_and_told_once_and_its_end_is_shown(study, notifications, monkeypatch):

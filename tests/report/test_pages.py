@@ -45,7 +45,7 @@ def plot_texts(html):
 def test_the_verdict_and_the_result_come_first(browser, pbc):
     results, html = pbc
     page = opened(browser, html)
-    sections = page.locator("section").evaluate_all("all => all.map(each => each.id)")
+    sections = page.locator("section[id], .unfolded").evaluate_all("all => all.map(each => each.id)")
     assert sections == ["verdict", "results", "methods", "missing", "diagnostics", "events", "record"]
     assert page.locator("#results table").bounding_box()["y"] < 700
     row = page.locator("#results tr", has_text="edema").locator("td").all_inner_texts()

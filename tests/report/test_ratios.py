@@ -9,10 +9,10 @@ import pytest
 import imputeflow as imf
 from imputeflow.cli.audit import _print_shifts
 from imputeflow.data.infer import describe_frame
-from imputeflow.number_formats import number, ratio
+from imputeflow.number_formats import ratio
 from imputeflow.plan.schema import Plan
 from imputeflow.record.audit.changes import compare_estimates
-from imputeflow.report.dashboard import PlanState, RunState, render_dashboard
+from imputeflow.report.dashboard.trends import primary_estimates
 from imputeflow.study.sections.analyses import forest_plot
 from tests.report.pages import study_of
 from tests.report.test_pages import plot_texts
@@ -94,13 +94,9 @@ def test_a_diff_marks_the_logarithms_alone(risks, capsys):
 
 
 def test_the_dashboard_does_not_call_a_difference_of_risks_an_odds_ratio(risks):
-    run = RunState(
-        "id", "finished", "2026-01-01T00:00", "t.csv", None, [], "hash", False, None, risks, None, None
-    )
-    page = render_dashboard([PlanState("t", "t", [run], [])], run.time, [], None)
-    overview = page.partition('class="charts"')[0]
-    assert f">{number(risks.analyses.root['main'].terms['risk: b - a'].estimate)}<" in overview
-    assert "odds ratio" not in overview
+    shown = primary_estimates(risks)[0]
+    difference = risks.analyses.root["main"].terms["risk: b - a"].estimate
+    assert (shown.term, shown.value, shown.ratio_name) == ("risk: b - a", difference, None)
 
 
 def test_a_forest_plot_keeps_its_ratios_beside_a_difference(risks):

@@ -14,7 +14,7 @@ def render(table, engine="srmi", **sections):
     imputation = {"engine": engine, "m": 3, "seed": 1}
     plan = Plan.model_validate({"data": {"path": "unused.csv"}, "imputation": imputation} | sections)
     done = study_of(describe_frame(table), plan)
-    sections = re.findall(r'<section id="(\w+)">(.*?)</section>', render_report(done, {}), re.DOTALL)
+    sections = re.findall(r'<section.*? id="(\w+)"(.*?)</section>', render_report(done, {}), re.DOTALL)
     of_every_run = ("verdict", "primary", "results", "methods", "missing", "diagnostics", "events", "record")
     return done.results.to_json(), "".join(html for name, html in sections if name not in of_every_run)
 

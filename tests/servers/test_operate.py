@@ -14,6 +14,7 @@ import pytest
 import yaml
 
 import imputeflow as imf
+from imputeflow.record.store.workspace import slug
 from tests.flows.support import (
     PASSWORD,
     ROOT,
@@ -161,7 +162,7 @@ def test_a_schedule_takes_a_new_cut_skips_an_unchanged_one_and_rejects_a_corrupt
         (run["start_time"], run["end_time"]) for run in flow_runs("Completed", "Skipped", "Failed")
     )
     assert all(earlier[1] <= later[0] for earlier, later in zip(spans, spans[1:], strict=False))
-    page = get(up.dashboard).text
+    page = get(f"{up.dashboard}/studies/{slug('study')}.html").text
     assert all(
         text in page
         for text in ("week-2.csv", "so skipped", "week-3.csv", "expect_column_values_to_be_unique")

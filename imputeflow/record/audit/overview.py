@@ -1,107 +1,209 @@
-"""Where every plan of a workspace stands: the dashboard's content. It holds results, never rows."""
+"""The dashboard as a site: its pages by their links, for a folder or for a server."""
 
 import re
-import shutil
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
-from imputeflow.errors import RecordError
-from imputeflow.record.store.files import sha256_of, utc_now
+from imputeflow.errors import ImputeflowError
+from imputeflow.record.audit.comparisons import KeptComparisons
+from imputeflow.record.audit.run_states import read_run
+from imputeflow.record.store.files import utc_now
 from imputeflow.record.store.ledger import Entry
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.mlflow_files import keep_mlflow_apart
-from imputeflow.record.store.outputs import text_writer, write_together
+from imputeflow.record.store.outputs import write_together
 from imputeflow.record.store.record import Record
-from imputeflow.record.store.standing import schedule_state, unchanged_at
-from imputeflow.record.store.workspace import Workspace, run_file, slug
-from imputeflow.record.tracking.tracker import run_link
-from imputeflow.record.upgrade import public_problem
-from imputeflow.report.dashboard import PlanState, RunState, render_dashboard
-from imputeflow.study.results import Results
+from imputeflow.record.store.rhythm import overdue_since
+from imputeflow.record.store.standing import schedule_state
+from imputeflow.record.store.workspace import Workspace, slug
+from imputeflow.record.tracking.links import Addresses
+from imputeflow.report.dashboard.pages import (
+    compared_runs,
+    render_comparison,
+    render_overview,
+    render_run,
+    render_study,
+)
+from imputeflow.report.dashboard.state import Comparison, RunState, StudyState
+from imputeflow.report.standing import Lock, with_standing
 from imputeflow.system import make_private
 
-_REPORT = re.compile(r"reports/([0-9a-f]{32})\.html")
+Page = Callable[[], bytes]
+INDEX = "index.html"
+_OWN_PAGE = re.compile(
+    r"(studies/[a-z0-9-]+-[0-9a-f]{8}|(runs|reports)/[0-9a-f]{32}|changes/[0-9a-f]{16}-[0-9a-f]{16})\.html"
+)
 
 
-def write_dashboard(workspace: Workspace, folder: Path, mlflow_ui: str | None) -> Path:
-    """index.html, with the report of each run that verifies beside it in reports/, and no other."""
-    page, reports = dashboard_of(workspace, mlflow_ui)
-    copies = {folder / name: source for name, source in reports.items()}
-    kept = {
-        copy for copy, source in copies.items() if copy.is_file() and sha256_of(copy) == sha256_of(source)
-    }
-    for copy in kept:
-        make_private(copy)
-    earlier = [path for path in folder.glob("reports/*") if _REPORT.fullmatch(f"reports/{path.name}")]
-    writers = {copy: partial(shutil.copyfile, source) for copy, source in copies.items() if copy not in kept}
-    write_together({folder / "index.html": text_writer(page), **writers}, set(earlier) - kept)
-    return folder / "index.html"
+class _Study:
+    """One plan of one record. Its runs are read when a page first needs them."""
+
+    def __init__(self, record: Record, name: str, addresses: Addresses) -> None:
+        self.record, self.name, self._addresses = record, name, addresses
+        self.summaries = record.runs_of(name)[::-1]
+        self.locks = [each for each in record.entries if each["kind"] == "locked" and each["name"] == name]
+        self.page = f"studies/{slug(name)}.html"
+        self.place: str | None = None
+
+    @cached_property
+    def entry_hashes(self) -> set[str]:
+        return {entry["hash"] for entry in self.record.entries if entry["name"] == self.name}
+
+    def tell_apart(self, place: str) -> None:
+        """From a study of the same name in another workspace."""
+        self.place, self.page = place, f"studies/{slug(f'{self.name} in {place}')}.html"
+
+    @cached_property
+    def _runs(self) -> dict[RunState, Run | None]:
+        return dict(
+            read_run(self.record, summary, self._lock_before(summary), self._addresses)
+            for summary in self.summaries
+        )
+
+    def _lock_before(self, summary: Entry) -> Entry | None:
+        return next((lock for lock in reversed(self.locks) if lock["number"] < summary["number"]), None)
+
+    @cached_property
+    def state(self) -> StudyState:
+        workspace, runs = self.record.workspace, list(self._runs)
+        looks = [time for run in runs for time in (run.time, run.unchanged_at) if time]
+        is_running = bool(runs) and runs[-1].status == "running"
+        return StudyState(
+            self.name,
+            self.page,
+            runs,
+            self.place,
+            Lock(self.locks[-1]["time"], self.locks[-1]["user"], None) if self.locks else None,
+            schedule_state(workspace, self.name),
+            None if is_running else overdue_since(workspace, self.name, looks),
+        )
+
+    @cached_property
+    def _compared(self) -> dict[tuple[RunState, RunState], Comparison]:
+        kept, found = KeptComparisons(self.record.workspace, self.name), {}
+        for before, after in compared_runs(self.state):
+            first, second = self._runs[before], self._runs[after]
+            assert first and second
+            # Such as a plan that needs a package which is not installed here.
+            with suppress(ImputeflowError):
+                found[before, after] = Comparison(before, after, kept.between(first, second))
+        kept.save()
+        return found
+
+    def pages(self, time: str) -> Iterator[tuple[str, Page]]:
+        """The runs' own come first, since they need no comparison."""
+        for state, run in self._runs.items():
+            if run and state.has_report:
+                yield f"reports/{state.run_id}.html", run.report.read_bytes
+            yield state.page, partial(self._run_page, state, run)
+        compared = self._compared
+        yield self.page, lambda: render_study(self.state, compared, time).encode()
+        for comparison in compared.values():
+            yield comparison.page, partial(self._comparison_page, comparison)
+
+    def _comparison_page(self, comparison: Comparison) -> bytes:
+        return render_comparison(self.state, comparison).encode()
+
+    def _run_page(self, state: RunState, run: Run | None) -> bytes:
+        """Its report under its standing of today. The sealed file cannot hold a later signature."""
+        links = {"All studies": f"../{INDEX}", "Study": f"../{self.page}#run-{state.run_id}"}
+        links |= state.standing.links
+        if not (run and state.has_report):
+            return render_run(self.state, state, replace(state.standing, links=links)).encode()
+        links["Sealed report"] = f"../reports/{state.run_id}.html"
+        return with_standing(run.report.read_bytes(), replace(state.standing, links=links))
 
 
-def dashboard_of(workspace: Workspace, mlflow_ui: str | None) -> tuple[str, dict[str, Path]]:
-    """The page, and the record's file for each of its links to a report."""
-    record = Record(keep_mlflow_apart(workspace))
-    names = set() if record.ledger_problems else {run["name"] for run in record.runs}
-    plans = [_plan_state(record, name, mlflow_ui) for name in sorted(names)]
-    reports = {
-        run.report: workspace.artifact(run_file(run.run_id, "report.html"))
-        for plan in plans
-        for run in plan.runs
-        if run.report
-    }
-    head = record.entries[-1]["hash"] if record.entries else None
-    return render_dashboard(plans, utc_now(), record.ledger_problems, head), reports
+class Site:
+    """The studies of these workspaces, each with the addresses of its servers."""
+
+    def __init__(self, workspaces: Mapping[Workspace, Addresses]) -> None:
+        self._time = utc_now()
+        records = [Record(keep_mlflow_apart(workspace)) for workspace in workspaces]
+        self._places = dict(zip(records, _names_of(list(workspaces)), strict=True))
+        self._studies = _without_copies(
+            [
+                _Study(record, name, addresses)
+                for record, addresses in zip(records, workspaces.values(), strict=True)
+                if not record.ledger_problems
+                for name in dict.fromkeys(entry["name"] for entry in record.entries)
+            ]
+        )
+        namesakes = Counter(study.name for study in self._studies)
+        for study in self._studies:
+            if namesakes[study.name] > 1:
+                study.tell_apart(self._places[study.record])
+
+    def _overview(self) -> bytes:
+        places = self._places.items()
+        broken = {place: record.ledger_problems for record, place in places if record.ledger_problems}
+        heads = {
+            place: record.entries[-1]["hash"]
+            for record, place in places
+            if record.entries and place not in broken
+        }
+        return render_overview([study.state for study in self._studies], self._time, broken, heads).encode()
+
+    def pages(self) -> dict[str, Page]:
+        """A ledger's text never becomes a path: only a link of the form that we make is a page."""
+        found = (page for study in self._studies for page in study.pages(self._time))
+        return {INDEX: self._overview} | {link: page for link, page in found if _OWN_PAGE.fullmatch(link)}
+
+    def page(self, link: str) -> bytes | None:
+        """It reads only the study that the link is of."""
+        if link in ("", INDEX):
+            return self._overview()
+        for study in self._studies:
+            if link == study.page or any(run["run_id"][:16] in link for run in study.summaries):
+                return next((page() for name, page in study.pages(self._time) if name == link), None)
+        return None
 
 
-def report_at(workspace: Workspace, link: str) -> Path | None:
-    """The report that the page links to under this name, if its run verifies."""
-    if found := _REPORT.fullmatch(link):
-        record = Record(workspace)
-        for summary in (run for run in record.runs if run["run_id"] == found[1]):
-            with suppress(RecordError):
-                run = Run(record, summary)
-                return run.report if _report_link(run) else None
-    return None
+def _without_copies(studies: Sequence[_Study]) -> list[_Study]:
+    """A study that several workspaces hold is shown once, from the one that holds the most of it."""
+    kept: list[_Study] = []
+    for study in sorted(studies, key=lambda each: -len(each.entry_hashes)):
+        if not any(other.name == study.name and study.entry_hashes <= other.entry_hashes for other in kept):
+            kept.append(study)
+    return kept
 
 
-def _plan_state(record: Record, name: str, mlflow_ui: str | None) -> PlanState:
-    summaries = record.runs_of(name)[::-1]
-    runs = [_run_state(record, summary, mlflow_ui) for summary in summaries]
-    accepted = [each for each in summaries if each["status"] == "finished"]
-    if runs[-1].status == "unfinished" and record.workspace.is_locked(f"plan-{slug(name)}"):
-        runs[-1] = replace(runs[-1], status="running")
-    problems = record.run_problems(accepted[-1]) if accepted else None
-    return PlanState(name, slug(name), runs, problems, schedule_state(record.workspace, name))
+def _names_of(workspaces: Sequence[Workspace]) -> list[str]:
+    """The shortest ends of their paths that differ. A page that is published should name no more of a disk."""
+    paths = [workspace.home.parts for workspace in workspaces]
+    paths = [parts[:-1] if parts[-1] == ".imputeflow" else parts for parts in paths]
+    for length in range(1, max(map(len, paths)) + 1):
+        if len(set(names := ["/".join(parts[-length:]) for parts in paths])) == len(paths):
+            return names
+    return [str(workspace.home) for workspace in workspaces]
 
 
-def _run_state(record: Record, summary: Entry, ui: str | None) -> RunState:
-    run_id = summary["run_id"]
-    results, report, damaged = Results(), None, False
-    if summary.get("manifest_sha256"):
-        try:
-            run = Run(record, summary)
-            results, report = run.parsed_results, _report_link(run)
-        except RecordError:
-            damaged = True
-    link = partial(run_link, ui, summary.get("tracking"), summary.get("experiment_id", ""))
-    return RunState(
-        **{key: summary[key] for key in ("run_id", "status", "time")},
-        approvals=[] if damaged else summary["approvals"],
-        cut=summary.get("cut"),
-        problem=public_problem(summary),
-        table=summary.get("table_sha256"),
-        damaged=damaged,
-        unchanged_at=unchanged_at(record.workspace, run_id),
-        results=results,
-        report=report,
-        mlflow=link(run_id) if "experiment_id" in summary else None,
-        mlflow_cuts=link(None) if results.primary else None,
+def write_dashboard(site: Site, folder: Path) -> Path:
+    """A page that is already as it should be is left alone. Pages of ours that the site no longer has are removed."""
+    pages = {folder / link: page for link, page in site.pages().items()}
+    index = folder / INDEX
+    kept = {path for path, page in pages.items() if path != index and _holds(path, page)}
+    for path in kept:
+        make_private(path)
+    earlier = (
+        path
+        for name in ("studies", "runs", "reports", "changes")
+        for path in (folder / name).glob("*.html")
+        if _OWN_PAGE.fullmatch(f"{name}/{path.name}")
     )
+    writers = {path: partial(_write, page) for path, page in pages.items() if path not in kept}
+    write_together(writers, [path for path in earlier if path not in kept])
+    return index
 
 
-def _report_link(run: Run) -> str | None:
-    link = f"reports/{run.run_id}.html"
-    has_report = run_file(run.run_id, "report.html") in run.manifest["files"]
-    return link if has_report and _REPORT.fullmatch(link) else None
+def _holds(path: Path, page: Page) -> bool:
+    """A study's page says when it was written, so it is always new."""
+    return path.parent.name != "studies" and path.is_file() and path.read_bytes() == page()
+
+
+def _write(page: Page, path: Path) -> None:
+    path.write_bytes(page())

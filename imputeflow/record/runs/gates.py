@@ -1,7 +1,7 @@
 """Drift gates: measures of a new cut, most of them against the last cut that was accepted."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.formats.layout import is_a_name, is_a_value
@@ -159,8 +159,21 @@ def _analyses_of(plan: Plan) -> dict[str, AnalysisPlan]:
 
 
 def result_gates(plan: Plan, dataset: Dataset, results: Results, baseline: Run | None) -> list[GateResult]:
+    masked = _result_gates(plan, results, baseline, partial(mask_levels, dataset=dataset))
+    named = _result_gates(plan, results, baseline, str)
+    return [
+        gate.model_copy(update={"message_with_levels": twin.message})
+        if twin.message != gate.message
+        else gate
+        for gate, twin in zip(masked, named, strict=True)
+    ]
+
+
+def _result_gates(
+    plan: Plan, results: Results, baseline: Run | None, name_of: Callable[[str], str]
+) -> list[GateResult]:
     def label(analysis: str, term: str) -> str:
-        return f"{mask_levels(term, dataset)} in '{analysis}'"
+        return f"{name_of(term)} in '{analysis}'"
 
     def estimate_shift() -> Measure:
         if baseline is None:

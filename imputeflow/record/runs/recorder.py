@@ -34,6 +34,7 @@ from imputeflow.record.store.setfiles import diagnostics_of
 from imputeflow.record.store.snapshots import dataset_document, snapshot_file, snapshot_table
 from imputeflow.record.store.staging import Staging
 from imputeflow.record.store.workspace import run_file, slug
+from imputeflow.record.tracking.links import Addresses, teams_prefect_ui
 from imputeflow.record.tracking.local_store import TrackingError
 from imputeflow.record.tracking.summaries import (
     experiment_tags,
@@ -76,7 +77,7 @@ class Recorder:
         self._workspace, self._ledger = job.workspace, Ledger(job.workspace)
         self._close_abandoned_runs()
         lock = compare_with_lock(job.workspace, self._ledger.entries(), job.plan, job.suite)
-        self._mlflow = TrackedRuns(tracker, job.name, job.name)
+        self._mlflow = TrackedRuns(tracker, job.name, job.cut)
         self.experiment_id, self.run_id = self._mlflow.experiment_id, self._mlflow.run_id
         started = self._ledger.append(
             "started",
@@ -87,7 +88,10 @@ class Recorder:
             fingerprint=job.fingerprint,
             tracking=tracker.address,
             experiment_id=self.experiment_id,
+            prefect_run_id=prefect_run_id,
+            prefect_ui=prefect_run_id and teams_prefect_ui(job.workspace),
         )
+        self.links = Addresses.of(job.workspace).links_from_a_run(started)
         self._files: dict[str, str] = {lock["file"]: lock["sha256"]} if lock else {}
         self._children: dict[int, str] = {}
         self.manifest: dict[str, Any] = {
@@ -286,7 +290,7 @@ class Recorder:
         self._mlflow.log(self.run_id, result_metrics(results), tags=tags)
         if results.verdict:
             report = page_route(self.experiment_id, self.run_id, "report.html")
-            description = run_description(results, self._job.cut, report)
+            description = run_description(results, self._job.cut, report, self.links)
             self._mlflow.describe(experiment_tags(results, self.experiment_id), description)
         self._mlflow.publish(self._files)
         self._write_manifest(status, problem)

@@ -12,6 +12,7 @@ from imputeflow.plan.defaults import CHAINED_ENGINES, DEFAULT_METHODS
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.schema import Plan
 from imputeflow.record.store.credentials import public_address
+from imputeflow.record.store.deviations import deviations_in_words
 from imputeflow.record.store.files import digest, read_json, sha256_of, write_json
 from imputeflow.record.store.ledger import Entry, Ledger
 from imputeflow.record.store.workspace import Workspace
@@ -167,7 +168,7 @@ def _unlocked_files(plan: Plan) -> list[str]:
 def lock_statement(lock: Mapping[str, Any]) -> str:
     which = f"the locked plan (locked {lock['time']} by {lock['user']}, ledger entry {lock['number']})"
     if lock["deviations"]:
-        text = f"This run deviates from {which}. Deviations: {'; '.join(lock['deviations'])}."
+        text = f"This run deviates from {which}. {' '.join(deviations_in_words(lock))}"
     else:
         text = f"This run followed {which}."
     if files := lock.get("strategies_from"):

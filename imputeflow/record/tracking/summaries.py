@@ -14,6 +14,7 @@ from imputeflow.study.results import Results
 from imputeflow.study.steps import results_by_step
 
 _MOST_PRIMARY = 12
+_MOST_IN_THE_VIEW = 4
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 
 
@@ -45,27 +46,45 @@ def result_metrics(results: Results) -> dict[str, float]:
     for prefix, part in (((), results), *(((name,), each) for name, each in results.estimands.items())):
         for result in results_by_step(part).values():
             metrics |= {(*prefix, *path): value for path, value in result.to_metrics().items()}
-    return primary_metrics(results) | _keyed(metrics)
+    return _columns_of_the_cuts(results) | primary_metrics(results) | _keyed(metrics)
+
+
+def _primary_rows(results: Results) -> dict[str, dict[str, float]]:
+    """Each primary result's figures, under its term in the characters that MLflow takes."""
+    rows: dict[str, dict[str, float]] = {}
+    for row in results.primary[:_MOST_PRIMARY]:
+        term = re.sub(r"[^A-Za-z0-9_. -]+", " ", row.term.replace("@", "at"))
+        term = " ".join(term.split())[:150]
+        if not term or term in rows:
+            term = safe_key(row.term)
+        names = (row.ratio_name or "estimate", "lower limit", "upper limit", "p")
+        figures = zip(names, (*row.on_scale(bool(row.ratio_name)), row.p_value), strict=True)
+        rows[term] = {name: value for name, value in figures if value is not None and math.isfinite(value)}
+    return rows
 
 
 def primary_metrics(results: Results) -> dict[str, float]:
     """Under keys that read as words, such as "Primary - High - Placebo at 24 - estimate"."""
-    metrics: dict[str, float] = {}
-    for row in results.primary[:_MOST_PRIMARY]:
-        term = re.sub(r"[^A-Za-z0-9_. -]+", " ", row.term.replace("@", "at"))
-        term = " ".join(term.split())[:150]
-        if not term or any(key.startswith(f"Primary - {term} - ") for key in metrics):
-            term = safe_key(row.term)
-        names = (row.ratio_name or "estimate", "lower limit", "upper limit", "p")
-        for name, value in zip(names, (*row.on_scale(bool(row.ratio_name)), row.p_value), strict=True):
-            if value is not None and math.isfinite(value):
-                metrics[f"Primary - {term} - {name}"] = value
-    return metrics
+    rows = _primary_rows(results).items()
+    return {f"Primary - {term} - {name}": value for term, row in rows for name, value in row.items()}
 
 
-def run_description(results: Results, cut: str, report: str) -> str:
+def _columns_of_the_cuts(results: Results) -> dict[str, float]:
+    """MLflow shows ten characters of a heading, so these keys begin with what differs: "estimate 1 - High..."."""
+    rows = enumerate(list(_primary_rows(results).items())[:_MOST_IN_THE_VIEW], 1)
+    return {
+        f"{'p' if name == 'p' else 'estimate'} {number} - {term}": value
+        for number, (term, row) in rows
+        for name, value in row.items()
+        if not name.endswith(" limit")
+    }
+
+
+def run_description(results: Results, cut: str, report: str, links: Mapping[str, str]) -> str:
     """Markdown. People may edit it, so it holds no result, and `verify` does not read it."""
     lines = [f"[Open the report]({report}) of the cut `{cut.replace('`', '')}`."]
+    if others := [f"[{label}]({links[label]})" for label in ("Dashboard", "Prefect") if label in links]:
+        lines[0] += f" Also: {', '.join(others)}."
     for row in results.primary[:1]:
         name = results.primary_part.endpoint.outcome
         outcome = f" of `{name}`" if name else ""
@@ -77,13 +96,10 @@ def run_description(results: Results, cut: str, report: str) -> str:
 
 
 def experiment_tags(results: Results, experiment_id: str) -> dict[str, str]:
-    """MLflow's plain mode, and a saved view with a row for each cut."""
-    primary = [key for key in primary_metrics(results) if not key.endswith(" limit")][:8]
+    """MLflow's plain mode, and a saved view with a row for each cut. A run is named after its cut."""
+    columns = (*_columns_of_the_cuts(results), "missing_share", "rows")
     view = {
-        "selectedColumns": [
-            "attributes.`Dataset`",
-            *(f"metrics.`{key}`" for key in (*primary, "missing_share", "rows")),
-        ],
+        "selectedColumns": [f"metrics.`{key}`" for key in columns],
         "searchFilter": "tags.status = 'finished'",
     }
     link = page_route(experiment_id)

@@ -28,7 +28,8 @@ def curves_plot(summary: FollowUpSummary, is_imputed: bool) -> Plot | None:
                 below.text(tick, at, f"{curve.at_risk_at(tick):,}", ha="center", va="center", color=colour)
         axes.legend(axes.lines, [f" {short(arm, 40)}" for arm in curves], loc="best")
         axes.set(ylim=(0, 1.02), xlim=(-0.03 * last, 1.02 * last), xticks=ticks, ylabel="Share with no event")
-        axes.set_xlabel(short(summary.endpoint, 80))
+        unit = summary.time_unit or f"the unit of {summary.outcome}"
+        axes.set_xlabel(f"{short(summary.endpoint, 80)}, in {short(unit, 40)}")
         axes.tick_params(labelbottom=True)
         axes.grid(axis="y")
         below.set_ylim(len(curves) - 0.5, -0.5)

@@ -27,6 +27,7 @@ def summarise_follow_up(
     named = next((name for name in ("PARAM", "PARAMCD") if name in frame), None)
     parameters = list(frame[named].dropna().unique()) if named else []
     own = f"{plan.outcome} over {plan.time}" if table.is_count else f"time to event ({plan.time})"
+    units = frame["AVALU"].dropna().unique() if plan.time == "AVAL" and "AVALU" in frame else []
     is_dropout = np.isin(np.arange(len(table.time)), table.dropout)
     return FollowUpSummary(
         endpoint=f"{parameters[0]} ({plan.outcome if table.is_count else plan.time})"
@@ -34,6 +35,7 @@ def summarise_follow_up(
         else own,
         outcome=plan.outcome if table.is_count else plan.time,
         is_count=table.is_count,
+        time_unit=plan.time_unit or (str(units[0]).lower() if len(units) == 1 else None),
         reference=table.arms[0],
         estimand=plan.estimand and plan.estimand.model_dump(exclude_none=True),
         arms={

@@ -71,6 +71,10 @@ class FollowUpSummary(ArmsSummary):
     def missing(self) -> Missing:
         return Missing(self.dropouts, self.subjects, "outcomes")
 
+    @property
+    def missing_by_arm(self) -> dict[str, float]:
+        return {name: arm.dropouts / arm.subjects for name, arm in self.arms.items() if arm.subjects}
+
     def facts(self, missing: Missing, rows: int, complete_rows: int) -> dict[str, str]:
         return {"Dropouts": str(missing)}
 

@@ -37,10 +37,11 @@ def trial_section(trial: TrialSummary, context: Context) -> PageSection:
     )
 
 
-def _visit_axis(axes: Axes, visits: list[str]) -> None:
+def _visit_axis(axes: Axes, trial: TrialSummary) -> None:
+    visits = trial.visits
     step = -(-len(visits) // 8)
     axes.set_xticks(range(0, len(visits), step), [short(visit, 12) for visit in visits[::step]])
-    axes.set_xlabel("Visit")
+    axes.set_xlabel(short(f"Visit ({trial.time_unit})", 40) if trial.time_unit else "Visit")
     axes.grid(axis="y")
 
 
@@ -55,7 +56,7 @@ def dropout_plot(trial: TrialSummary) -> Plot:
                 ms=4,
                 color=ARM_COLOURS[at % len(ARM_COLOURS)],
             )
-        _visit_axis(axes, trial.visits)
+        _visit_axis(axes, trial)
         axes.set_ylabel("Never seen again (%)")
         axes.set_ylim(bottom=0)
         # Matplotlib leaves out a label that starts with an underscore.
@@ -98,7 +99,7 @@ def profile_plot(trial: TrialSummary, is_imputed: bool = True) -> Plot:
                 )
                 axes.plot(after, color=colour, linestyle=(0, (2, 2)), lw=1.1)
             axes.set_title(fill(short(name, 70), 36), fontweight="bold")
-            _visit_axis(axes, visits)
+            _visit_axis(axes, trial)
             if len(arm.profiles) <= 8:
                 axes.legend(
                     fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=1 + (columns < 3)

@@ -6,6 +6,7 @@ import numpy as np
 
 from imputeflow.imputation.coding import encode
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.plan.data import label
 from imputeflow.trial.filling import Filling
 from imputeflow.trial.visits.engines.assumed import after_dropout_of, assumptions_used
 from imputeflow.trial.visits.summary import Arm, IntercurrentCount, Profile, TrialSummary
@@ -49,6 +50,7 @@ def summarise_trial(sets: ImputedSets, table: Account) -> TrialSummary:
         retrieved=filling.retrieved,
         fills_outside_observed_range=outside / count / gaps if gaps and count else None,
         endpoint=_endpoint(table),
+        time_unit=plan.time_unit or _unit_of_visits(table),
         planned_outcomes=table.measured[:, layout.first_visit :].size,
         missing_outcomes=(~table.measured[:, layout.first_visit :]).sum(),
         assumed_at_last_visit=dict(Counter(assumed[table.imputed[:, -1]]).most_common()) if count else {},
@@ -66,6 +68,18 @@ def _endpoint(table: Account) -> str:
     kind = plan.measure
     change = "" if kind == "value" else f", {kind.replace('_', ' ')} from baseline"
     return f"{parameters[0]}{change} ({names[0]})"
+
+
+def _unit_of_visits(table: Account) -> str | None:
+    """Such as "week", where ADaM's AVISIT calls each visit after baseline "Week" and its number."""
+    frame, layout = table.dataset.frame, table.layout
+    if "AVISIT" not in frame or not layout.plan.visit:
+        return None
+    pairs = frame[[layout.plan.visit, "AVISIT"]].dropna().drop_duplicates().to_numpy()
+    later = layout.visits[layout.first_visit :]
+    names = [(label(visit), str(name).lower()) for visit, name in pairs if label(visit) in later]
+    units = (unit for unit in ("hour", "day", "week", "month", "year") if names)
+    return next((unit for unit in units if all(name == f"{unit} {visit}" for visit, name in names)), None)
 
 
 def _arm(table: Account, members: np.ndarray, observed: np.ndarray, completed: np.ndarray) -> Arm:

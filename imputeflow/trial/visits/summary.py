@@ -101,6 +101,15 @@ class TrialSummary(ArmsSummary):
         planned = self.subjects * len(self.visits)
         return Missing(planned - sum(sum(arm.observed) for arm in self.arms.values()), planned, "outcomes")
 
+    @property
+    def missing_by_arm(self) -> dict[str, float]:
+        visits, shares = self.missing.total // self.subjects, {}
+        for name, arm in self.arms.items():
+            set_aside = self.cells.get("set_aside", {}).get(name, []) if self.planned_outcomes else []
+            measured = sum(arm.observed[-visits:]) + sum(set_aside[-visits:])
+            shares[name] = 1 - measured / (arm.subjects * visits)
+        return shares
+
     def facts(self, missing: Missing, rows: int, complete_rows: int) -> dict[str, str]:
         missed = f"{self.missed_last_visit:,} ({percent(self.missed_last_visit / rows)})"
         return {"Missing outcomes": str(missing), "Missed the last visit": missed}
