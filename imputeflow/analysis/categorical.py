@@ -11,58 +11,36 @@ from imputeflow.analysis.model import Request, Twin
 from imputeflow.analysis.regression import LikelihoodModel, RegressionOptions
 from imputeflow.errors import AnalysisError, DataError
 from imputeflow.events import Event
-from imputeflow.numerics.cumulative import Cumulative
 from imputeflow.numerics.design import Design, Matrix
-from imputeflow.numerics.logit import Logit, logit, logit_information
-from imputeflow.numerics.solve import Basis, ScaledLikelihood
+from imputeflow.numerics.likelihoods.cumulative import Cumulative
+from imputeflow.numerics.likelihoods.logit import Logit
+from imputeflow.numerics.scaled import Scaled
+from imputeflow.numerics.solve import Basis
 from imputeflow.plan.data import Level
 from imputeflow.pooling.fit import Fit, Term
 
 _MOST_LEVELS = 100
 
 
-class _BaselineLogit(ScaledLikelihood):
+def _baseline_logit(x: Matrix, y: np.ndarray, levels: Sequence[str], weights: np.ndarray) -> Scaled[Logit]:
     """log(P(y = k) / P(y = 0)) = x'b_k."""
-
-    def __init__(self, x: Matrix, y: np.ndarray, levels: Sequence[str], weights: np.ndarray) -> None:
-        self.z, back = Basis(x.values, x.names).standardised()
-        self.names, self.back = _by_level(levels, x.names), np.kron(np.eye(len(levels) - 1), back)
-        self.indicators, self.weights = np.eye(len(levels))[1:, y], weights
-        self.start = np.zeros(len(self.names))
-
-    def _logit(self, theta: np.ndarray) -> Logit:
-        coefficients = theta.reshape(len(self.indicators), self.z.shape[1])
-        return logit(self.z, coefficients, self.indicators, self.weights)
-
-    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        value, gradient, chances = self._logit(theta)
-        information = logit_information(self.z, chances, self.weights)
-        return value, gradient.ravel(), information
-
-    def scores(self, theta: np.ndarray) -> np.ndarray:
-        residuals = (self.indicators - self._logit(theta)[2]) * self.weights
-        return (residuals.T[:, :, None] * self.z[:, None, :]).reshape(len(self.z), -1)
+    z, back = Basis(x.values, x.names).standardised()
+    names = _by_level(levels, x.names)
+    family = Logit(z, np.eye(len(levels))[1:, y], weights)
+    return Scaled(family, names, np.kron(np.eye(len(levels) - 1), back), np.zeros(len(names)))
 
 
-class _CumulativeLogit(ScaledLikelihood):
+def _cumulative_logit(
+    x: Matrix, y: np.ndarray, levels: Sequence[str], weights: np.ndarray
+) -> Scaled[Cumulative]:
     """logit P(y <= k) = a_k - x'b, so that b > 0 means higher levels. The slopes are reported first."""
-
-    def __init__(self, x: Matrix, y: np.ndarray, levels: Sequence[str], weights: np.ndarray) -> None:
-        z, back = Basis(x.values, x.names).standardised()
-        self.model, self.weights = Cumulative(z[:, 1:], y), weights
-        self.names, self.start = [*x.names[1:], *_thresholds(levels)], self.model.start(weights)
-        slopes, cuts = len(back) - 1, len(levels) - 1
-        self.back = np.eye(slopes + cuts, k=-slopes)
-        self.back[:slopes, cuts:], self.back[slopes:, cuts:] = back[1:, 1:], -back[0, 1:]
-
-    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        value, gradient = self.model.evaluate(theta, self.weights)
-        information = self.model.information(self.weights) if value > -np.inf else np.eye(len(theta))
-        return value, gradient, information
-
-    def scores(self, theta: np.ndarray) -> np.ndarray:
-        self.model.evaluate(theta, self.weights)
-        return self.model.scores() * self.weights[:, None]
+    z, of_slopes = Basis(x.values, x.names).standardised()
+    family = Cumulative(z[:, 1:], y, weights)
+    slopes, cuts = len(of_slopes) - 1, len(levels) - 1
+    back = np.eye(slopes + cuts, k=-slopes)
+    back[:slopes, cuts:] = of_slopes[1:, 1:]
+    back[slopes:, cuts:] = -of_slopes[0, 1:]
+    return Scaled(family, [*x.names[1:], *_thresholds(levels)], back, family.without_slopes(weights))
 
 
 def _by_level(levels: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
@@ -114,8 +92,8 @@ class Multinomial(_LevelsModel):
         labels = _by_level(self.outcome(design)[1], [term.label for term in each])
         return [replace(term, label=label, factors=()) for label, term in zip(labels, cycle(each))]
 
-    def likelihood(self, design: Design, x: Matrix) -> ScaledLikelihood:
-        return _BaselineLogit(x, *self.outcome(design), self.weights_or_ones(design))
+    def likelihood(self, design: Design, x: Matrix) -> Scaled[Logit]:
+        return _baseline_logit(x, *self.outcome(design), self.weights_or_ones(design))
 
     def fit_design(self, design: Design, x: Matrix) -> Fit:
         levels = self.outcome(design)[1]
@@ -148,8 +126,8 @@ class Ordinal(_LevelsModel):
         thresholds = (Term(label, "nuisance") for label in _thresholds(self.outcome(design)[1]))
         return [*super().terms(design)[1:], *thresholds]
 
-    def likelihood(self, design: Design, x: Matrix) -> ScaledLikelihood:
-        return _CumulativeLogit(x, *self.outcome(design), self.weights_or_ones(design))
+    def likelihood(self, design: Design, x: Matrix) -> Scaled[Cumulative]:
+        return _cumulative_logit(x, *self.outcome(design), self.weights_or_ones(design))
 
     def fit_design(self, design: Design, x: Matrix) -> Fit:
         factor, levels, fit = self.response[0], self.outcome(design)[1], super().fit_design(design, x)

@@ -5,11 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from imputeflow.analysis.glm import Logistic, LogisticLikelihood, Poisson, PoissonLikelihood
+from imputeflow.analysis.glm import Logistic, Poisson
 from imputeflow.analysis.model import Request, Twin
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.autologging import without_autologging
 from imputeflow.errors import AnalysisError, DataError, PlanError, name_rows
+from imputeflow.numerics import scaled
 from imputeflow.numerics.design import Design, Matrix
 from imputeflow.numerics.solve import Basis
 from imputeflow.plan.formula import Factor
@@ -85,7 +86,7 @@ class Gee(FormulaModel):
             start = y @ z / len(y)
         else:
             # The independence fit finds separation, and is the start.
-            family = LogisticLikelihood if self.options.family == "binomial" else PoissonLikelihood
+            family = scaled.logistic if self.options.family == "binomial" else scaled.poisson
             start = family(x, y, np.ones(len(y)) if weights is None else weights, offset).maximise()[0]
         structure = {
             "independence": cov_struct.Independence,

@@ -7,15 +7,16 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from imputeflow.analysis.glm import Logistic, LogisticLikelihood, Poisson, PoissonLikelihood
+from imputeflow.analysis.glm import Logistic, Poisson
 from imputeflow.analysis.model import Comparators, Presentation, Request, Twin
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.errors import AnalysisError, DataError, PlanError
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.numerics import scaled
 from imputeflow.numerics.design import INTERCEPT, Design, Matrix
+from imputeflow.numerics.likelihoods.random_intercept import RandomInterceptLikelihood
 from imputeflow.numerics.random_effects import RandomEffects
-from imputeflow.numerics.random_intercept import RandomInterceptLikelihood
 from imputeflow.numerics.solve import Basis, satterthwaite
 from imputeflow.numerics.table import Table
 from imputeflow.plan.formula import parse_formula_expression
@@ -83,8 +84,8 @@ class Mixed(FormulaModel):
         is_count, offset = self.options.family == "poisson", self.offset(design)
         if clusters < 2 or (clusters == len(y) and not is_count):
             raise AnalysisError(f"'{self.group.name}' needs two groups or more, and several rows in some.")
-        plain = (PoissonLikelihood if is_count else LogisticLikelihood)(x, y, np.ones(len(y)), offset)
-        likelihood = RandomInterceptLikelihood(plain.z, y, groups, clusters, offset, is_count)
+        plain = (scaled.poisson if is_count else scaled.logistic)(x, y, np.ones(len(y)), offset)
+        likelihood = RandomInterceptLikelihood(plain.family.x, y, groups, clusters, offset, is_count)
         theta, inverse = likelihood.maximise(np.append(plain.maximise()[0], 0.7))
         is_between = (x.values == x.values[np.unique(groups, return_index=True)[1]][groups]).all(axis=0)
         df = np.where(is_between, clusters - is_between.sum(), len(y) - clusters - (~is_between).sum())

@@ -28,7 +28,8 @@ from imputeflow.errors import (
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.design import Design, Matrix, design_for
-from imputeflow.numerics.solve import Basis, ScaledLikelihood
+from imputeflow.numerics.scaled import Scaled
+from imputeflow.numerics.solve import Basis
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.plan.expression import GROUPED_BINOMIAL, Expression
 from imputeflow.plan.formula import Factor, parse_formula, parse_formula_expression, term_name
@@ -416,7 +417,7 @@ class LikelihoodModel(NestedModel):
     """A model fitted by Newton's method. Parameters after the named terms are not reported."""
 
     @abstractmethod
-    def likelihood(self, design: Design, x: Matrix) -> ScaledLikelihood: ...
+    def likelihood(self, design: Design, x: Matrix) -> Scaled[Any]: ...
 
     @property
     def has_normal_limits(self) -> bool:  # type: ignore[override]
@@ -436,13 +437,13 @@ class LikelihoodModel(NestedModel):
 
     def influences(self, design: Design) -> np.ndarray:
         likelihood = self.likelihood(design, design.matrices["fixed"])
-        theta, inverse = likelihood.maximise()
-        return likelihood.scores(theta) @ inverse @ likelihood.back[: len(self.description(design).terms)].T
+        inverse = likelihood.maximise()[1]
+        return likelihood.family.scores() @ inverse @ likelihood.back[: len(self.description(design).terms)].T
 
     def summarise(
-        self, design: Design, likelihood: ScaledLikelihood, theta: np.ndarray, inverse: np.ndarray
+        self, design: Design, likelihood: Scaled[Any], theta: np.ndarray, inverse: np.ndarray
     ) -> Fit:
-        covariance = self.variance.covariance(design, inverse, lambda: likelihood.scores(theta))
+        covariance = self.variance.covariance(design, inverse, likelihood.family.scores)
         back = likelihood.back[: len(self.description(design).terms)]
         df = self.variance.df(design, max(self.information_count(design) - len(back), 1))
         return self.result(design, back @ theta, back @ covariance @ back.T, df)
@@ -453,4 +454,4 @@ class LikelihoodModel(NestedModel):
 
     def log_likelihood(self, design: Design, x: Matrix, parameters: np.ndarray) -> float:
         likelihood = self.likelihood(design, x)
-        return likelihood.evaluate(np.linalg.solve(likelihood.back, parameters))[0]
+        return float(likelihood.family.evaluate(np.linalg.solve(likelihood.back, parameters)))

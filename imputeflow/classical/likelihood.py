@@ -5,9 +5,10 @@ import numpy as np
 from imputeflow.classical.buck import by_pattern, regress
 from imputeflow.classical.deletion import covariance_of, pair_counts
 from imputeflow.errors import DataError
+from imputeflow.numerics.maximiser import Likelihood, NoMaximum, Search, maximise
 
 _MOST_COLUMNS = 40
-_MOST_STEPS = 500
+_SEARCH = Search(shortest_step=1e-9, most_steps=500)
 
 # The mean, the covariance (divisor n), and the standard errors of the mean.
 Estimates = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -64,31 +65,25 @@ def newton(matrix: np.ndarray, observed_information: bool) -> Estimates:
             f"This method needs at most {_MOST_COLUMNS} columns, each pair seen together. Use em."
         )
     centre, scale = np.nanmean(matrix, axis=0), np.nanstd(matrix, axis=0)
-    model = _Likelihood((matrix - centre) / scale)
-    theta = np.r_[np.zeros(size), np.eye(size)[np.tril_indices(size)]]
-    for _ in range(_MOST_STEPS):
-        score, expected, observed = model.derivatives(theta)
-        information = observed if observed_information and np.linalg.eigvalsh(observed)[0] > 0 else expected
-        step = np.linalg.lstsq(information, score)[0]
-        mean, covariance = model.unpack(theta)
-        if np.linalg.eigvalsh(covariance)[0] < 1e-6:
-            break
-        if np.abs(step).max() < 1e-9:
-            errors = np.sqrt(np.linalg.inv(information).diagonal()[:size])
-            return centre + scale * mean, covariance * np.outer(scale, scale), scale * errors
-        reached = model.value(theta)
-        while model.value(theta + step) < reached - 1e-12 * abs(reached):
-            step /= 2
-        theta = theta + step
-    raise DataError(
-        "The likelihood has no maximum: columns are collinear or too rarely observed. Exclude some."
-    )
+    model = _IncompleteNormal((matrix - centre) / scale, observed_information)
+    try:
+        theta = maximise(
+            model, np.r_[np.zeros(size), np.eye(size)[np.tril_indices(size)]], _SEARCH
+        ).parameters
+    except NoMaximum:
+        raise DataError(
+            "The likelihood has no maximum: columns are collinear or too rarely observed. Exclude some."
+        ) from None
+    mean, covariance = model.unpack(theta)
+    errors = np.sqrt(np.linalg.inv(model.information()).diagonal()[:size])
+    return centre + scale * mean, covariance * np.outer(scale, scale), scale * errors
 
 
-class _Likelihood:
+class _IncompleteNormal(Likelihood):
     """The parameters are the mean and the covariance's lower triangle."""
 
-    def __init__(self, matrix: np.ndarray) -> None:
+    def __init__(self, matrix: np.ndarray, observed_information: bool) -> None:
+        self._prefers_observed = observed_information
         self.size = size = matrix.shape[1]
         self.groups = [
             (seen, matrix[rows[:, None], seen]) for rows, _, seen in by_pattern(matrix) if len(seen)
@@ -102,8 +97,8 @@ class _Likelihood:
     def unpack(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return theta[: self.size], (self.duplication @ theta[self.size :]).reshape(self.size, self.size)
 
-    def value(self, theta: np.ndarray) -> float:
-        mean, covariance = self.unpack(theta)
+    def evaluate(self, parameters: np.ndarray) -> float:
+        self._mean, self._covariance = mean, covariance = self.unpack(parameters)
         if np.linalg.eigvalsh(covariance)[0] <= 0:
             return -np.inf
         total = 0.0
@@ -114,9 +109,14 @@ class _Likelihood:
             )
         return -total / 2
 
-    def derivatives(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The score, and the expected and observed information. K is S_oo^-1 with zeros around it."""
-        mean, covariance = self.unpack(theta)
+    def information(self) -> np.ndarray:
+        return self._information
+
+    def gradient(self) -> np.ndarray:
+        """It finds the information too. K is S_oo^-1 with zeros around it."""
+        mean, covariance = self._mean, self._covariance
+        if np.linalg.eigvalsh(covariance)[0] < 1e-6:
+            raise NoMaximum("singular")
         counts = np.array([len(values) for _, values in self.groups], dtype=float)
         k, spread = np.zeros((2, len(counts), self.size, self.size))
         pull = np.zeros((len(counts), self.size))
@@ -134,4 +134,6 @@ class _Likelihood:
         cross = np.tensordot(k, pull, (0, 0)).reshape(self.size, -1) @ d
         expected = np.block([[nk.sum(axis=0), 0 * cross], [0 * cross.T, kronecker(nk / 2)]])
         observed = np.block([[nk.sum(axis=0), cross], [cross.T, kronecker(spread - nk / 2)]])
-        return score, expected, observed
+        uses_observed = self._prefers_observed and np.linalg.eigvalsh(observed)[0] > 0
+        self._information = observed if uses_observed else expected
+        return np.asarray(score)

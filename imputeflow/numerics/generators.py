@@ -1,43 +1,56 @@
-"""A NumPy generator for a kernel, passed as four addresses.
+"""A NumPy generator, lent to a kernel.
 
-numba can take the generator itself, but runs Python code to do so, and crashes if Ctrl-C arrives within that.
+numba can take the generator itself, but calls ctypes to do so, and crashes if Ctrl-C arrives within that. So each
+thread has one generator that numba takes once, where no signal is handled, and the caller's state is lent to it.
 """
 
-import ctypes
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.experimental import structref
 
-_FUNCTIONS = ("next_uint64", "next_uint32", "next_double")
-Addresses = tuple[np.uint64, ...]
+from imputeflow.numerics.compiling import kernel
 
 
-def addresses_of(rng: np.random.Generator) -> Addresses:
-    """They hold for as long as the caller keeps the generator."""
-    interface: Any = rng.bit_generator.ctypes
-    functions = (ctypes.cast(getattr(interface, name), ctypes.c_void_p).value for name in _FUNCTIONS)
-    return tuple(np.array([interface.state_address, *functions], np.uint64))
+@structref.register
+class _LentType(types.StructRef):
+    pass
 
 
-def _typed(typing: Any, addresses: Any) -> Any:
-    whole, bits = (
-        types.NumPyRandomGeneratorType("generator"),
-        types.NumPyRandomBitGeneratorType("bit_generator"),
-    )
+class Lent(structref.StructRefProxy):
+    """In a kernel, its `rng` is the generator."""
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        state, *functions = cgutils.unpack_tuple(builder, arguments[0])
-        source, generator = (cgutils.create_struct_proxy(each)(context, builder) for each in (bits, whole))
-        source.state_address = source.state = state
-        for name, function in zip(_FUNCTIONS, functions, strict=True):
-            setattr(source, f"fnptr_{name}", function)
-        generator.bit_generator = source._getvalue()
-        return generator._getvalue()
-
-    return whole(addresses), build
+    rng: Any
 
 
-generator_at: Any = intrinsic(_typed)
+structref.define_proxy(Lent, _LentType, ["rng"])
+_of_thread = threading.local()
+
+
+@kernel()
+def _held(rng: np.random.Generator) -> Any:
+    return Lent(rng)
+
+
+def _borrower(kind: type[np.random.BitGenerator]) -> tuple[np.random.BitGenerator, Lent]:
+    borrowers = vars(_of_thread)
+    if kind.__name__ not in borrowers:
+        bits = kind(0)
+        # Python handles signals in the main thread alone.
+        with ThreadPoolExecutor(1) as elsewhere:
+            borrowers[kind.__name__] = bits, elsewhere.submit(_held, np.random.Generator(bits)).result()
+    return borrowers[kind.__name__]
+
+
+@contextmanager
+def lent(rng: np.random.Generator) -> Iterator[Lent]:
+    """What a kernel draws from it advances `rng`."""
+    bits, held = _borrower(type(rng.bit_generator))
+    bits.state = rng.bit_generator.state
+    yield held
+    rng.bit_generator.state = bits.state

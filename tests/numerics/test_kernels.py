@@ -7,7 +7,7 @@ from scipy import special
 from imputeflow.imputation.conditional.matching import order_donors
 from imputeflow.numerics import series_kernels
 from imputeflow.numerics.compiling import kernel
-from imputeflow.numerics.logit import logit
+from imputeflow.numerics.likelihoods.logit import Logit
 from imputeflow.numerics.matching_kernels import ordered
 
 
@@ -31,7 +31,9 @@ def test_the_logit_likelihood_equals_scipys(seed, count, width, equations, scale
     chosen = 1.0 * (np.arange(equations + 1)[:, None] == rng.integers(equations + 1, size=count))
     for x in (part, part.copy(order="C"), part[::-1]):
         logs = special.log_softmax(np.r_[np.zeros((1, count)), coefficients @ x.T], axis=0)
-        value, gradient, chances = logit(x, coefficients, chosen[1:], weights)
+        logit = Logit(x, chosen[1:], weights)
+        value = logit.evaluate(coefficients.ravel())
+        gradient, chances = logit.gradient().reshape(coefficients.shape), logit.chances
         assert value == pytest.approx(np.sum(weights * chosen * logs), rel=1e-11, abs=1e-11)
         assert np.allclose(chances, np.exp(logs[1:]), rtol=1e-10, atol=1e-300)
         assert np.allclose(gradient, (weights * (chosen - np.exp(logs)))[1:] @ x, rtol=0, atol=1e-9)
@@ -39,7 +41,7 @@ def test_the_logit_likelihood_equals_scipys(seed, count, width, equations, scale
 
 def test_coefficients_that_are_not_numbers_give_no_likelihood():
     ones = np.ones((1, 9))
-    assert np.isnan(logit(ones.T, np.array([[np.nan]]), ones, ones[0])[0])
+    assert np.isnan(Logit(ones.T, ones, ones[0]).evaluate(np.array([np.nan])))
 
 
 def test_the_series_for_exp_and_log_are_exact_to_the_last_bits():

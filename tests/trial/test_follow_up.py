@@ -90,13 +90,13 @@ def test_the_parametric_fits_are_those_of_other_programs():
         for at, (start, end) in enumerate(zip(starts, starts[1:], strict=False))
     ).query("spent > 0")
     poisson = smf.poisson("y ~ C(piece) + x", split, exposure=split.spent).fit(disp=0)
-    estimate, covariance = pieces.maximise()
+    estimate, covariance = pieces.fitted
     assert (estimate[0], covariance[0, 0] ** 0.5) == pytest.approx(
         (poisson.params.x, poisson.bse.x), rel=1e-6
     )
     plain = WeibullHazard(Sample(time, y, sample.stratum, x[:, :0], []))
     shape = stats.weibull_min.fit(stats.CensoredData.right_censored(time, y == 0), floc=0)[0]
-    assert np.exp(plain.maximise()[0][-1]) == pytest.approx(shape, rel=1e-4)
+    assert np.exp(plain.fitted[0][-1]) == pytest.approx(shape, rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy.special import expit
 from imputeflow.errors import AnalysisError
 from imputeflow.imputation.conditional.predictive import Categories
 from imputeflow.imputation.conditional.regression import Clusters, FitFailure, Regression
-from imputeflow.numerics.random_intercept import RandomInterceptLikelihood
+from imputeflow.numerics.likelihoods.random_intercept import RandomInterceptLikelihood
 
 # Prior SDs of 3 on a standardised slope and on the clusters' SD keep separated data finite.
 _RIDGE, _THRESHOLD_RIDGE, _POINTS = 1 / 9, 1 / 100, 7

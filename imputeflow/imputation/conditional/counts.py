@@ -5,10 +5,11 @@ import scipy
 from scipy import special
 
 from imputeflow.imputation.conditional.model import ConditionalModel
-from imputeflow.imputation.conditional.posterior import Posterior, draw_on_interval
+from imputeflow.imputation.conditional.posterior import ColumnLikelihood, Posterior, draw_on_interval
 from imputeflow.imputation.conditional.predictive import Inverted, Predictive
-from imputeflow.imputation.conditional.quasi_likelihood import QuasiLikelihood, Variance
+from imputeflow.imputation.conditional.quasi_likelihood import PoissonLikelihood, QuasiLikelihood
 from imputeflow.imputation.conditional.regression import FitFailure, Regression
+from imputeflow.numerics.likelihoods.quasi import Variance, mean_of
 from imputeflow.section import Section
 
 _LARGEST_MEAN = 1e15
@@ -29,20 +30,21 @@ class Poisson(ConditionalModel):
         return "whole numbers of 0 or more" if (observed < 0).any() or (observed % 1).any() else None
 
     def fit(self, regression: Regression, rng: np.random.Generator) -> Predictive:
-        mean = self._draw_means(regression, rng, Variance(1))[1]
+        mean = self._draw_means(PoissonLikelihood(regression), rng)[1]
         return Inverted(
             lambda rng, cells: rng.poisson(mean[cells]), lambda cells: scipy.stats.poisson(mean[cells]), True
         )
 
     def _draw_means(
-        self, regression: Regression, rng: np.random.Generator, variance: Variance
+        self, likelihood: ColumnLikelihood, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        likelihood = QuasiLikelihood(regression, variance)
+        """Those of the fitted rows, and of the missing cells."""
+        regression = likelihood.regression
         drawn = self._posterior.draw(likelihood, rng)
-        mean = likelihood.mean(regression.predict(drawn))
+        mean = mean_of(regression.predict(drawn), "log")
         if mean.max() > _LARGEST_MEAN:
             raise FitFailure("its predicted counts have diverged")
-        return likelihood.mean(regression.fitted(drawn)), mean
+        return mean_of(regression.fitted(drawn), "log"), mean
 
 
 class NegativeBinomial(Poisson):
@@ -53,7 +55,8 @@ class NegativeBinomial(Poisson):
 
     def fit(self, regression: Regression, rng: np.random.Generator) -> Predictive:
         for _ in range(2):
-            fitted, mean = self._draw_means(regression, rng, Variance(1, -self._overdispersion))
+            likelihood = QuasiLikelihood(regression, Variance(1, -self._overdispersion))
+            fitted, mean = self._draw_means(likelihood, rng)
             self._overdispersion = draw_overdispersion(rng, regression.y, fitted)
         regression.log.trace("overdispersion", self._overdispersion)
         size = 1 / self._overdispersion

@@ -12,8 +12,9 @@ from imputeflow.imputation.conditional.matched_residual import (
 )
 from imputeflow.imputation.conditional.posterior import Posterior
 from imputeflow.imputation.conditional.predictive import Predictive
-from imputeflow.imputation.conditional.quasi_likelihood import QuasiLikelihood, Variance
+from imputeflow.imputation.conditional.quasi_likelihood import PoissonLikelihood
 from imputeflow.imputation.conditional.regression import Regression
+from imputeflow.numerics.likelihoods.quasi import Variance, mean_of
 
 _POISSON = Variance(1)
 
@@ -34,9 +35,10 @@ class MatchedRatio(MatchedHurdle):
         self._posterior = Posterior()
 
     def fit(self, regression: Regression, rng: np.random.Generator) -> Predictive:
-        likelihood, x = QuasiLikelihood(regression, _POISSON), regression.x_fit
+        likelihood = PoissonLikelihood(regression)
+        x = regression.x_fit
         estimate = self._posterior.mode(likelihood)
-        mean = likelihood.mean(x @ estimate)
+        mean = mean_of(x @ estimate, "log")
         influence = x @ np.linalg.inv((x.T * mean) @ x + np.diag(likelihood.prior_precision()))
         squares = (regression.y - mean) ** 2
         excess = max(((squares - mean) / (2 + mean) ** 2).sum() / ((mean / (2 + mean)) ** 2).sum(), 0)
@@ -44,8 +46,8 @@ class MatchedRatio(MatchedHurdle):
         variances = np.maximum(squares, share * mean + excess * mean**2)
         shift = (np.sqrt(variances) * rng.standard_normal(len(mean))) @ influence
         drawn = estimate + shift * math.sqrt(regression.df / rng.chisquare(regression.df))
-        fitted = likelihood.mean(x @ (estimate + drawn) / 2)
-        means = likelihood.mean(regression.predict(drawn))
+        fitted = mean_of(x @ (estimate + drawn) / 2, "log")
+        means = mean_of(regression.predict(drawn), "log")
         # Beyond the donors it grows as a line, so that counts that predict each other cannot run away.
         top = min(fitted.max(), regression.support.most)
         means = np.minimum(means, top) + top * np.log(np.maximum(means / top, 1)).clip(max=MOST_GROWTH - 1)
@@ -58,8 +60,7 @@ class MatchedRatio(MatchedHurdle):
 
 
 def poisson_means(regression: Regression) -> np.ndarray:
-    likelihood = QuasiLikelihood(regression, _POISSON)
-    return likelihood.mean(regression.fitted(Posterior().mode(likelihood)))
+    return mean_of(regression.fitted(Posterior().mode(PoissonLikelihood(regression))), "log")
 
 
 def suits_ratios(regression: Regression, rival: np.ndarray, more_parameters: int) -> bool:

@@ -3,41 +3,33 @@
 import numpy as np
 
 from imputeflow.imputation.conditional.model import CATEGORIES, ConditionalModel
-from imputeflow.imputation.conditional.posterior import Likelihood, Posterior
+from imputeflow.imputation.conditional.posterior import ColumnLikelihood, Posterior
 from imputeflow.imputation.conditional.predictive import Categories
 from imputeflow.imputation.conditional.regression import Regression
-from imputeflow.numerics.logit import chances_of, logit, logit_information
+from imputeflow.numerics.likelihoods.logit import Logit, chances_of
 from imputeflow.section import Section
 
 
-class LogitLikelihood(Likelihood):
+class LogitLikelihood(Logit, ColumnLikelihood):
     """log P(y = j) = x'b_j - log sum_k exp(x'b_k). The commonest class has b = 0."""
 
     def __init__(self, regression: Regression) -> None:
-        super().__init__(regression)
+        self.regression = regression
         if regression.is_categorical:
             counts = np.bincount(regression.y.astype(np.intp))
             self.classes, self._counts = np.flatnonzero(counts).astype(float), counts[counts > 0]
         else:
             self.classes, self._counts = np.unique(regression.y, return_counts=True)
         self._others = np.flatnonzero(np.arange(len(self.classes)) != self._counts.argmax())
-        self._indicators = (self.classes[self._others][:, None] == regression.y).astype(float)
         self.modelled_classes = self.classes[self._others]
         self.equations = len(self._others)
+        indicators = (self.modelled_classes[:, None] == regression.y).astype(float)
+        super().__init__(regression.x_fit, indicators, np.ones(len(regression.y)))
 
     def start(self) -> np.ndarray:
         coefficients = np.zeros((self.equations, self.x.shape[1]))
         coefficients[:, 0] = np.log(self._counts[self._others] / self._counts.max())
         return coefficients.ravel()
-
-    def evaluate(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, self._chances = logit(
-            self.x, parameters.reshape(self.equations, -1), self._indicators, self.weights
-        )
-        return value, gradient.ravel()
-
-    def information(self) -> np.ndarray:
-        return logit_information(self.x, self._chances, self.weights)
 
     def probabilities(self, parameters: np.ndarray, x: np.ndarray) -> np.ndarray:
         chances, log_total = chances_of(parameters.reshape(self.equations, -1) @ x.T)

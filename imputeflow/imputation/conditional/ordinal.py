@@ -5,30 +5,25 @@ from typing import ClassVar
 import numpy as np
 
 from imputeflow.imputation.conditional.model import ConditionalModel
-from imputeflow.imputation.conditional.posterior import Likelihood, Posterior
+from imputeflow.imputation.conditional.posterior import ColumnLikelihood, Posterior
 from imputeflow.imputation.conditional.predictive import Categories
 from imputeflow.imputation.conditional.regression import Regression
-from imputeflow.numerics.cumulative import Cumulative
+from imputeflow.numerics.likelihoods.cumulative import Cumulative
 from imputeflow.plan.data import ColumnType
 from imputeflow.section import Section
 
 
-class CumulativeLikelihood(Likelihood):
+class CumulativeLikelihood(Cumulative, ColumnLikelihood):
     has_intercept = False
 
     def __init__(self, regression: Regression, probit: bool) -> None:
-        super().__init__(regression)
+        self.regression = regression
         self.classes, rank = np.unique(regression.y, return_inverse=True)
-        self._model, self.leading = Cumulative(self.x, rank, probit), len(self.classes) - 1
+        self.leading = len(self.classes) - 1
+        super().__init__(regression.x_fit[:, 1:], rank, np.ones(len(rank)), probit)
 
     def start(self) -> np.ndarray:
-        return self._model.start()
-
-    def evaluate(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        return self._model.evaluate(parameters, self.weights)
-
-    def information(self) -> np.ndarray:
-        return self._model.information(self.weights)
+        return self.without_slopes()
 
     def shaken(self, mode: np.ndarray, shift: np.ndarray) -> np.ndarray:
         """Move the gaps between cut points on the log scale, so that the cuts stay in order."""
@@ -38,7 +33,7 @@ class CumulativeLikelihood(Likelihood):
         return np.r_[spaced - spaced.mean() + (cuts + moves).mean(), (mode + shift)[self.leading :]]
 
     def probabilities(self, parameters: np.ndarray, x: np.ndarray) -> np.ndarray:
-        below = self._model.cdf(parameters[: self.leading] - (x[:, 1:] @ parameters[self.leading :])[:, None])
+        below = self.cdf(parameters[: self.leading] - (x[:, 1:] @ parameters[self.leading :])[:, None])
         return np.diff(below, prepend=0.0, append=1.0, axis=1)
 
 

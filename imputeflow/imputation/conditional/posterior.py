@@ -1,23 +1,28 @@
 """Posterior draws for models fitted by maximum likelihood, safe under separation."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
 from imputeflow.imputation.conditional.regression import FitFailure, Regression
+from imputeflow.numerics.maximiser import (
+    CONVERGED,
+    FOR_DRAWS,
+    MOST_NEWTON_PARAMETERS,
+    Likelihood,
+    NoMaximum,
+    Penalised,
+    maximise,
+    maximise_without_information,
+)
 
 # The weak prior's SD on the log-odds scale, for one SD of a number or one switch of level.
 PRIOR_SD = 2.5
-# Newton stops when the squared step, in standard errors, is below this.
-CONVERGED = 1e-6
-# The information is taken within this many standard errors of the maximum.
-NEAR = 0.1
-MOST_STEPS = 200
-MOST_NEWTON_PARAMETERS = 300
 # Converging on a separated direction leaves it an information near CONVERGED.
 SEPARATED = 0.1 / CONVERGED
 
@@ -27,38 +32,31 @@ _TROUBLES = {
     "sparse_data": "A category has few rows for so many predictors",
 }
 
-# A log likelihood and its gradient.
-Evaluation = tuple[float, np.ndarray]
-
 
 def note_on(trouble: str) -> tuple[str, str]:
     return trouble, f"{_TROUBLES[trouble]}; a weak prior was used."
 
 
-class Likelihood(ABC):
-    """Parameters are `leading` unpenalised ones, such as cut points, then a coefficient vector per equation."""
+class ColumnLikelihood(Likelihood):
+    """What a family needs besides, to be the model of a column.
 
+    Parameters are `leading` unpenalised ones, such as cut points, then a coefficient vector per equation.
+    """
+
+    regression: Regression
+    weights: np.ndarray
     leading = 0
     equations = 1
     has_intercept = True
     # A prior and a test for sparseness make sense only where the linear predictor has no units.
     is_unitless = True
 
-    def __init__(self, regression: Regression) -> None:
-        self.regression = regression
-        self.x = regression.x_fit if self.has_intercept else regression.x_fit[:, 1:]
-        self.weights = np.ones(len(self.x))
-
     @abstractmethod
     def start(self) -> np.ndarray: ...
 
-    @abstractmethod
-    def evaluate(self, parameters: np.ndarray) -> Evaluation:
-        """The weighted log likelihood and its gradient."""
-
-    @abstractmethod
-    def information(self) -> np.ndarray:
-        """The information matrix at the parameters last evaluated."""
+    @property
+    def has_many_levels(self) -> bool:
+        return self.equations > 1 and self.equations * self.regression.x_fit.shape[1] > MOST_NEWTON_PARAMETERS
 
     def shaken(self, mode: np.ndarray, shift: np.ndarray) -> np.ndarray:
         return mode + shift
@@ -91,11 +89,11 @@ class Posterior:
         self._factor: np.ndarray | None = None
         self._trouble: str | None = None
 
-    def mode(self, likelihood: Likelihood) -> np.ndarray:
+    def mode(self, likelihood: ColumnLikelihood) -> np.ndarray:
         """The maximum likelihood estimate, or the penalised one where the data are sparse."""
         start = likelihood.start()
         at_mode = likelihood.evaluate(self._mode) if len(self._mode) == len(start) else None
-        if at_mode is None or not math.isfinite(at_mode[0]):
+        if at_mode is None or not math.isfinite(at_mode):
             self._mode, self._factor, self._trouble, at_mode = start, None, None, None
         if self._trouble is None:
             self._trouble = self._try_maximum_likelihood(likelihood, at_mode)
@@ -104,12 +102,12 @@ class Posterior:
             self._mode = _penalised_maximum(likelihood, self._mode, np.zeros(len(start)))
         return self._mode
 
-    def draw(self, likelihood: Likelihood, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, likelihood: ColumnLikelihood, rng: np.random.Generator) -> np.ndarray:
         self.mode(likelihood)
         return self.draw_near_mode(likelihood, rng)
 
     def draw_near_mode(
-        self, likelihood: Likelihood, rng: np.random.Generator, dispersion: float = 1
+        self, likelihood: ColumnLikelihood, rng: np.random.Generator, dispersion: float = 1
     ) -> np.ndarray:
         noise = rng.standard_normal(len(self._mode))
         if self._trouble is None:
@@ -120,94 +118,44 @@ class Posterior:
         centre = np.divide(noise, np.sqrt(precision), out=np.zeros_like(noise), where=precision > 0)
         return _penalised_maximum(likelihood, self._mode, centre)
 
-    def _try_maximum_likelihood(self, likelihood: Likelihood, at_mode: Evaluation | None) -> str | None:
-        if likelihood.equations > 1 and len(self._mode) > MOST_NEWTON_PARAMETERS:
+    def _try_maximum_likelihood(self, likelihood: ColumnLikelihood, at_mode: float | None) -> str | None:
+        """Returns the trouble that it met, if any."""
+        if likelihood.has_many_levels:
             return "many_levels"
-        found = _newton(likelihood.evaluate, likelihood.information, self._mode, self._factor, at_mode)
-        if found is None and not likelihood.is_unitless:
+        try:
+            self._mode, self._factor = maximise(likelihood, self._mode, FOR_DRAWS, self._factor, at_mode)
+        except NoMaximum:
+            if likelihood.is_unitless:
+                self._mode = likelihood.start()
+                return "separation"
             # Scoring crawls where an identity link's mean nears the edge of its range.
-            mode = _quasi_newton(likelihood.evaluate, self._mode, tolerance=1e-13)
-            likelihood.evaluate(mode)
-            found = mode, np.linalg.cholesky(likelihood.information())
-        variance = math.inf if found is None else likelihood.prediction_variance(found[1])
-        if found is None or (likelihood.is_unitless and variance > SEPARATED):
+            self._mode = _quasi_newton(likelihood, self._mode, tolerance=1e-13)
+            likelihood.evaluate(self._mode)
+            self._factor = np.linalg.cholesky(likelihood.information())
+        if not likelihood.is_unitless:
+            return None
+        variance = likelihood.prediction_variance(self._factor)
+        if variance > SEPARATED:
             self._mode = likelihood.start()
             return "separation"
-        self._mode, self._factor = found
-        if likelihood.is_unitless and variance > len(likelihood.x):
-            return "sparse_data"
-        return None
+        return "sparse_data" if variance > len(likelihood.weights) else None
 
 
-def _penalised_maximum(likelihood: Likelihood, start: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    precision = likelihood.prior_precision()
-
-    def evaluate(parameters: np.ndarray) -> Evaluation:
-        value, gradient = likelihood.evaluate(parameters)
-        pull = precision * (parameters - centre)
-        return value - pull @ (parameters - centre) / 2, gradient - pull
-
-    if likelihood.equations > 1 and len(start) > MOST_NEWTON_PARAMETERS:
-        return _quasi_newton(evaluate, start, tolerance=1e-7)
+def _penalised_maximum(likelihood: ColumnLikelihood, start: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    penalised = Penalised(likelihood, likelihood.prior_precision(), centre)
+    if likelihood.has_many_levels:
+        return _quasi_newton(penalised, start, tolerance=1e-7)
     for first in (start, likelihood.start()):
-        if found := _newton(evaluate, lambda: likelihood.information() + np.diag(precision), first, None):
-            return found[0]
+        with suppress(NoMaximum):
+            return maximise(penalised, first, FOR_DRAWS).parameters
     raise FitFailure("its fit did not converge, even under a prior")
 
 
-def _quasi_newton(
-    evaluate: Callable[[np.ndarray], Evaluation], start: np.ndarray, tolerance: float
-) -> np.ndarray:
-    from scipy.optimize import minimize
-
-    def loss(parameters: np.ndarray) -> Evaluation:
-        value, gradient = evaluate(parameters)
-        return -value, -gradient
-
-    found = minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": 5000, "ftol": tolerance})
-    if not found.success:
-        raise FitFailure("its fit did not converge")
-    return found.x
-
-
-def _newton(
-    evaluate: Callable[[np.ndarray], Evaluation],
-    information: Callable[[], np.ndarray],
-    parameters: np.ndarray,
-    factor: np.ndarray | None,
-    evaluated: Evaluation | None = None,
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The maximum and the Cholesky factor of the information there, or None.
-
-    A factor is reused while the steps shrink fast. The one returned is from within 0.1 SE of the maximum.
-    """
-    if not len(parameters):
-        return parameters, np.empty((0, 0))
-    value, gradient = evaluated or evaluate(parameters)
-    moved = previous = math.inf
-    for _ in range(MOST_STEPS):
-        if factor is None:
-            factor, failed = lapack.dpotrf(information(), lower=True)
-            if failed:
-                return None
-            moved = 0.0
-        step = lapack.dpotrs(factor, gradient, lower=True)[0]
-        decrement = float(gradient @ step)
-        if moved and (decrement > previous / 10 or (decrement < NEAR**2 and moved > NEAR)):
-            factor = None
-            continue
-        if decrement < CONVERGED:
-            return parameters, factor
-        for _ in range(40):
-            trial_value, gradient = evaluate(parameters + step)
-            if trial_value >= value - 1e-12 * abs(value):
-                break
-            step = step / 2
-        else:
-            return None
-        parameters, value = parameters + step, trial_value
-        moved, previous = moved + math.sqrt(decrement), decrement
-    return None
+def _quasi_newton(likelihood: Likelihood, start: np.ndarray, tolerance: float) -> np.ndarray:
+    try:
+        return maximise_without_information(likelihood, start, tolerance)
+    except NoMaximum:
+        raise FitFailure("its fit did not converge") from None
 
 
 def draw_on_interval(

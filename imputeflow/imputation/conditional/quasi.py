@@ -11,8 +11,9 @@ from scipy import special
 from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.posterior import Posterior
 from imputeflow.imputation.conditional.predictive import Inverted, NormalCells, Predictive, choose_columns
-from imputeflow.imputation.conditional.quasi_likelihood import Link, QuasiLikelihood, Variance
+from imputeflow.imputation.conditional.quasi_likelihood import QuasiLikelihood
 from imputeflow.imputation.conditional.regression import Regression
+from imputeflow.numerics.likelihoods.quasi import Link, Variance
 from imputeflow.plan.data import ColumnType
 from imputeflow.section import Section
 

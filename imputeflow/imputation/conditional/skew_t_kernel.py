@@ -7,7 +7,7 @@ import numpy as np
 
 from imputeflow.numerics.algebra_kernels import combine, factorise, products, solve_lower, solve_upper, span
 from imputeflow.numerics.compiling import inner, inner_sum, kernel, sources_hash
-from imputeflow.numerics.generators import Addresses, generator_at
+from imputeflow.numerics.generators import Lent
 from imputeflow.numerics.series_kernels import log_of
 
 
@@ -49,11 +49,11 @@ def _entry_point() -> Any:
         reaches: np.ndarray,
         state: np.ndarray,
         count: int,
-        addresses: Addresses,
+        lent: Lent,
     ) -> np.ndarray:
         """`rows` holds the predictors, z and y; `grid` each df, its log prior and its t's log constant; `state` the
         precision and the df's place. `priors` has one more entry than the predictors if d is free. Returns (b, d)."""
-        rng = generator_at(addresses)
+        rng = lent.rng
         size, length, index = len(rows) - 2, len(priors), int(state[1])
         half_normal, y, squares = rows[size], rows[size + 1], np.empty(len(mixing))
         lower, drawn = np.empty((length, length)), np.zeros(min(version, 0))

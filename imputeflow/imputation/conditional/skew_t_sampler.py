@@ -79,23 +79,14 @@ class SkewTSampler:
     def run_compiled(self, y: np.ndarray, count: int, rng: np.random.Generator) -> None:
         """`count` steps, for a free precision and df, and a skewness that is free or 0."""
         from imputeflow.imputation.conditional.skew_t_kernel import advance
-        from imputeflow.numerics.generators import addresses_of
+        from imputeflow.numerics.generators import lent
 
         rows = np.array([*self._rows[: self._size], self.half_normal, y])
-        grid, state = (
-            np.array([_DFS, self._log_prior, _LOG_T_CONSTANTS]),
-            np.array([self.precision, self._df_index]),
-        )
-        drawn = advance(
-            rows,
-            self._prior.diagonal().copy(),
-            self.mixing,
-            grid,
-            np.array(_REACHES),
-            state,
-            count,
-            addresses_of(rng),
-        )
+        grid = np.array([_DFS, self._log_prior, _LOG_T_CONSTANTS])
+        state = np.array([self.precision, self._df_index])
+        priors = self._prior.diagonal().copy()
+        with lent(rng) as generator:
+            drawn = advance(rows, priors, self.mixing, grid, np.array(_REACHES), state, count, generator)
         if not len(drawn):
             raise FitFailure("its sampler met a singular matrix")
         self.coefficients, self.half_normal = drawn[: self._size], rows[self._size]

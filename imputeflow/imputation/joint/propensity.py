@@ -2,13 +2,14 @@
 
 import numpy as np
 from pydantic import Field
-from scipy.special import expit
 
 from imputeflow.events import Event
 from imputeflow.imputation.engine import Draw, Engine, Problem
 from imputeflow.imputation.joint.columns import JointColumns
 from imputeflow.imputation.joint.panel import Panel
 from imputeflow.imputation.joint.stepwise import ignored_values
+from imputeflow.numerics.likelihoods.logit import Logit
+from imputeflow.numerics.maximiser import Penalised, Search, maximise
 from imputeflow.section import Section
 
 # The scores only rank the rows, so a light ridge costs nothing and keeps them finite under separation.
@@ -73,14 +74,9 @@ class PropensityScore(Engine):
 
 
 def _log_odds(x: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    theta = np.zeros(x.shape[1])
-    for _ in range(100):
-        chance = expit(x @ theta)
-        information = x.T @ (x * (chance * (1 - chance))[:, None]) + _RIDGE * np.eye(len(theta))
-        step = np.linalg.solve(information, (seen - chance) @ x - _RIDGE * theta)
-        theta += step / max(1, np.abs(step).max() / 2)
-        if np.abs(step).max() < 1e-6:
-            break
+    logit = Logit(x, seen[None, :].astype(float), np.ones(len(x)))
+    penalised = Penalised(logit, np.full(x.shape[1], _RIDGE))
+    theta = maximise(penalised, np.zeros(x.shape[1]), Search(shortest_step=1e-6, longest_step=2)).parameters
     return (x * theta).sum(axis=1)
 
 

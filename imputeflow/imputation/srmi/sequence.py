@@ -10,7 +10,7 @@ from scipy import special
 
 from imputeflow.imputation.conditional.multinomial import LogitLikelihood
 from imputeflow.imputation.conditional.posterior import Posterior
-from imputeflow.imputation.conditional.quasi_likelihood import QuasiLikelihood, Variance
+from imputeflow.imputation.conditional.quasi_likelihood import PoissonLikelihood
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.srmi.steps import Step
 
@@ -93,7 +93,7 @@ def natural_slopes(step: Step, regression: Regression) -> dict[str, tuple[float,
         unit = step.own.scale[0] / regression.scale
     else:
         is_logistic = family == "logistic"
-        likelihood = LogitLikelihood(regression) if is_logistic else QuasiLikelihood(regression, Variance(1))
+        likelihood = LogitLikelihood(regression) if is_logistic else PoissonLikelihood(regression)
         slopes = Posterior().mode(likelihood)
         likelihood.evaluate(slopes)
         variances = np.linalg.pinv(likelihood.information()).diagonal()

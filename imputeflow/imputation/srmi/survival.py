@@ -3,45 +3,15 @@
 White and Royston (2009) show that these make a covariate's model nearly compatible with a Cox analysis.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from imputeflow.errors import PlanError
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
 from imputeflow.imputation.srmi.variables import Values, View
 from imputeflow.plan.expression import Expression
-
-
-class RiskSets:
-    """The event times are numbered from 1, one stratum after another.
-
-    A row is at risk at those above its number in `entries`, up to and including its number in `exits`.
-    """
-
-    def __init__(
-        self,
-        time: np.ndarray,
-        event: np.ndarray,
-        entry: np.ndarray | None = None,
-        strata: Sequence[np.ndarray] = (),
-    ) -> None:
-        self.time, self.entry = time, np.full(len(time), -np.inf) if entry is None else entry
-        self.stratum = np.zeros(len(time), np.int64)
-        for values in strata:
-            codes = pd.factorize(values, use_na_sentinel=False)[0]
-            self.stratum = pd.factorize(self.stratum * len(codes) + codes)[0]
-        times = np.unique(time[event == 1])
-
-        def keys(at: np.ndarray) -> np.ndarray:
-            return self.stratum * (len(times) + 1) + times.searchsorted(at, "right")
-
-        numbered = np.unique(keys(time)[event == 1])
-        self.count, self.exits = len(numbered), numbered.searchsorted(keys(time), "right")
-        self.entries = np.minimum(numbered.searchsorted(keys(self.entry), "right"), self.exits)
 
 
 def nelson_aalen(time: np.ndarray, event: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

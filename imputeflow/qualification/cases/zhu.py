@@ -9,8 +9,8 @@ from scipy import special
 from imputeflow.analysis.pool import pool
 from imputeflow.api import analyse, impute
 from imputeflow.imputation.conditional.quasi import QuasiCells
-from imputeflow.imputation.conditional.quasi_likelihood import Variance
 from imputeflow.imputation.srmi.sequence import convergence_rate
+from imputeflow.numerics.likelihoods.quasi import Variance
 from imputeflow.qualification.cases.case import Check, recomputed, worked_out
 
 SOURCE = "Zhu (2016)"

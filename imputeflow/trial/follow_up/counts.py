@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaincinv, pdtr, pdtrik
 
-from imputeflow.analysis.glm import PoissonLikelihood, fit_negative_binomial
 from imputeflow.errors import AnalysisError
 from imputeflow.numerics.design import INTERCEPT, Matrix
+from imputeflow.numerics.scaled import fit_negative_binomial, poisson
 from imputeflow.trial.follow_up.cox import Sample, draw_normal
 from imputeflow.trial.follow_up.parametric import places_in, strata_with_events
 
@@ -25,9 +25,9 @@ class CountFit:
         self._strata, self.n = strata_with_events(sample), len(sample.time)
         self.x = self.design(sample)
         names = (INTERCEPT, *["the strata"] * (len(self._strata) - 1), *sample.names)
-        poisson = PoissonLikelihood(Matrix(self.x, names, {}), sample.y, np.ones(self.n), np.log(sample.time))
+        counts = poisson(Matrix(self.x, names, {}), sample.y, np.ones(self.n), np.log(sample.time))
         self.size, self.first_of_x = len(names), len(self._strata)
-        self.estimates, self.covariance = fit_negative_binomial(poisson, start)
+        self.estimates, self.covariance = fit_negative_binomial(counts, start)
 
     def design(self, rows: Sample) -> np.ndarray:
         strata = np.eye(len(self._strata))[places_in(self._strata, rows.stratum)]

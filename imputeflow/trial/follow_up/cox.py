@@ -7,7 +7,9 @@ import numpy as np
 
 from imputeflow.errors import AnalysisError
 from imputeflow.numerics.design import INTERCEPT
-from imputeflow.numerics.solve import Basis, ScaledLikelihood
+from imputeflow.numerics.likelihoods.cox import Cox, RiskSets
+from imputeflow.numerics.scaled import unscaled
+from imputeflow.numerics.solve import Basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +25,8 @@ class Sample:
     def take(self, rows: np.ndarray) -> "Sample":
         return Sample(self.time[rows], self.y[rows], self.stratum[rows], self.x[rows], self.names)
 
-    def by_falling_time(self) -> "Sample":
-        return self.take(np.lexsort((-self.time, self.stratum)))
+    def partial_likelihood(self, efron: bool = True) -> Cox:
+        return Cox(self.x, self.y, RiskSets(self.time, self.y, stratum=self.stratum), is_efron=efron)
 
     def require_rank(self) -> None:
         """It names a column that is constant, or that the strata and the others determine."""
@@ -33,32 +35,23 @@ class Sample:
         Basis(np.column_stack([np.ones(len(self.x)), strata, self.x]), names)
 
 
-class _PartialLikelihood(ScaledLikelihood):
-    def __init__(self, ordered: Sample, efron: bool, start: np.ndarray | None) -> None:
-        self._arrays, self._efron = (
-            (ordered.time, ordered.y, ordered.stratum, np.ascontiguousarray(ordered.x)),
-            efron,
-        )
-        self.names, self.back = ordered.names, np.eye(len(ordered.names))
-        self.start = np.zeros(len(self.names)) if start is None else start
-
-    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        from imputeflow.trial.follow_up import kernels
-
-        value, gradient, information = kernels.partial_likelihood(*self._arrays, theta, self._efron)
-        return value if np.isfinite(value) else -np.inf, gradient, information
-
-
 def fit_cox(
-    ordered: Sample, efron: bool = True, start: np.ndarray | None = None
+    sample: Sample, efron: bool = True, start: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients and their covariance, from rows that are `by_falling_time`."""
-    if not ordered.names:
+    """The coefficients and their covariance."""
+    return cox_estimates(sample, sample.partial_likelihood(efron), start)
+
+
+def cox_estimates(
+    sample: Sample, likelihood: Cox, start: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the sample's `partial_likelihood`."""
+    if not sample.names:
         return np.zeros(0), np.zeros((0, 0))
     try:
-        return _PartialLikelihood(ordered, efron, start).maximise()
+        return unscaled(likelihood, sample.names, start).maximise()
     except AnalysisError:
-        ordered.require_rank()
+        sample.require_rank()
         raise
 
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from imputeflow.trial.follow_up.cox import Sample, draw_normal, fit_cox
+from imputeflow.trial.follow_up.cox import Sample, cox_estimates, draw_normal, fit_cox
 from imputeflow.trial.follow_up.curves import kaplan_meier
 
 
@@ -82,28 +82,29 @@ class CoxHazard(HazardModel):
     """
 
     def __init__(self, sample: Sample, is_resample: bool) -> None:
-        self._rows, self._is_resample = sample.by_falling_time(), is_resample
-        self._beta, self._covariance = fit_cox(self._rows)
-        strata, firsts = np.unique(self._rows.stratum, return_index=True)
-        has_event = self._rows.y > 0
-        ends = np.searchsorted(self._rows.stratum[has_event], strata, side="right")
-        self._strata = [
-            (stratum, slice(start, end), self._rows.time[has_event][start:end][::-1], self._rows.time[first])
-            for stratum, first, start, end in zip(strata.tolist(), firsts, [0, *ends], ends, strict=False)
-        ]
+        self._is_resample = is_resample
+        self._likelihood = sample.partial_likelihood()
+        self._beta, self._covariance = cox_estimates(sample, self._likelihood)
+        sets, numbers = self._likelihood.sets, self._likelihood.steps.numbers - 1
+        times, strata = sets.event_times[numbers], sets.event_strata[numbers]
+        # The steps take their random numbers stratum by stratum, from the latest time back.
+        self._order = np.lexsort((-numbers, strata))
+        self._strata = []
+        for stratum in np.flatnonzero(np.bincount(sample.stratum)).tolist():
+            steps = self._order[slice(*strata.searchsorted([stratum, stratum + 1]))][::-1]
+            self._strata.append((stratum, steps, times[steps], sample.time[sample.stratum == stratum].max()))
 
     def draw(self, rng: np.random.Generator) -> Hazard:
-        rows, beta = (
-            self._rows,
-            self._beta if self._is_resample else draw_normal(self._beta, self._covariance, rng),
-        )
-        from imputeflow.trial.follow_up import kernels
-
-        sizes = kernels.efron_sizes(rows.time, rows.y, rows.stratum, np.exp(rows.x @ beta))
-        jumps = (1 if self._is_resample else rng.standard_exponential(len(sizes))) / sizes
-        return _ByStratum(
-            {s: (times, np.cumsum(jumps[own][::-1]), last) for s, own, times, last in self._strata}, beta
-        )
+        beta = self._beta
+        shocks = np.ones(len(self._order))
+        if not self._is_resample:
+            beta = draw_normal(self._beta, self._covariance, rng)
+            shocks[self._order] = rng.standard_exponential(len(shocks))
+        jumps = shocks / self._likelihood.sizes_at(beta)
+        curves = {
+            stratum: (times, np.cumsum(jumps[steps]), last) for stratum, steps, times, last in self._strata
+        }
+        return _ByStratum(curves, beta)
 
 
 def _curve_of(time: np.ndarray, event: np.ndarray) -> _Curve:
@@ -136,11 +137,7 @@ class RiskScoreHazard(HazardModel):
         self._sample, self._donors, directions = sample, donors, []
         for y, share in ((sample.y, 1 - weight), (is_dropout.astype(float), weight)):
             unstratified = Sample(sample.time, y, np.zeros_like(sample.stratum), sample.x, sample.names)
-            beta = (
-                fit_cox(unstratified.by_falling_time())[0]
-                if y.any() and share
-                else np.zeros(len(sample.names))
-            )
+            beta = fit_cox(unstratified)[0] if y.any() and share else np.zeros(len(sample.names))
             directions.append(beta * np.sqrt(share) / ((sample.x @ beta).std() or 1))
         self._directions = np.column_stack(directions)
 

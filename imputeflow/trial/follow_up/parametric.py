@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from imputeflow.errors import AnalysisError, PlanError
-from imputeflow.numerics.solve import ScaledLikelihood
+from imputeflow.numerics.likelihoods.hazards import PiecewiseExponential, Weibull
+from imputeflow.numerics.scaled import unscaled
 from imputeflow.trial.follow_up.cox import Sample, draw_normal
 from imputeflow.trial.follow_up.hazards import Hazard, HazardModel, Remaining
 
@@ -28,7 +29,7 @@ def places_in(strata: np.ndarray, own: np.ndarray) -> np.ndarray:
     return np.asarray(np.searchsorted(strata, own))
 
 
-class WeibullHazard(HazardModel, ScaledLikelihood):
+class WeibullHazard(HazardModel):
     """H(t) = (t / z)^r exp(g_s + x'b), with z the times' geometric mean, and (g, b, log r) drawn from its normal."""
 
     def __init__(self, sample: Sample) -> None:
@@ -38,27 +39,17 @@ class WeibullHazard(HazardModel, ScaledLikelihood):
             np.flatnonzero(sample.time + sample.y > 0)
         )
         sample.require_rank()
-        self._strata, self._y = strata_with_events(sample), sample.y
+        self._strata = strata_with_events(sample)
         self._unit = np.exp(np.log(sample.time).mean())
-        self._log_time, self._z = np.log(sample.time / self._unit), self._design(sample)
-        self.names = [*["the strata"] * len(self._strata), *sample.names, "the shape"]
-        self.back, self.start = np.eye(len(self.names)), np.zeros(len(self.names))
-        self._fitted = self.maximise()
+        likelihood = Weibull(self._design(sample), sample.y, np.log(sample.time / self._unit))
+        names = [*["the strata"] * len(self._strata), *sample.names, "the shape"]
+        self.fitted = unscaled(likelihood, names).maximise()
 
     def _design(self, rows: Sample) -> np.ndarray:
         return np.column_stack([np.eye(len(self._strata))[places_in(self._strata, rows.stratum)], rows.x])
 
-    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        scaled = np.exp(theta[-1]) * self._log_time
-        log_hazard, slopes = scaled + self._z @ theta[:-1], np.column_stack([self._z, scaled])
-        hazard = np.exp(log_hazard)
-        gradient, information = (self._y - hazard) @ slopes, slopes.T @ (slopes * hazard[:, None])
-        information[-1, -1] -= gradient[-1]
-        gradient[-1] += self._y.sum()
-        return self._y @ (theta[-1] + log_hazard) - hazard.sum(), gradient, information
-
     def draw(self, rng: np.random.Generator) -> Hazard:
-        return _Weibull(self, draw_normal(*self._fitted, rng))
+        return _Weibull(self, draw_normal(*self.fitted, rng))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +76,7 @@ class _WeibullRemaining:
         return np.asarray(np.maximum(drawn, self.time))
 
 
-class PiecewiseHazard(HazardModel, ScaledLikelihood):
+class PiecewiseHazard(HazardModel):
     """A rate for each stratum and piece (Lipkovich, Ratitch and O'Kelly 2016; Lu, Li and Koch 2015).
 
     With d events, and W(b) the sum of exp(x'b) times the time spent in the piece, b is drawn from the normal of the
@@ -109,39 +100,22 @@ class PiecewiseHazard(HazardModel, ScaledLikelihood):
                 "A stratum has no event in one of these pieces. Give fewer cuts.", ("imputation", "cuts")
             )
         self.cuts, self._events = chosen, self._count(chosen)
-        self._spent = _spent(sample.time, chosen)
-        self.names, self.back, self.start = (
-            sample.names,
-            np.eye(len(sample.names)),
-            np.zeros(len(sample.names)),
-        )
-        self._fitted = self.maximise() if sample.names else (np.zeros(0), np.zeros((0, 0)))
+        spent = _spent(sample.time, chosen)
+        self._likelihood = PiecewiseExponential(sample.x, sample.y, self._place, spent, self._events)
+        self.fitted = unscaled(self._likelihood, sample.names).maximise()
 
     def _count(self, cuts: np.ndarray) -> np.ndarray:
         events = np.zeros((len(self._strata), len(cuts) + 1))
         np.add.at(events, (self._place, np.searchsorted(cuts, self._sample.time)), self._sample.y)
         return events
 
-    def _weights(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By row and piece, and their sums by stratum and piece."""
-        weights, sums = self._spent * np.exp(self._sample.x @ beta)[:, None], np.zeros_like(self._events)
-        np.add.at(sums, self._place, weights)
-        return weights, sums
-
-    def evaluate(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        x, y, (weights, sums) = self._sample.x, self._sample.y, self._weights(theta)
-        shares = weights / sums[self._place]
-        expected = (shares * self._events[self._place]).sum(axis=1)
-        information = x.T @ (x * expected[:, None])
-        for at, events in enumerate(self._events):
-            means = shares[self._place == at].T @ x[self._place == at]
-            information -= means.T @ (means * events[:, None])
-        return y @ x @ theta - np.sum(self._events * np.log(sums)), (y - expected) @ x, information
-
     def draw(self, rng: np.random.Generator) -> Hazard:
-        beta = draw_normal(self._fitted[0], self._fitted[1], rng)
+        beta = draw_normal(self.fitted[0], self.fitted[1], rng)
         return _Piecewise(
-            self._strata, self.cuts, beta, rng.standard_gamma(self._events) / self._weights(beta)[1]
+            self._strata,
+            self.cuts,
+            beta,
+            rng.standard_gamma(self._events) / self._likelihood.exposures(beta)[1],
         )
 
 

@@ -45,9 +45,7 @@ class HazardRatio(FollowUpModel):
     def _start(self) -> np.ndarray | None:
         """The fit as observed. Every set starts from it, so no result depends on which came before."""
         try:
-            return fit_cox(self.rows(table_of(self.request.dataset, self.columns)).sample.by_falling_time())[
-                0
-            ]
+            return fit_cox(self.rows(table_of(self.request.dataset, self.columns)).sample)[0]
         except AnalysisError:
             return None
 
@@ -63,7 +61,7 @@ class HazardRatio(FollowUpModel):
 
     def estimate(self, rows: Rows) -> Fit:
         self.require_events(rows)
-        beta, covariance = fit_cox(rows.sample.by_falling_time(), self.options.ties == "efron", self._start)
+        beta, covariance = fit_cox(rows.sample, self.options.ties == "efron", self._start)
         count = len(self.terms)
         return self.fit_of(
             beta[:count], covariance[:count, :count], rows, max(rows.sample.y.sum() - len(beta), 1)

@@ -10,8 +10,9 @@ from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.multinomial import LogitLikelihood
 from imputeflow.imputation.conditional.ordinal import CumulativeLikelihood
 from imputeflow.imputation.conditional.posterior import Posterior, draw_on_interval
-from imputeflow.imputation.conditional.quasi_likelihood import QuasiLikelihood, Variance
+from imputeflow.imputation.conditional.quasi_likelihood import QuasiLikelihood
 from imputeflow.imputation.conditional.regression import Predictors, Regression
+from imputeflow.numerics.likelihoods.quasi import Variance
 
 RNG = np.random.default_rng(0)
 X = np.column_stack([np.ones(500), RNG.standard_normal((500, 2))])

@@ -9,7 +9,7 @@ import imputeflow as imf
 from imputeflow.imputation.conditional.g_and_h import GAndHLaw
 from imputeflow.imputation.conditional.model import CONDITIONAL_MODELS
 from imputeflow.imputation.conditional.quasi import QuasiCells
-from imputeflow.imputation.conditional.quasi_likelihood import Variance
+from imputeflow.numerics.likelihoods.quasi import Variance
 from simulations.coverage import cluster_table
 from tests.imputation.tables import codes, impute
 

@@ -3,11 +3,12 @@
 import subprocess
 import sys
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -78,7 +79,11 @@ def restarts(monkeypatch):
 @example(["rare", "plain", "plain", "ordinal"], 30, 1, {}, 0.1)
 def test_any_table_gets_the_fills_events_and_traces_of_numpy(kinds, rows, seed, keys, share):
     frame = table(kinds, rows, seed, share)
-    both_ways(frame.loc[:, frame.nunique() > 1], seed, **keys)
+    with mock.patch.object(runner.NeedsCare, "__init__", return_value=None) as restart:
+        schedule, _ = both_ways(frame.loc[:, frame.nunique() > 1], seed, **keys)
+    # NumPy agrees with itself, so a table counts only if the kernels drew it. Too few such tables fail the test.
+    assume(schedule.compiled is not None and not schedule.compiled.is_empty)
+    assert not restart.called
 
 
 def test_the_kernels_draw_a_real_study_whole(reference_file, restarts):

@@ -5,71 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from imputeflow.imputation.conditional.posterior import (
-    CONVERGED,
-    MOST_NEWTON_PARAMETERS,
-    MOST_STEPS,
-    NEAR,
-    SEPARATED,
-)
+from imputeflow.imputation.conditional.posterior import SEPARATED
 from imputeflow.imputation.srmi.compiled.layout import CUMULATIVE, MANY_LEVELS, SEPARATION, SPARSE_DATA, Visit
-from imputeflow.imputation.srmi.compiled.likelihoods import (
-    Model,
-    evaluate,
-    information,
-    logit_chances,
-    penalised,
-)
-from imputeflow.imputation.srmi.compiled.many_levels import quasi_newton
 from imputeflow.numerics.algebra_kernels import (
     combine,
     copy_into,
     dot,
-    factorise,
     plus,
     solve_lower,
     solve_upper,
 )
 from imputeflow.numerics.compiling import inlined, inner
+from imputeflow.numerics.likelihoods.level_kernels import (
+    Model,
+    evaluate,
+    logit_chances,
+)
+from imputeflow.numerics.maximiser import MOST_NEWTON_PARAMETERS
+from imputeflow.numerics.maximiser_kernels import newton, quasi_newton
 from imputeflow.numerics.series_kernels import exp_of
-
-
-@inner
-def _newton(
-    model: Model,
-    parameters: np.ndarray,
-    precision: np.ndarray,
-    centre: np.ndarray,
-    factor: np.ndarray,
-    has_factor: int,
-) -> bool:
-    """Moves `parameters` to the maximum, and leaves the information's factor in `factor`."""
-    length, gradient, moved, previous = len(parameters), np.empty(len(parameters)), math.inf, math.inf
-    value, is_stale = penalised(model, parameters, precision, centre, gradient), has_factor == 0
-    for _ in range(MOST_STEPS):
-        if is_stale:
-            square = information(model, length)
-            for at in range(length):
-                square[at, at] += precision[at]
-            if len(factorise(square, np.zeros(length), length, factor)) < length:
-                return False
-            moved = 0.0
-        step = solve_upper(factor, solve_lower(factor, gradient))
-        decrement = dot(gradient, step)
-        is_stale = moved > 0 and (decrement > previous / 10 or (decrement < NEAR**2 and moved > NEAR))
-        if is_stale:
-            continue
-        if decrement < CONVERGED:
-            return True
-        share, trial_value = 2.0, math.nan
-        while not trial_value >= value - 1e-12 * abs(value):
-            share /= 2
-            if share < 2.0**-39:
-                return False
-            trial_value = penalised(model, plus(parameters, step, share), precision, centre, gradient)
-        copy_into(parameters, plus(parameters, step, share))
-        value, moved, previous = trial_value, moved + math.sqrt(decrement), decrement
-    return False
 
 
 @inner
@@ -85,7 +39,7 @@ def _penalised_maximum(
         return quasi_newton(model, parameters, precision, centre)
     factor = np.empty((len(start), len(start)))
     for _ in range(2):
-        if _newton(model, parameters, precision, centre, factor, np.int64(0)):
+        if newton(model, parameters, precision, centre, factor, np.int64(0)):
             return True
         copy_into(parameters, start)
     return False
@@ -200,7 +154,7 @@ def fit_levels(
         memory[0], memory[1], memory[2] = length, MANY_LEVELS * _has_many_levels(model, length), 0
     if not memory[1]:
         variance = math.inf
-        if _newton(model, mode, zeros, zeros, factor, memory[2]):
+        if newton(model, mode, zeros, zeros, factor, memory[2]):
             variance, memory[2] = _prediction_variance(model, visit.lower, factor, length), 1
         if variance > SEPARATED:
             copy_into(mode, start)

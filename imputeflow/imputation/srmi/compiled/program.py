@@ -10,13 +10,14 @@ from imputeflow.imputation.conditional.matched_residual import MatchedProposals,
 from imputeflow.imputation.conditional.multinomial import Logistic, Multinomial
 from imputeflow.imputation.conditional.ordinal import ProportionalOdds
 from imputeflow.imputation.conditional.pmm import PredictiveMeanMatching
-from imputeflow.imputation.conditional.posterior import MOST_NEWTON_PARAMETERS, PRIOR_SD
+from imputeflow.imputation.conditional.posterior import PRIOR_SD
 from imputeflow.imputation.srmi.compiled import layout
 from imputeflow.imputation.srmi.compiled.instructions import Assembler, NotCompilable, depth_of
 from imputeflow.imputation.srmi.compiled.layout import INSTRUCTION, STEP, Program
 from imputeflow.imputation.srmi.design import PredictorMatrix
 from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
 from imputeflow.imputation.srmi.steps import Step
+from imputeflow.numerics.maximiser import MOST_NEWTON_PARAMETERS
 from imputeflow.plan.expression import Expression
 
 _MODELS: dict[type, int] = {

@@ -2,7 +2,9 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +33,11 @@ _NOTES = {
 }
 _NO_OUTCOMES = Likelihoods(np.empty((0, 3), np.int64), *[np.empty((0, POINTS))] * 5)
 _DROPS = {layout.COLLINEAR_PREDICTOR: "collinear_predictor", layout.TOO_FEW_ROWS: "too_few_rows"}
+
+
+def while_compiling(kernel: Any) -> AbstractContextManager[object]:
+    """Tells the user of the wait, if this is the kernel's first call in the process."""
+    return nullcontext() if kernel.signatures else progress.waiting(COMPILING)
 
 
 class NeedsCare(Exception):
@@ -92,7 +99,7 @@ class CompiledSteps:
 
 
 class CompiledVisits:
-    """One chain's."""
+    """The updates of one chain's columns, as compiled code."""
 
     def __init__(
         self,
@@ -103,20 +110,20 @@ class CompiledVisits:
         rng: np.random.Generator,
     ) -> None:
         from imputeflow.imputation.srmi.compiled.visits import make_visits
-        from imputeflow.numerics.generators import addresses_of
+        from imputeflow.numerics.generators import lent
 
-        self.shared, self._state, self._kernel = shared, shared.new_state(z, products), make_visits
+        self.shared = shared
+        self._state = shared.new_state(z, products)
+        self._kernel = make_visits
         self._outcomes = _NO_OUTCOMES if outcomes is None else outcomes
-        self._rng, self._addresses = rng, addresses_of(rng)
+        self._lent = partial(lent, rng)
         self._notes: Counter[tuple[int, ...]] = Counter()
 
     def make(self, first: int, end: int) -> None:
         notes = np.empty(((end - first) * self.shared.notes_per_visit + 1, 3), np.int64)
         notes[0] = 0
-        with nullcontext() if self._kernel.overloads else progress.waiting(COMPILING):
-            is_done = self._kernel(
-                self.shared.program, self._state, self._outcomes, first, end, notes, self._addresses
-            )
+        with while_compiling(self._kernel), self._lent() as rng:
+            is_done = self._kernel(self.shared.program, self._state, self._outcomes, first, end, notes, rng)
         if not is_done:
             raise NeedsCare
         if count := notes[0, 0]:

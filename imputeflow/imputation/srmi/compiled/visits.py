@@ -28,7 +28,7 @@ from imputeflow.numerics.algebra_kernels import (
     span,
 )
 from imputeflow.numerics.compiling import inlined, inner, kernel, sources_hash
-from imputeflow.numerics.generators import Addresses, generator_at
+from imputeflow.numerics.generators import Lent
 
 
 @inner
@@ -223,10 +223,10 @@ def _entry_point() -> Any:
         first: int,
         end: int,
         notes: np.ndarray,
-        addresses: Addresses,
+        lent: Lent,
     ) -> bool:
         """Visits are numbered through the sweeps. False if one of them needs the care that `Chain` takes."""
-        notes[0, 1], rng = version, generator_at(addresses)
+        notes[0, 1], rng = version, lent.rng
         for position in range(first, end):
             sweep, number = divmod(position, len(program.steps))
             if program.keeps_products and not number and not sweep % REBUILD_EVERY:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from imputeflow.numerics.likelihoods.cox import AtRisk, Steps
+
 NUMBER, LOGIT, PROBIT, MULTINOMIAL, CUMULATIVE, COUNT, ZERO_INFLATED, HAZARD = range(8)
 KINDS = {
     "linear": NUMBER,
@@ -51,6 +53,6 @@ class Rows(NamedTuple):
     responses: np.ndarray
     sizes: np.ndarray
     offsets: np.ndarray
-    # In a Cox model, a row is at risk at the event times numbered above `entries`, up to and including `exits`.
-    entries: np.ndarray
-    exits: np.ndarray
+    # Only a Cox model has these.
+    at_risk: AtRisk
+    steps: Steps

@@ -1,31 +1,34 @@
 """One chain's outcome models: their parameters, drawn once in each iteration, and the weights that they give."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 
 import numpy as np
 
-from imputeflow import progress
 from imputeflow.imputation.conditional.regression import FitFailure
-from imputeflow.imputation.srmi.compiled.runner import COMPILING
+from imputeflow.imputation.srmi.compiled.runner import while_compiling
 from imputeflow.imputation.srmi.outcomes import families
 from imputeflow.imputation.srmi.outcomes.densities import log_densities
 from imputeflow.imputation.srmi.outcomes.effects import RandomEffects
 from imputeflow.imputation.srmi.outcomes.families import Likelihoods, Rows
 from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
 from imputeflow.imputation.srmi.outcomes.posterior import draw_parameters
-from imputeflow.imputation.srmi.survival import RiskSets
 from imputeflow.imputation.srmi.variables import Values, Variable, View
-from imputeflow.numerics.generators import addresses_of
+from imputeflow.numerics.generators import lent
+from imputeflow.numerics.likelihoods.cox import AtRisk, RiskSets, Steps
+from imputeflow.numerics.likelihoods.cox_kernels import steps_of
 
 # Gibbs rounds in the first iteration, which starts from nothing; and in later ones where equations lean on each other.
 _FIRST_ROUNDS, _ROUNDS = 8, 2
+_NO_RISK_SETS = (
+    AtRisk(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, bool)),
+    Steps(np.zeros(0, np.int64), np.zeros(0), np.zeros(0)),
+)
 
 
 def outcome_fits(
     models: Sequence[OutcomeModel], rng: np.random.Generator
 ) -> tuple[Likelihoods, list["OutcomeFit"]]:
-    """Each fit keeps its parameters in its own part of the arrays, which the compiled visits read."""
+    """Each fit keeps its parameters in its own part of the arrays, which the compiled updates read."""
     ends = np.cumsum([0, *(len(model.intercepts) for model in models)], dtype=np.int64)
     rows, width = models[0].design.matrix.shape
     shared = Likelihoods(
@@ -41,7 +44,8 @@ def outcome_fits(
 
 class OutcomeFit:
     def __init__(self, model: OutcomeModel, shared: Likelihoods, at: int, rng: np.random.Generator) -> None:
-        self.model, self._rng, self._addresses = model, rng, addresses_of(rng)
+        self.model = model
+        self._rng = rng
         equations = slice(*shared.kinds[at, 1:])
         self.coefficients, self._limits = shared.coefficients[equations], shared.limits[equations]
         self.y, self.sizes, self._table = shared.responses[at], shared.sizes[at], shared.tables[at]
@@ -76,10 +80,12 @@ class OutcomeFit:
         self.rows = self._rows_at(np.flatnonzero(~np.isnan(y)))
 
     def _rows_at(self, numbers: np.ndarray) -> Rows:
-        sets = self.risk_sets
-        entries, exits = (sets.entries[numbers], sets.exits[numbers]) if sets else np.zeros((2, 0), np.int64)
-        offsets = np.zeros(len(numbers))
-        return Rows(numbers.astype(np.uint32), self.y[numbers], self.sizes[numbers], offsets, entries, exits)
+        y, sets = self.y[numbers], self.risk_sets
+        at_risk, steps = _NO_RISK_SETS
+        if sets:
+            at_risk = AtRisk(sets.entries[numbers], sets.exits[numbers], sets.opens)
+            steps = steps_of(at_risk, y, y, False)
+        return Rows(numbers.astype(np.uint32), y, self.sizes[numbers], np.zeros(len(numbers)), at_risk, steps)
 
     def _draw_fixed(self, z: np.ndarray, rows: Rows, rounds: int) -> np.ndarray:
         model, linear = self.model, np.empty((len(self.coefficients), len(rows.numbers)))
@@ -87,8 +93,8 @@ class OutcomeFit:
             rows.offsets[:] = self.effects.of(z[:, self.effects.columns][rows.numbers], rows.numbers)
         table = self._table if model.has_smooth_errors else self._table[:0]
         arrays = self.coefficients, linear, self.hazard, table
-        with nullcontext() if draw_parameters.overloads else progress.waiting(COMPILING):
-            status = draw_parameters(model.kind, z.T, rows, model.equations, *arrays, rounds, self._addresses)
+        with while_compiling(draw_parameters), lent(self._rng) as rng:
+            status = draw_parameters(model.kind, z.T, rows, model.equations, *arrays, rounds, rng)
         if status < 0:
             raise FitFailure("the model of the analysis's response did not converge")
         if self.risk_sets:

@@ -13,8 +13,8 @@ from imputeflow.imputation.srmi.outcomes import families
 from imputeflow.imputation.srmi.outcomes.choice import KEY, Outcome
 from imputeflow.imputation.srmi.outcomes.families import Equations
 from imputeflow.imputation.srmi.predictors import PredictorChoice
-from imputeflow.imputation.srmi.survival import RiskSets
 from imputeflow.imputation.srmi.variables import Values, View
+from imputeflow.numerics.likelihoods.cox import RiskSets, stratum_codes
 from imputeflow.plan.formula import Term as FormulaTerm
 
 _ROWS_PER_FEATURE = 10
@@ -105,7 +105,7 @@ class OutcomeModel:
             return y, sizes, None
         strata = [view.evaluate(each) for each in outcome.strata]
         entry = view.number(outcome.entry) if outcome.entry else None
-        return y, sizes, RiskSets(view.number(outcome.response[0]), y, entry, strata)
+        return y, sizes, RiskSets(view.number(outcome.response[0]), y, entry, stratum_codes(strata, len(y)))
 
     @cached_property
     def first_rows(self) -> np.ndarray | None:

@@ -1,4 +1,7 @@
-"""An outcome model's parameters, drawn given the completed data. One maximiser serves every family."""
+"""An outcome model's parameters, drawn given the completed data.
+
+This is no search for a maximum: each iteration takes Newton's steps only until it is within a standard error or so.
+"""
 
 import math
 from typing import Any
@@ -22,7 +25,8 @@ from imputeflow.numerics.algebra_kernels import (
     span,
 )
 from imputeflow.numerics.compiling import inner, kernel, sources_hash
-from imputeflow.numerics.generators import Addresses, generator_at
+from imputeflow.numerics.generators import Lent
+from imputeflow.numerics.likelihoods.cox_kernels import risk_set_means, sizes_and_hazards
 
 _NUDGE = 1e-4
 # Newton stops when the squared step, in standard errors, is below this. That last step is still taken.
@@ -35,56 +39,31 @@ _NOT_NORMAL = 9.21
 
 
 @inner
-def _at_risk(rows: Rows, values: np.ndarray, times: int) -> np.ndarray:
-    """For each event time, the sum of `values` over the rows at risk."""
-    totals = np.zeros(times + 1)
-    for at in range(len(values)):
-        totals[rows.exits[at]] += values[at]
-        totals[rows.entries[at]] -= values[at]
-    for time in range(times - 1, -1, -1):
-        totals[time] += totals[time + 1]
-    return totals
-
-
-@inner
-def _risks(rows: Rows, linear: np.ndarray, times: int) -> Any:
-    """Each row's risk; and each event time's events, and total risk."""
-    risks, events, own = np.empty(len(linear)), np.zeros(times + 1), np.zeros(times + 1)
+def _risks(linear: np.ndarray) -> np.ndarray:
+    risks = np.empty(len(linear))
     for at in range(len(linear)):
         risks[at] = math.exp(linear[at])
-        events[rows.exits[at]] += rows.responses[at]
-        own[rows.exits[at]] += rows.responses[at] * risks[at]
-    totals = _at_risk(rows, risks, times)
-    # Taking off the rows that enter later can cancel all of a small total's digits.
-    for time in range(times + 1):
-        totals[time] = max(totals[time], own[time], 1e-300)
-    return risks, events, totals
+    return risks
 
 
 @inner
-def _partial_likelihood(rows: Rows, linear: np.ndarray, hazard: np.ndarray) -> float:
-    """Breslow's. It leaves his cumulative hazard in `hazard`, and each row's share of that as its size."""
-    _, events, totals = _risks(rows, linear, len(hazard) - 1)
+def _partial_likelihood(rows: Rows, linear: np.ndarray) -> float:
+    """It leaves each row's cumulative baseline hazard as the row's size."""
+    sizes, hazards = sizes_and_hazards(rows.at_risk, rows.steps, rows.responses, _risks(linear))
+    copy_into(rows.sizes, hazards)
     value = dot(rows.responses, linear)
-    for time in range(1, len(hazard)):
-        hazard[time] = hazard[time - 1] + events[time] / totals[time]
-        value -= events[time] * math.log(totals[time])
-    for at in range(len(linear)):
-        rows.sizes[at] = hazard[rows.exits[at]] - hazard[rows.entries[at]]
+    for step, size in enumerate(sizes):
+        value -= rows.steps.weights[step] * math.log(size)
     return value
 
 
 @inner
-def _take_off_risk_set_means(rows: Rows, x: np.ndarray, linear: np.ndarray, times: int, square: Any) -> None:
+def _take_off_risk_set_means(rows: Rows, x: np.ndarray, linear: np.ndarray, square: Any) -> None:
     """The partial likelihood's information is X'WX less the sum over events of m m', for the risk set's mean m."""
-    risks, events, totals = _risks(rows, linear, times)
-    means, weighted = np.empty((len(x), times + 1)), np.empty(len(risks))
-    for k in range(len(x)):
-        for at in range(len(risks)):
-            weighted[at] = risks[at] * x[k, at]
-        for time, total in enumerate(_at_risk(rows, weighted, times)):
-            means[k, time] = total / totals[time] if events[time] else 0.0
-    lost = products(means, len(x), events)
+    risks = _risks(linear)
+    sizes = sizes_and_hazards(rows.at_risk, rows.steps, rows.responses, risks)[0]
+    means = risk_set_means(rows.at_risk, rows.steps, rows.responses, risks, sizes, x)
+    lost = products(means, len(x), rows.steps.weights)
     for j in range(len(x)):
         for k in range(len(x)):
             square[j, k] -= lost[j, k]
@@ -114,14 +93,14 @@ def derivatives(kind: int, y: np.ndarray, sizes: np.ndarray, linear: np.ndarray,
 
 @inner
 def _log_posterior(
-    kind: int, rows: Rows, linear: np.ndarray, equation: int, block: Any, b: np.ndarray, hazard: np.ndarray
+    kind: int, rows: Rows, linear: np.ndarray, equation: int, block: Any, b: np.ndarray
 ) -> float:
     """It leaves the equation's predictions in `linear`."""
     x, centres, precisions = block
     fitted, value = combine(x, span(0, len(x)), b), 0.0
     copy_into(linear[equation], fitted if equation else plus(fitted, rows.offsets, 1.0))
     if kind == families.HAZARD:
-        value = _partial_likelihood(rows, linear[0], hazard)
+        value = _partial_likelihood(rows, linear[0])
     else:
         normal = np.full(1, np.nan)
         for density in log_densities(kind, rows.responses, rows.sizes, linear, normal, equation == 1):
@@ -170,7 +149,6 @@ def _draw_equation(
     equation: int,
     block: Any,
     b: np.ndarray,
-    hazard: np.ndarray,
     rng: Any,
 ) -> bool:
     """b* ~ N(mode, inverse information), given the other equations.
@@ -179,7 +157,7 @@ def _draw_equation(
     """
     x, centres, precisions = block
     count, lower, step = len(b), np.empty((len(b), len(b))), np.zeros(len(b))
-    value = _log_posterior(kind, rows, linear, equation, block, b, hazard)
+    value = _log_posterior(kind, rows, linear, equation, block, b)
     is_stale, previous = True, math.inf
     for number in range(_MOST_STEPS + 1):
         _, slopes, bends = derivatives(kind, rows.responses, rows.sizes, linear, equation)
@@ -188,7 +166,7 @@ def _draw_equation(
             for k in range(count):
                 sizes[k] = square[k, k]
             if kind == families.HAZARD:
-                _take_off_risk_set_means(rows, x, linear[0], len(hazard) - 1, square)
+                _take_off_risk_set_means(rows, x, linear[0], square)
             if not _factor_information(square, sizes, precisions, lower):
                 return False
         gradient = project(x, span(0, count), slopes)
@@ -203,7 +181,7 @@ def _draw_equation(
             step = plus(step, solve_upper(lower, noise), 1.0)
         for halving in range(40):
             trial = plus(b, step, 0.5**halving if halving < 39 else 0.0)
-            value = _log_posterior(kind, rows, linear, equation, block, trial, hazard)
+            value = _log_posterior(kind, rows, linear, equation, block, trial)
             if value >= least:
                 break
         copy_into(b, trial)
@@ -216,10 +194,12 @@ def _draw_equation(
 @inner
 def _draw_baseline(rows: Rows, linear: np.ndarray, hazard: np.ndarray, rng: Any) -> None:
     """Each step of the cumulative hazard is Gamma(events, total risk) (Kalbfleisch 1978)."""
-    _, events, totals = _risks(rows, linear, len(hazard) - 1)
-    for time in range(1, len(hazard)):
-        step = rng.standard_gamma(events[time]) / totals[time] if events[time] else 0.0
-        hazard[time] = hazard[time - 1] + step
+    sizes = sizes_and_hazards(rows.at_risk, rows.steps, rows.responses, _risks(linear))[0]
+    jumps = np.zeros(len(hazard))
+    for step, number in enumerate(rows.steps.numbers):
+        jumps[number] = rng.standard_gamma(rows.steps.weights[step]) / sizes[step]
+    for number in range(1, len(hazard)):
+        hazard[number] = hazard[number - 1] + jumps[number]
 
 
 @inner
@@ -270,13 +250,13 @@ def _entry_point() -> Any:
         hazard: np.ndarray,
         table: np.ndarray,
         rounds: int,
-        addresses: Addresses,
+        lent: Lent,
     ) -> int:
         """Gibbs rounds over the equations, from `coefficients` and into them. -1 if a fit failed.
 
         It also fills in the rows' `linear` predictors, and the baseline `hazard` or the errors' `table`.
         """
-        rng, starts = generator_at(addresses), equations.starts
+        rng, starts = lent.rng, equations.starts
         x = gather(z, equations.columns, rows.numbers, np.empty(starts[-1] * len(rows.numbers)))
         b = np.empty(starts[-1])
         for equation in range(len(linear)):
@@ -288,7 +268,7 @@ def _entry_point() -> Any:
             equation = number % len(linear)
             first, end = starts[equation], starts[equation + 1]
             block = x[first:end], equations.centres[first:end], equations.precisions[first:end]
-            if not _draw_equation(kind, rows, linear, equation, block, b[first:end], hazard, rng):
+            if not _draw_equation(kind, rows, linear, equation, block, b[first:end], rng):
                 return -1
             for k in range(first, end):
                 coefficients[equation, equations.columns[k]] = b[k]

@@ -11,13 +11,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import block_diag, cho_solve, lapack
 
 from imputeflow.errors import AnalysisError
+from imputeflow.numerics.maximiser import Likelihood, NoMaximum, Search, maximise
 from imputeflow.numerics.solve import satterthwaite
 from imputeflow.trial.visits.models.structures import Structure
 
-_MOST_STEPS = 200
+_SEARCH = Search(least_gain=5e-15, rounding=1e-10, is_concave=True)
 # The derivatives of X'V^-1 X would fill visits^4 numbers for each pair of covariates, so they come in slabs.
 _SLAB_NUMBERS = 1_000_000
 _NO_DATA = "no subject is seen at the pair of visits, or the lag, that one of its parameters describes"
@@ -51,7 +52,7 @@ class _State:
     crossed: np.ndarray
 
 
-class Reml:
+class Reml(Likelihood):
     """`y` has NaN at a missed visit, and each subject has some visit. The constructor finds the maximum.
 
     `deviance` includes (N - rank X) log 2 pi, and `uncertainty` is W = 2 H^-1, the covariance of the parameters.
@@ -196,29 +197,34 @@ class Reml:
         )
 
     def _maximise(self, theta: np.ndarray) -> None:
-        """Newton's method where the Hessian allows, and else Fisher scoring, with step halving."""
-        state = self._at(theta)
-        for _ in range(_MOST_STEPS):
-            if state is None:
-                raise _failure(_SINGULAR)
-            coupling = sum((slab @ slab.T for slab in self._slabs(state)), np.zeros((theta.size,) * 2))
-            gradient, expected, observed = self._derivatives(state, coupling)
-            try:
-                factor, is_convex = cho_factor(observed), True
-            except np.linalg.LinAlgError:
-                factor, is_convex = cho_factor(expected), False
-            step = -cho_solve(factor, gradient)
-            if -step @ gradient < 1e-14:
-                if not is_convex:
-                    break
-                self._state, self.uncertainty = state, 2 * cho_solve(factor, np.eye(theta.size))
-                return
-            for halvings in range(40):
-                trial = self._at(state.theta + step.reshape(theta.shape) / 2**halvings)
-                if trial is not None and trial.deviance <= state.deviance + 1e-10 * (1 + abs(state.deviance)):
-                    break
-            state = trial
-        raise _failure(_UNSETTLED)
+        if self.evaluate(theta.ravel()) == -np.inf:
+            raise _failure(_SINGULAR)
+        try:
+            factor = maximise(self, theta.ravel(), _SEARCH, value=-self._state.deviance / 2).factor
+        except NoMaximum as failure:
+            raise _failure(_UNSETTLED if failure.cause == "unsettled" else _SINGULAR) from None
+        if not self._is_concave:
+            raise _failure(_UNSETTLED)
+        self.uncertainty = cho_solve((factor, True), np.eye(theta.size))
+
+    def evaluate(self, parameters: np.ndarray) -> float:
+        state = self._at(parameters.reshape(len(self._groups), -1))
+        if state is None:
+            return -np.inf
+        self._state = state
+        return -state.deviance / 2
+
+    def gradient(self) -> np.ndarray:
+        """It finds the information too: the observed where that is positive definite, and else the expected."""
+        state = self._state
+        coupling = sum((slab @ slab.T for slab in self._slabs(state)), np.zeros((state.theta.size,) * 2))
+        gradient, expected, observed = self._derivatives(state, coupling)
+        self._is_concave = not lapack.dpotrf(observed)[1]
+        self._curvature = observed if self._is_concave else expected
+        return -gradient / 2
+
+    def information(self) -> np.ndarray:
+        return self._curvature / 2
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         """2 (l'Fl)^2 / (g'Wg) for each row l, where g_r = u'V_r u and u = V^-1 X F l (Giesbrecht and Burns 1985)."""

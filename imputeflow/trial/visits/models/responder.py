@@ -5,10 +5,10 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import expit
 
-from imputeflow.analysis.glm import FirthLikelihood, LogisticLikelihood
 from imputeflow.analysis.model import Request
 from imputeflow.errors import PlanError
 from imputeflow.numerics.design import Matrix
+from imputeflow.numerics.scaled import logistic
 from imputeflow.pooling.fit import Fit
 from imputeflow.section import Key
 from imputeflow.trial.visits.keys import TrialPlan
@@ -72,8 +72,7 @@ class Responder(ResponseModel):
     def _fit_visit(self, subjects: Subjects, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, int, int]:
         rows, arms = ~np.isnan(y), len(subjects.layout.arms)
         x, names = subjects.design(rows)
-        family = FirthLikelihood if self.options.firth else LogisticLikelihood
-        likelihood = family(Matrix(x, tuple(names), {}), y[rows], np.ones(len(x)))
+        likelihood = logistic(Matrix(x, tuple(names), {}), y[rows], np.ones(len(x)), firth=self.options.firth)
         theta, inverse = likelihood.maximise()
         coefficients, size = likelihood.back @ theta, (len(x) - len(names), len(x))
         if subjects.modifier:

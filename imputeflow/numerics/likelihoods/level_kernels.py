@@ -1,4 +1,4 @@
-"""`LogitLikelihood` and the logistic `CumulativeLikelihood`."""
+"""The compiled twins of `Logit` and of the logistic `Cumulative`."""
 
 import math
 from typing import NamedTuple

@@ -1,8 +1,9 @@
-"""The penalised maximum of a logit with too many equations for Newton's method."""
+"""The compiled twin of `maximise` under `FOR_DRAWS`, and its stand-in for a logit of very many equations."""
+
+import math
 
 import numpy as np
 
-from imputeflow.imputation.srmi.compiled.likelihoods import Model, penalised
 from imputeflow.numerics.algebra_kernels import (
     copy_into,
     dot,
@@ -13,11 +14,51 @@ from imputeflow.numerics.algebra_kernels import (
     solve_upper,
 )
 from imputeflow.numerics.compiling import inner
+from imputeflow.numerics.likelihoods.level_kernels import Model, information, penalised
+from imputeflow.numerics.maximiser import CONVERGED, MOST_STEPS, NEAR
 
 _MEMORY = 8
 _RESTARTS = 50
-# The squared step, in standard errors and over all the parameters, at which it stops.
-_CONVERGED = 1e-3
+# The squared step, in standard errors and over all the parameters, at which `quasi_newton` stops.
+_ALL_CONVERGED = 1e-3
+
+
+@inner
+def newton(
+    model: Model,
+    parameters: np.ndarray,
+    precision: np.ndarray,
+    centre: np.ndarray,
+    factor: np.ndarray,
+    has_factor: int,
+) -> bool:
+    """Moves `parameters` to the maximum, and leaves the information's factor in `factor`."""
+    length, gradient, moved, previous = len(parameters), np.empty(len(parameters)), math.inf, math.inf
+    value, is_stale = penalised(model, parameters, precision, centre, gradient), has_factor == 0
+    for _ in range(MOST_STEPS):
+        if is_stale:
+            square = information(model, length)
+            for at in range(length):
+                square[at, at] += precision[at]
+            if len(factorise(square, np.zeros(length), length, factor)) < length:
+                return False
+            moved = 0.0
+        step = solve_upper(factor, solve_lower(factor, gradient))
+        decrement = dot(gradient, step)
+        is_stale = moved > 0 and (decrement > previous / 10 or (decrement < NEAR**2 and moved > NEAR))
+        if is_stale:
+            continue
+        if decrement < CONVERGED:
+            return True
+        share, trial_value = 2.0, math.nan
+        while not trial_value >= value - 1e-12 * (1 + abs(value)):
+            share /= 2
+            if share < 2.0**-39:
+                return False
+            trial_value = penalised(model, plus(parameters, step, share), precision, centre, gradient)
+        copy_into(parameters, plus(parameters, step, share))
+        value, moved, previous = trial_value, moved + math.sqrt(decrement), decrement
+    return False
 
 
 @inner
@@ -81,7 +122,7 @@ def quasi_newton(model: Model, parameters: np.ndarray, precision: np.ndarray, ce
         step = _solved(factors, shares, step)
         for at in range(known):
             step = plus(step, moves[at], sizes[1, at] - dot(changes[at], step) / sizes[0, at])
-        if dot(gradient, step) < _CONVERGED:
+        if dot(gradient, step) < _ALL_CONVERGED:
             return True
         share, trial_value, before, gradient = 2.0, np.nan, gradient, np.empty(length)
         while not trial_value >= value:

@@ -1,0 +1,1 @@
+"""One likelihood for each family. The analyses, the imputation and the trials all fit these."""
