@@ -107,6 +107,9 @@ class Endpoint(Section):
     def check_plan(self, plan: Plan) -> None:
         """Refuse what is wrong whatever the table holds. `lock` and every run ask this first."""
 
+    def check_lock(self, plan: Plan) -> None:
+        """Refuse to lock what `check_plan` leaves for the table to show, where the plan could say it."""
+
     def unlocked_files(self) -> list[str]:
         """Those of its files that decide how it is analysed, which a lock cannot hold."""
         return []
@@ -158,6 +161,10 @@ class Endpoint(Section):
     @property
     def default_engine(self) -> str | None:
         return None
+
+    def with_engine(self, imputation: ImputationPlan, dataset: Dataset | None) -> ImputationPlan:
+        """Where its `default_engine` leaves the choice to the table. With no table, one that has the plan's keys."""
+        return imputation
 
     @property
     def engine_kinds(self) -> tuple[str, ...]:

@@ -81,6 +81,7 @@ def prepare(
 ) -> Imputer:
     """Check the plan against the table and build its engine. A seed is drawn where the plan has none."""
     require_columns(plan.exclude, dataset.columns, ("imputation", "exclude"))
+    plan = endpoint.with_engine(plan, dataset)
     engine_class, options = chosen_engine(plan, endpoint)
     require_columns(plan.by, dataset.columns, ("imputation", "by"))
     unknown = check_plan_levels(dataset.frame, dataset.columns, value_labels(dataset))

@@ -6,6 +6,9 @@ from pydantic import Field, field_validator
 
 from imputeflow.section import OpenSection, one_or_many
 
+# In place of an engine's name, where the endpoint chooses one once it has seen the table.
+BY_THE_TABLE = "auto"
+
 
 class ImputationPlan(OpenSection):
     engine: str = "srmi"

@@ -119,7 +119,7 @@ def check_plan(plan: Plan) -> None:
     """Refuse what is wrong whatever the table holds. `lock` and every run ask this first."""
     for name, part in plan.parts().items():
         with in_estimand(plan, name):
-            chosen_engine(part.imputation, part.endpoint)
+            chosen_engine(part.endpoint.with_engine(part.imputation, None), part.endpoint)
             check_analysis_keys(part)
             part.endpoint.check_plan(part)
             for step in steps_of(part):

@@ -1,5 +1,6 @@
 """What every kind of trial does for the core, and what it adds for its sensitivity analyses and ADaM."""
 
+from imputeflow.context import Context
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -129,10 +130,10 @@ class TrialEndpoint(Trial):
         return unimputed(describe_for(frame, DataPlan(path="table"), self), self)
 
     @abstractmethod
-    def variation(self, dataset: Dataset) -> Variation: ...
+    def variation(self, dataset: Dataset, filling: Filling) -> Variation: ...
 
     @abstractmethod
-    def shift_words(self, settings: SensitivityPlan) -> ShiftWords: ...
+    def shift_words(self, context: Context) -> ShiftWords: ...
 
     def sensitivity(
         self, sets: ImputedSets, analysis: Analysis, keys: Mapping[str, Any]

@@ -42,6 +42,8 @@ class Filling(JsonObject):
     added_rows: int = 0
     # That of the outcome's scale. A responder's condition reads imputed values rounded to it.
     step: float | None = None
+    # Whether the outcomes are levels of a latent outcome, on whose scale any shift is made.
+    is_latent: bool = False
 
     @classmethod
     def of(cls, sets: "ImputedSets") -> "Filling":

@@ -1,5 +1,6 @@
 """The variance over repeated trials: resample, then impute (von Hippel and Bartlett 2021)."""
 
+from imputeflow.trial.redrawing import engine_of
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -20,18 +21,6 @@ from imputeflow.trial.follow_up.table import resample
 _STREAM = 2**31
 
 
-def engine_of(sets: ImputedSets) -> FollowUpEngine:
-    """The one that drew these sets. A recorded run's is built again."""
-    model = sets.model
-    keys = model.get("options", {}) | {"engine": model.get("engine")}
-    engine = (
-        sets.engine
-        or prepare(sets.dataset, ImputationPlan.model_validate(keys), endpoint=sets.endpoint).engine
-    )
-    assert isinstance(engine, FollowUpEngine)
-    return engine
-
-
 def bootstrap_fit(sets: ImputedSets, resamples: int, fit: Callable[[Dataset], Fit]) -> Fit:
     """Subjects are resampled within arm B times, and each resample is imputed twice.
 
@@ -39,7 +28,7 @@ def bootstrap_fit(sets: ImputedSets, resamples: int, fit: Callable[[Dataset], Fi
     V = P - M0 / 2, on V^2 / (P^2 / (B - 1) + M0^2 / 4B) degrees of freedom, and at least 3.
     """
     engine, rng = (
-        engine_of(sets),
+        engine_of(sets, FollowUpEngine),
         np.random.default_rng(np.random.SeedSequence(sets.seed, spawn_key=(_STREAM,))),
     )
     pairs: list[list[np.ndarray]] = []

@@ -1,5 +1,6 @@
 """A time to an event, or a count, as a study's endpoint."""
 
+from imputeflow.context import Context
 from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -110,10 +111,11 @@ class FollowUpEndpoint(FollowUpPlan, TrialEndpoint):
             return frames, plan
         return self.as_observed(frames[0]), plan.model_copy(update={"imputed": False})
 
-    def variation(self, dataset: Dataset) -> Multipliers:
+    def variation(self, dataset: Dataset, filling: Filling) -> Multipliers:
         return Multipliers(follow_up_of(dataset, self))
 
-    def shift_words(self, settings: SensitivityPlan) -> ShiftWords:
+    def shift_words(self, context: Context) -> ShiftWords:
+        settings = context.plan.sensitivity
         done = f"The {'rate' if self.count else 'hazard'} after dropout was multiplied"
         if settings.reasons:
             powers = [

@@ -1,5 +1,6 @@
 """How a time to an event, or a count, is varied. Its shifts are the logarithms of multipliers."""
 
+from imputeflow.trial.redrawing import engine_of, generators_of, require_same_draws
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,7 +17,6 @@ from imputeflow.imputation.imputer import generator
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.pooling.fit import Term
 from imputeflow.pooling.inference import Columns
-from imputeflow.trial.follow_up.bootstrap import engine_of
 from imputeflow.trial.follow_up.drawing import Drawn
 from imputeflow.trial.follow_up.engines import FollowUpEngine
 from imputeflow.trial.follow_up.table import FollowUp
@@ -65,14 +65,12 @@ class Multipliers(Variation):
     def _again(self, sets: ImputedSets) -> tuple[FollowUpEngine, list[Drawn], list[_Outcomes]]:
         """Each set's parameters and random numbers, from its seed."""
         if self._drawn is None:
-            engine = engine_of(sets)
-            drawn = [engine.drawer.draw(generator(sets.seed, index)) for index in range(len(sets))]
-            self._drawn = engine, drawn, [each.under(engine.assumed) for each in drawn]
-            first, kept = engine.as_draw(drawn[0], *self._drawn[2][0](1.0)).fills, sets.draws[0].fills
-            if any(not np.allclose(first[name], kept[name]) for name in kept):
-                raise PlanError(
-                    "These sets cannot be drawn again. Pass all of them, as `impute` returned them.", _KEY
-                )
+            engine = engine_of(sets, FollowUpEngine)
+            drawn = [engine.drawer.draw(rng) for rng in generators_of(sets)]
+            outcomes = [each.under(engine.assumed) for each in drawn]
+            again = (engine.as_draw(each, *own(1.0)) for each, own in zip(drawn, outcomes, strict=True))
+            require_same_draws(sets, again)
+            self._drawn = engine, drawn, outcomes
         return self._drawn
 
     def _multipliers(self, settings: SensitivityPlan, shifts: Sequence[float]) -> np.ndarray:

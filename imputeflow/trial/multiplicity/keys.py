@@ -18,5 +18,8 @@ class MultiplicityPlan(Section):
     method: Adjustment
     alpha: float = Field(default=0.05, gt=0, lt=1)
     hypotheses: tuple[HypothesisPlan, ...] = Field(min_length=1)
+    # In the hypotheses' order.
+    weights: tuple[float, ...] | None = None
+    transitions: tuple[tuple[float, ...], ...] | None = None
 
     _listed = field_validator("hypotheses", mode="before")(one_or_many)

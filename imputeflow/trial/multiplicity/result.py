@@ -14,6 +14,8 @@ METHODS = {
     "fixed_sequence": "in a fixed sequence",
     "holm": "by Holm's (1979) method",
     "hochberg": "by Hochberg's (1988) method, which assumes positive dependence",
+    "bonferroni": "by Bonferroni's method",
+    "graph": "by a graphical procedure (Bretz et al. 2009)",
 }
 
 
@@ -46,6 +48,8 @@ class Multiplicity(JsonObject, Result):
     method: str
     alpha: float
     hypotheses: list[Hypothesis]
+    weights: list[float] | None = None
+    transitions: list[list[float]] | None = None
 
     @property
     def text(self) -> str:
@@ -84,10 +88,41 @@ class Multiplicity(JsonObject, Result):
             ),
             ResultColumn("Null hypothesis", [row.verdict for row in rows]),
         ]
+        if self.weights:
+            columns.insert(0, ResultColumn("Hypothesis", self.numbers))
         yield ResultTable("Hypotheses", columns, [self.text])
+        if self.weights:
+            yield self._weights_table(self.weights)
+
+    @property
+    def numbers(self) -> list[str]:
+        return [f"H{number}" for number in range(1, len(self.hypotheses) + 1)]
+
+    def _weights_table(self, weights: list[float]) -> ResultTable:
+        columns = [ResultColumn("Hypothesis", self.numbers), ResultColumn("Weight", weights, "{given}")]
+        notes = ["A weight is the share of the familywise level with which a hypothesis starts."]
+        if not self.transitions:
+            return ResultTable("Weights", columns, notes)
+        for number, shares in zip(self.numbers, zip(*self.transitions, strict=True), strict=True):
+            columns.append(ResultColumn(f"To {number}", shares, "{given}"))
+        notes.append("Once it is rejected, it passes its weight on in the shares of its row.")
+        return ResultTable("Weights and transitions", columns, notes)
+
+    def _weights_in_words(self) -> Iterator[str]:
+        if self.weights:
+            shares = (f"{number} {weight:g}" for number, weight in zip(self.numbers, self.weights, strict=True))
+            yield f"Weights: {', '.join(shares)}."
+        edges = [
+            f"{self.numbers[start]} to {self.numbers[end]} {share:g}"
+            for start, row in enumerate(self.transitions or ())
+            for end, share in enumerate(row)
+            if share
+        ]
+        if edges:
+            yield f"Transitions: {', '.join(edges)}."
 
     def to_methods(self, context: Context) -> dict[Topic, list[str]]:
-        return {Topic.OTHER: [self.text]}
+        return {Topic.OTHER: [self.text, *self._weights_in_words()]}
 
     def _shown_in(self, context: Context) -> Iterator[tuple[Hypothesis, Context]]:
         """Each hypothesis whose estimand is shown, with that estimand."""
@@ -108,7 +143,10 @@ class Multiplicity(JsonObject, Result):
         """In the plan's order. With one estimand exported, the others' hypotheses are named in a note."""
         shown = list(self._shown_in(context))
         rows = [_row_of(each, AnalysisTables(part, each.analysis, statistics)) for each, part in shown]
-        notes = [self.text]
+        for row, (each, _) in zip(rows, shown, strict=True):
+            if self.weights:
+                row[0] = f"{self.numbers[self.hypotheses.index(each)]}: {row[0]}"
+        notes = [self.text, *self._weights_in_words()]
         if others := [each for each in self.hypotheses if all(each is not one for one, _ in shown)]:
             named = "; ".join(f"{', '.join(each.path)} ({each.verdict})" for each in others)
             notes.append(f"The other hypotheses are: {named}.")

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from imputeflow.analysis.model import MODELS
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import PlanError, suggest
 from imputeflow.plan.schema import Plan
-from imputeflow.pooling.multiplicity import adjust
+from imputeflow.pooling.multiplicity import adjust, graph_of
 from imputeflow.results import TermResult
 from imputeflow.section import Key
 from imputeflow.study.analyses import planned_analyses
@@ -18,10 +20,13 @@ from imputeflow.trial.multiplicity.result import Hypothesis, Multiplicity
 from imputeflow.trial.visits.keys import visits_of
 from imputeflow.trial.visits.models.model import TrialModel
 
+_ROUNDING = 1e-12
+
 
 def check_names(plan: Plan) -> None:
     """What can be refused without the table."""
     parts, hypotheses = plan.parts(), plan.multiplicity.hypotheses
+    _graph(plan.multiplicity)
     for at, each in enumerate(hypotheses):
         key = ("multiplicity", "hypotheses", at)
         if each.estimand not in parts:
@@ -36,6 +41,11 @@ def check_names(plan: Plan) -> None:
         _require_direction(parts[each.estimand], each.analysis, key)
         if each in hypotheses[:at]:
             raise PlanError("This hypothesis is listed twice. List it once.", key)
+
+
+def _graph(settings: MultiplicityPlan) -> tuple[np.ndarray, np.ndarray] | None:
+    count = len(settings.hypotheses)
+    return graph_of(settings.method, count, settings.weights, settings.transitions, ("multiplicity",))
 
 
 def _require_direction(plan: Plan, name: str, key: Key) -> None:
@@ -88,8 +98,8 @@ def judge_hypotheses(settings: MultiplicityPlan, analyses: Mapping[str | None, A
         }
 
     rows = list(map(unadjusted, settings.hypotheses))
-    adjusted = adjust([row["p_value"] for row in rows], settings.method)  # type: ignore[misc]
-    rejected = (adjusted <= settings.alpha).tolist()
+    adjusted = adjust([row["p_value"] for row in rows], settings.method, settings.weights, settings.transitions)  # type: ignore[misc]
+    rejected = (adjusted <= settings.alpha + _ROUNDING).tolist()
     tested = [settings.method != "fixed_sequence" or all(rejected[:at]) for at in range(len(rows))]
     hypotheses = [
         Hypothesis.model_validate(
@@ -97,7 +107,12 @@ def judge_hypotheses(settings: MultiplicityPlan, analyses: Mapping[str | None, A
         )
         for at, row in enumerate(rows)
     ]
-    return Multiplicity(method=settings.method, alpha=settings.alpha, hypotheses=hypotheses)
+    found = Multiplicity(method=settings.method, alpha=settings.alpha, hypotheses=hypotheses)
+    if graph := _graph(settings):
+        found = found.model_copy(update={"weights": graph[0].tolist()})
+    if settings.transitions:
+        found = found.model_copy(update={"transitions": list(map(list, settings.transitions))})
+    return found
 
 
 def _run(study: Study) -> Multiplicity:

@@ -40,7 +40,7 @@ def check_sensitivity(plan: Plan, dataset: Dataset) -> None:
         return Analysis(plan.analyses[name], table, trial, ("analyses", name), how_imputed=foreseen)
 
     analysis = assuming(None)
-    _check_settings(settings, analysis, trial.variation(dataset))
+    _check_settings(settings, analysis, trial.variation(dataset, trial.foresee(dataset, plan.imputation)))
     others = map(assuming, settings.assumptions)
     for each in (analysis, *others):
         if (known := each.model.check(each.observed())) is not None:
@@ -80,7 +80,7 @@ def explore(sets: ImputedSets, analysis: Analysis, settings: SensitivityPlan) ->
     trial = trial_of(sets.endpoint)
     drawn_by = ImputationPlan(**sets.model.get("options", {}) | {"engine": sets.model.get("engine", "")})
     check_settings(settings, analysis.plan, trial, drawn_by)
-    variation = trial.variation(sets.dataset)
+    variation = trial.variation(sets.dataset, Filling.of(sets))
     _check_settings(settings, analysis, variation)
     fit = analysis.fit(analysis.first_table(sets), 1)
     chosen = _terms(fit, analysis, settings, trial.arm)

@@ -31,7 +31,7 @@ def sensitivity_section(sensitivity: Sensitivity, context: Context) -> PageSecti
     main = analyses[sensitivity.analysis]
     blocks: list[ResultTable | Plot | str | None] = [*_forests(sensitivity, analyses)]
     if sensitivity.grid:
-        text = trial_of(context.plan.endpoint).shift_words(context.plan.sensitivity).in_full
+        text = trial_of(context.plan.endpoint).shift_words(context).in_full
         if weights := [f"{weight:g} at {visit}" for visit, weight in context.plan.sensitivity.visits.items()]:
             text += f" It is multiplied by {', '.join(weights)}, and by 0 at any other visit."
         points = sensitivity.tipping_table() or "No tipping point lies within the grid."

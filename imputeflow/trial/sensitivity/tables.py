@@ -69,7 +69,7 @@ def _grid_tables(found: Sensitivity, term: str, tables: AnalysisTables) -> Itera
             text += " *"
         return text if row.moved else f"{text} #"
 
-    shift = trial_of(plan.endpoint).shift_words(plan.sensitivity).in_short
+    shift = trial_of(plan.endpoint).shift_words(tables.context).in_short
     notes = [
         f"* Not significant: {tested} is {level:g} or more. # The analysis as planned. {shift}",
         _tipping_points(found, term, varied, tables),

@@ -21,7 +21,7 @@ def sensitivity_sentences(found: Sensitivity, plan: Plan) -> Iterator[str]:
             f"{_range(sorted({row.shifts[arm] for row in found.grid}))} in {arm}"
             for arm in found.grid[0].shifts
         ]
-        yield f"{trial.shift_words(settings).done}: {'; '.join(ranges)}."
+        yield f"{trial.shift_words(context).done}: {'; '.join(ranges)}."
         if weights := [f"{weight:g} at visit {visit}" for visit, weight in settings.visits.items()]:
             yield f"It was multiplied by {listed(weights)}, and by 0 at any other visit."
         level = (

@@ -171,7 +171,9 @@ class VisitRows(AdamRows):
 
     def _is_best(self, value: float | str | None) -> bool:
         """Whether an assigned number is as good as any outcome that was observed, as that of a cure may be."""
-        sign = self._plan.direction.sign
+        sign, column = self._plan.direction.sign, self._table.dataset.columns[self._layout.columns[-1]]
+        if sign and column.is_categorical:
+            return label(value) == label(column.levels[-1 if sign > 0 else 0])
         return bool(
             isinstance(value, float) and sign and sign * value >= np.nanmax(sign * self._table.outcomes)
         )
@@ -227,7 +229,7 @@ class VisitRows(AdamRows):
             kind = self.variables[self._measure].type
             y = layout.by_visit({name: as_type(frame[name], kind) for name in names})
             values = np.where(is_failure, "" if kind == "text" else np.nan, self._cell(y))
-            values = np.where(np.isnan(assigned), values, assigned)
+            values = np.where(pd.isna(assigned), values, assigned)
             block[self._measure] = np.where(self._is_observed & ~lacks_baseline, original, values)
             if "BASE" in self.variables:
                 base = (

@@ -7,7 +7,7 @@ from typing import get_args
 from imputeflow.errors import ImputeflowError, PlanError
 from imputeflow.imputation.joint.dropout import REFERENCE_BASED
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.imputation import ImputationPlan
+from imputeflow.plan.imputation import BY_THE_TABLE, ImputationPlan
 from imputeflow.section import Key, one_or_many
 from imputeflow.trial.keys import Extreme
 from imputeflow.trial.visits.keys import TrialPlan
@@ -46,6 +46,13 @@ def _is_stated_in_rows(trial: TrialPlan, kind: str) -> bool:
     return False
 
 
+def require_latent_assumption(name: str, key: Key) -> None:
+    if name not in REFERENCE_BASED:
+        raise PlanError(
+            f"A binary or ordinal outcome has no {name}. Choose from: mar, {', '.join(REFERENCE_BASED)}.", key
+        )
+
+
 def check_assumption(name: str, trial: TrialPlan, imputation: ImputationPlan, key: Key) -> None:
     """Refuse one that the engine or the baseline cannot serve."""
     if name in get_args(Extreme):
@@ -53,8 +60,12 @@ def check_assumption(name: str, trial: TrialPlan, imputation: ImputationPlan, ke
     if name == "mar":
         return
     engine, options = imputation.engine, imputation.options
+    if engine == "latent_normal" or (engine == BY_THE_TABLE and name in REFERENCE_BASED):
+        require_latent_assumption(name, key)
+        return
     if engine != "ante_dependence" and (engine != "mcmc_monotone" or name in _NOT_IN_TWO_STEPS):
-        raise PlanError(f"{name} needs `engine: ante_dependence`.", key)
+        other = ", or `latent_normal` for a binary or ordinal outcome" if name in REFERENCE_BASED else ""
+        raise PlanError(f"{name} needs `engine: ante_dependence`{other}.", key)
     if options.get("method") == "sequential":
         raise PlanError("The sequential method assumes MAR. Remove this key.", ("imputation", "method"))
     if options.get("arms") == "ignored" and name in REFERENCE_BASED:

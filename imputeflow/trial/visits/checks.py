@@ -5,7 +5,7 @@ from collections.abc import Collection
 from imputeflow.analysis.model import MODELS
 from imputeflow.errors import PlanError
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.plan.imputation import ImputationPlan
+from imputeflow.plan.imputation import BY_THE_TABLE, ImputationPlan
 from imputeflow.section import Key
 from imputeflow.trial.filling import DRAWN_APART
 from imputeflow.trial.sensitivity.keys import SensitivityPlan
@@ -14,10 +14,11 @@ from imputeflow.trial.visits.engines.multilevel import no_such_strategy
 from imputeflow.trial.visits.exhaustive import check_responders
 from imputeflow.trial.visits.keys import TrialPlan
 from imputeflow.trial.visits.models.mmrm import Mmrm
-from imputeflow.trial.visits.models.model import TrialModel
+from imputeflow.trial.visits.models.model import NO_SHIFT_OF_LEVELS, TrialModel
 from imputeflow.trial.visits.table.questions import ask_by_name
 
 _SENSITIVITY = ("sensitivity",)
+_WITH_ASSUMPTIONS = ("ante_dependence", "mcmc_monotone", "latent_normal", BY_THE_TABLE)
 
 
 def check_strategies(trial: TrialPlan, imputation: ImputationPlan) -> None:
@@ -38,6 +39,8 @@ def check_analysis(analysis: AnalysisPlan, trial: TrialPlan, imputation: Imputat
     is_exact = imputation.engine == "ante_dependence" and imputation.options.get("method") != "sequential"
     if analysis.options.get("conditional_mean") and not is_exact:
         raise PlanError(NEEDS_ENGINE, (*key, "conditional_mean"))
+    if analysis.options.get("under_null") and imputation.engine == "latent_normal":
+        raise PlanError(NO_SHIFT_OF_LEVELS, (*key, "under_null"))
     if issubclass(model, Mmrm):
         named = {
             imputation.options.get("after_dropout"),
@@ -67,7 +70,7 @@ def check_deltas(
     key = (*_SENSITIVITY, "assumptions")
     for name in settings.assumptions:
         check_assumption(name, trial, imputation, key)
-    if settings.assumptions and imputation.engine not in ("ante_dependence", "mcmc_monotone"):
+    if settings.assumptions and imputation.engine not in _WITH_ASSUMPTIONS:
         raise PlanError(NEEDS_ENGINE, key)
 
 

@@ -26,11 +26,6 @@ from imputeflow.trial.visits.table.scale import step_of
 def unit_shifts(table: Account, plan: SensitivityPlan) -> np.ndarray:
     """For each arm in `plan.deltas`, what a delta of 1 adds at each subject and visit."""
     layout = table.layout
-    for name in layout.columns:
-        if table.dataset.columns[name].is_categorical:
-            raise PlanError(
-                "A delta needs an outcome that is a number, not a category.", ("sensitivity", "deltas")
-            )
     weights = np.zeros(len(layout.visits)) if plan.visits else np.ones(len(layout.visits))
     for visit, weight in plan.visits.items():
         weights[find_label(visit, layout.visits, "visits", ("sensitivity", "visits", visit))] = weight

@@ -1,5 +1,9 @@
 """An outcome that is measured at each visit, as a study's endpoint."""
 
+from imputeflow.context import Context
+from imputeflow.study.steps import check_plan
+from imputeflow.trial.visits.latent_deltas import LATENT_WORDS, LatentDeltas
+from imputeflow.trial.visits.engines.latent_normal import LatentOptions
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -20,7 +24,7 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.missingness.describe import Described
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.data import NUMERIC
-from imputeflow.plan.imputation import ImputationPlan
+from imputeflow.plan.imputation import BY_THE_TABLE, ImputationPlan
 from imputeflow.plan.schema import Plan
 from imputeflow.section import Key, Section
 from imputeflow.study.recorded import RecordedPart
@@ -37,7 +41,7 @@ from imputeflow.trial.visits.engines.any_engine import AnyEngine
 from imputeflow.trial.visits.engines.multilevel import TrialMultilevel
 from imputeflow.trial.visits.engines.wide import WideTrial
 from imputeflow.trial.visits.keys import TrialPlan
-from imputeflow.trial.visits.requirements import requirements_of
+from imputeflow.trial.visits.requirements import OF_MEANS, requirements_of
 from imputeflow.trial.visits.shifts import Deltas, imputer_assuming
 from imputeflow.trial.visits.subject_table import TrialSubjects
 from imputeflow.trial.visits.summarise import summarise_trial
@@ -49,6 +53,7 @@ from imputeflow.trial.visits.table.intercurrent import event_rows
 if TYPE_CHECKING:
     from imputeflow.trial.adam.rows import AdamRows
 
+_OF_ANY_TABLE = ("cmh", "rank", "proportional_odds", "mean_score")
 _OWN_VERSIONS: dict[type[Engine], type[Engine]] = {
     AnteDependence: TrialAnteDependence,
     Multilevel: TrialMultilevel,
@@ -65,6 +70,16 @@ class VisitsEndpoint(TrialPlan, TrialEndpoint):
         super().check_plan(plan)
         checks.check_strategies(self, plan.imputation)
         self.ask_before_imputing(plan.imputation, plan.analyses.values())
+
+    def check_lock(self, plan: Plan) -> None:
+        """A locked plan must run, so an outcome that it treats as a number is checked as one."""
+        declared = {column.type for name in self.outcome_columns if (column := plan.data.columns.get(name))}
+        of_means = all(analysis.model in OF_MEANS for analysis in plan.analyses.values())
+        if not declared.isdisjoint(NUMERIC) or (of_means and declared <= {None}):
+            self.refuse_levels_as_values()
+            if plan.imputation.engine == BY_THE_TABLE:
+                chained = plan.imputation.model_copy(update={"engine": "srmi"})
+                check_plan(plan.model_copy(update={"imputation": chained}))
 
     def ask_before_imputing(self, imputation: ImputationPlan, analyses: Collection[AnalysisPlan]) -> None:
         ask_for_assumptions(self, imputation, analyses)
@@ -112,6 +127,18 @@ class VisitsEndpoint(TrialPlan, TrialEndpoint):
     def by_subject(self, dataset: Dataset) -> SubjectTable:
         return TrialSubjects(dataset, self)
 
+    def with_engine(self, imputation: ImputationPlan, dataset: Dataset | None) -> ImputationPlan:
+        """latent_normal for a binary or ordinal outcome, unless the plan asks for what only srmi can do."""
+        if imputation.engine != BY_THE_TABLE:
+            return imputation
+        keys = imputation.options.keys()
+        is_latent = keys <= LatentOptions.model_fields.keys() and not imputation.by and not imputation.learn_from
+        if is_latent and dataset is not None:
+            account = account_of(dataset, self)
+            varies = any(len(account.layout.changes(account.dataset.frame[name])) for name in self.auxiliary)
+            is_latent = account.has_levels and not varies
+        return imputation.model_copy(update={"engine": "latent_normal" if is_latent else "srmi"})
+
     def adapted(self, engine_class: type[Engine]) -> type[Engine]:
         return _OWN_VERSIONS.get(engine_class, engine_class)
 
@@ -145,7 +172,8 @@ class VisitsEndpoint(TrialPlan, TrialEndpoint):
             filling = Filling(**prepare(account.dataset, imputation, endpoint=self).engine.model["trial"])
         else:
             filling = Filling(assumptions=sorted(named))
-        return filling.with_rows_of(account.events)
+        is_latent = self.with_engine(imputation, dataset).engine == "latent_normal"
+        return filling.model_copy(update={"is_latent": is_latent}).with_rows_of(account.events)
 
     def given_frames(
         self, frames: list[pd.DataFrame], plan: AnalysisPlan
@@ -164,12 +192,14 @@ class VisitsEndpoint(TrialPlan, TrialEndpoint):
         """Whether a single table is the trial as it was observed, and not a completed set."""
         if plan.model == "responder":
             return plan.options.get("missing") == "non_responder" or bool(self.on_event)
-        return plan.model in ("cmh", "rank") or plan.options.get("imputed") is False
+        return plan.model in _OF_ANY_TABLE or plan.options.get("imputed") is False
 
-    def variation(self, dataset: Dataset) -> Deltas:
-        return Deltas(account_of(dataset, self))
+    def variation(self, dataset: Dataset, filling: Filling) -> Deltas:
+        return (LatentDeltas if filling.is_latent else Deltas)(account_of(dataset, self))
 
-    def shift_words(self, settings: SensitivityPlan) -> ShiftWords:
+    def shift_words(self, context: Context) -> ShiftWords:
+        if context.results.imputation.get("engine") == "latent_normal":
+            return LATENT_WORDS
         in_full = (
             "A delta is added to each outcome imputed after dropout or an event in its arm, and the same sets are "
             "analysed again."

@@ -1,5 +1,6 @@
 """The plan's `trial` section where the outcome is measured at visits."""
 
+from imputeflow.plan.imputation import BY_THE_TABLE
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -12,7 +13,8 @@ from imputeflow.section import Key, Section, one_or_many
 from imputeflow.trial.direction import Direction
 from imputeflow.trial.keys import Assumption, BaselineAssumption, ModelAssumption, Trial, kind_of_outcome
 
-_NAMED_VALUES = ("baseline", "own_worst", "trial_worst", "failure")
+NAMED_VALUES = ("baseline", "own_worst", "trial_worst", "failure")
+WHAT_A_VALUE_IS = f"Give a number on the outcome's scale, one of its levels, or one of: {', '.join(NAMED_VALUES)}."
 
 
 class OnEvent(Section):
@@ -23,7 +25,8 @@ class OnEvent(Section):
     day: str | None = None
     strategy: Literal["treatment_policy", "hypothetical", "composite", "while_on_treatment"]
     assume: Assumption | None = None
-    value: FiniteFloat | Literal["baseline", "own_worst", "trial_worst", "failure"] | None = None
+    # A number, one of the outcome's levels, or one of `NAMED_VALUES`.
+    value: FiniteFloat | str | None = None
 
     @field_validator("strategy", mode="before")
     @classmethod
@@ -38,15 +41,15 @@ class OnEvent(Section):
     @field_validator("value", mode="before")
     @classmethod
     def _a_number_or_a_name(cls, given: Any) -> Any:
-        if isinstance(given, bool) or (isinstance(given, str) and given not in _NAMED_VALUES):
-            raise ValueError(f"Give a number on the outcome's scale, or one of: {', '.join(_NAMED_VALUES)}.")
+        if isinstance(given, bool):
+            raise ValueError(f"{WHAT_A_VALUE_IS} Put a level such as No in quotes.")
         return given
 
     @model_validator(mode="after")
     def _keys_suit_the_strategy(self) -> Self:
         if self.strategy == "composite" and self.value is None:
             raise ValueError(
-                f"A composite needs its `value`: a number, or one of {', '.join(_NAMED_VALUES)}."
+                f"A composite needs its `value`: a number, or one of {', '.join(NAMED_VALUES)}."
             )
         if self.strategy != "composite" and self.value is not None:
             raise ValueError("Only the composite strategy assigns a `value`. Remove it.")
@@ -194,6 +197,10 @@ class TrialPlan(Trial):
         return keys, is_alike
 
     @property
+    def default_engine(self) -> str | None:
+        return None if self.is_change or self.scale == "log" else BY_THE_TABLE
+
+    @property
     def engine_kinds(self) -> tuple[str, ...]:
         return ("visits", "table")
 
@@ -229,6 +236,12 @@ class TrialPlan(Trial):
     @property
     def direction(self) -> Direction:
         return Direction(self.better)
+
+    def refuse_levels_as_values(self) -> None:
+        """For an outcome that is a number."""
+        for kind, rule in (self.on_event or {}).items():
+            if isinstance(rule.value, str) and rule.value not in NAMED_VALUES:
+                raise PlanError(WHAT_A_VALUE_IS, ("trial", "on_event", kind, "value"))
 
     @property
     def has_failures(self) -> bool:

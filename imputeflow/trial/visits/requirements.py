@@ -11,7 +11,7 @@ from imputeflow.trial.requirements import Requirements, read_by_where
 from imputeflow.trial.visits.table.account import Account
 
 # These read only means, which unrounded draws keep exactly.
-_OF_MEANS = ("ancova", "mmrm")
+OF_MEANS = ("ancova", "mmrm")
 
 
 def requirements_of(analyses: Mapping[str, AnalysisPlan], account: Account) -> Requirements:
@@ -22,7 +22,7 @@ def requirements_of(analyses: Mapping[str, AnalysisPlan], account: Account) -> R
     # A `where` on any other column may choose by what happened after randomisation, as a per-protocol flag does.
     chosen = read_by_where(analyses) & {*plan.all_covariates, *plan.auxiliary}
     subgroups = tuple(name for name in dict.fromkeys(named) if _is_seen_in_each_arm(account, name))
-    reads_only_means = all(each.model in _OF_MEANS for each in analyses.values())
+    reads_only_means = all(each.model in OF_MEANS for each in analyses.values())
     return Requirements(
         bool(subgroups or chosen),
         (*subgroups, *sorted(chosen - set(subgroups))),

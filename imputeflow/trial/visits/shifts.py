@@ -1,5 +1,6 @@
 """How outcomes at visits are varied: by deltas, and by other assumptions about dropout."""
 
+from imputeflow.errors import PlanError
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -23,6 +24,12 @@ class Deltas(Variation):
         self.arms = account.layout.arms
 
     def check_sensitivity(self, settings: SensitivityPlan) -> None:
+        columns = self.table.dataset.columns
+        if settings.deltas and any(columns[name].is_categorical for name in self.table.layout.columns):
+            raise PlanError(
+                "A delta needs an outcome that is a number, or a binary or ordinal one under `engine: latent_normal`.",
+                ("sensitivity", "deltas"),
+            )
         if settings.deltas:
             unit_shifts(self.table, settings)
 

@@ -1,5 +1,6 @@
 """The methods' sentences on an outcome at visits. Each count comes from what was done."""
 
+from imputeflow.plan.data import label
 from collections import Counter
 from collections.abc import Iterator
 
@@ -67,7 +68,7 @@ def _last_before(rule: OnEvent) -> str:
 def _handling(row: IntercurrentCount, is_imputed: bool) -> str:
     later = "later outcomes were analysed" if row.use_data else "later outcomes were set aside"
     if row.value is not None:
-        later = f"from then on, the outcome was {_VALUES.get(str(row.value)) or f'set to {row.value:g}'}"
+        later = f"from then on, the outcome was {_VALUES.get(str(row.value)) or f'set to {label(row.value)}'}"
     elif row.strategy and is_imputed:
         later += (
             f", and the planned assumption for those to be imputed was {strategy_name(row.strategy).lower()}"

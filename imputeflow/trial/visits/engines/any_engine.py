@@ -49,7 +49,8 @@ class AnyEngine(Engine):
 
 def require_mar(table: Account) -> None:
     if table.intercurrent.named_assumptions("mar"):
-        raise PlanError("A strategy other than mar needs `engine: ante_dependence`.", KEY)
+        engine = "latent_normal" if table.has_levels else "ante_dependence"
+        raise PlanError(f"A strategy other than mar needs `engine: {engine}`.", KEY)
 
 
 def require_every_arm(table: Account) -> None:

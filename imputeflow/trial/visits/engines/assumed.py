@@ -44,6 +44,15 @@ def by_cell(
     return cells
 
 
+def counts_by_assumption(account: Account, cells: np.ndarray) -> dict[str, dict[str, list[int]]]:
+    """The imputed outcomes by assumption, arm and visit, with MAR first. `cells` are those of `by_cell`."""
+    layout, counts = account.layout, {}
+    for name in sorted(set(cells[account.imputed]), key=lambda name: (name != "mar", name)):
+        own = account.imputed & (cells == name)
+        counts[name] = {arm: own[layout.arm == at].sum(axis=0).tolist() for at, arm in enumerate(layout.arms)}
+    return counts
+
+
 def assumptions_used(account: Account, sets: ImputedSets, by_name: bool = False) -> np.ndarray:
     """By subject and visit, the assumption under which these sets impute a cell.
 

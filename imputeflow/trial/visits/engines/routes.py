@@ -18,7 +18,7 @@ from imputeflow.imputation.joint.panel import Panel
 from imputeflow.trial.filling import DRAWN_APART, Filling, Retrieval
 from imputeflow.trial.layout import find_label
 from imputeflow.trial.visits.engines.any_engine import require_every_arm
-from imputeflow.trial.visits.engines.assumed import REGRESSIONS, SHIFTS, by_cell, stand_in_of, with_stand_in
+from imputeflow.trial.visits.engines.assumed import REGRESSIONS, SHIFTS, by_cell, counts_by_assumption, stand_in_of, with_stand_in
 from imputeflow.trial.visits.engines.recipients import KEY, Recipients, Regressors
 from imputeflow.trial.visits.engines.wide import WideTrial
 from imputeflow.trial.visits.keys import RetrievedPlan
@@ -92,11 +92,7 @@ class Routes(Sequence[Route]):
         self.filling = Filling(
             assumptions=sorted(in_force),
             if_hypothetical=if_hypothetical,
-            counts={
-                name: {arm: mask[layout.arm == at].sum(axis=0).tolist() for at, arm in enumerate(layout.arms)}
-                for name in sorted(set(cells[table.imputed]), key=lambda name: (name != "mar", name))
-                for mask in [table.imputed & (cells == name)]
-            },
+            counts=counts_by_assumption(table, cells),
             apart_by=apart_by,
             visits=[layout.visits[at] for at in shown] if apart_by else [],
             retrieved=list(choices.values()),
@@ -277,7 +273,7 @@ def _joint_columns(wide: WideTrial) -> JointColumns:
     for name in wide.outcomes:
         if columns.is_categorical(name):
             raise PlanError(
-                "This engine needs a numeric outcome. Use `engine: srmi` for a binary or ordinal one.",
+                "This engine needs a numeric outcome. Use `engine: latent_normal` for a binary or ordinal one.",
                 ("imputation", "engine"),
             )
         if name not in columns.values:

@@ -195,7 +195,7 @@ class WideTrial:
             )
             is_wanted, assigned = (
                 missing & ~(events.failed | events.off_treatment)[cell],
-                self._assigned[cell],
+                encode(pd.Series(self._assigned[cell]), own.columns[name]),
             )
         elif (
             len(spread) > 1

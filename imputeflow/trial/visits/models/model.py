@@ -34,6 +34,7 @@ from imputeflow.trial.visits.table.account import Account, account_of, require_p
 from imputeflow.trial.visits.table.assigned import assigned_values
 from imputeflow.trial.visits.table.intercurrent import read_intercurrent_events
 
+NO_SHIFT_OF_LEVELS = "A margin cannot be added to a level. Remove this key, and use sensitivity.deltas."
 BASELINE = "the baseline value"
 _LSMEANS = {
     "counterfactual": "least-squares means at the covariates' means over all subjects, so that a factor's levels "
@@ -153,7 +154,7 @@ class TrialModel(PlannedModel):
     def require_numbers(self) -> None:
         for name in self.trial.outcome_columns:
             if not pd.api.types.is_numeric_dtype(self.dataset.frame[name]):
-                raise PlanError(f"'{name}' holds categories. Use `model: responder`.", (*self.key, "model"))
+                raise PlanError(f"'{name}' holds categories. Use the model responder, proportional_odds or mean_score.", (*self.key, "model"))
 
     def choose_visits(self, given: Sequence[Level], summaries: Sequence[str | None]) -> list[str | None]:
         """For a model that fits each visit apart: the last by default. While on treatment, the `summaries`."""
@@ -190,6 +191,8 @@ class TrialModel(PlannedModel):
         options, under_null = self.options, getattr(self.options, "under_null", False)
         self.margin = self.margin_of(options, self.trial, self.key, self._widest_difference())
         if under_null and self.margin:
+            if self.filling and self.filling.is_latent:
+                raise PlanError(NO_SHIFT_OF_LEVELS, (*self.key, "under_null"))
             if self.request.how_imputed is None or getattr(options, "imputed", True) is False:
                 raise PlanError(
                     "This shifts imputed values, so it needs the sets from `impute`.",
@@ -269,7 +272,7 @@ class TrialModel(PlannedModel):
         y = layout.by_visit(values)
         if not self.trial.on_event or not self.cells.intercurrent.assigned.any():
             return y
-        return np.where(np.isnan(self._assigned), y, self._assigned)
+        return np.where(pd.isna(self._assigned), y, self._assigned)
 
     def outcomes(self, table: Table, layout: Layout) -> np.ndarray:
         if self.logged:

@@ -64,7 +64,7 @@ class PlannedModel(AnalysisModel):
         if trial.has_failures and not cls.takes_failures:
             raise PlanError(
                 "A composite with `value: failure` gives no number to analyse. Assign a number, or use the model "
-                "responder, cmh or rank.",
+                "responder, cmh, rank, proportional_odds or mean_score.",
                 (*key, "model"),
             )
         if trial.is_while_on_treatment and getattr(options, "visits", None):

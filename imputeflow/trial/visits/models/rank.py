@@ -26,6 +26,10 @@ _DIGITS = 12
 _MOST_DIFFERENCES = 100_000
 
 
+class TiedShift(AnalysisError):
+    """The limits of the shift are the same difference."""
+
+
 class RankOptions(TrialOptions):
     strata: tuple[str, ...] = ()
     visits: tuple[Level, ...] = ()
@@ -37,7 +41,8 @@ class RankOptions(TrialOptions):
 class Rank(TrialModel):
     """Each arm is compared with the reference on those two arms' subjects alone.
 
-    A failure ranks worse than every number. It has no number, so a plan with failures gets the test alone.
+    A failure ranks worse than every number. It has no number, so a plan with failures gets the test alone. So does a
+    binary or ordinal outcome whose ties leave the shift with no standard error.
     """
 
     Options = RankOptions
@@ -59,10 +64,10 @@ class Rank(TrialModel):
                 (*key, "model"),
             )
 
-    def __init__(self, request: Request, options: RankOptions) -> None:
+    def __init__(self, request: Request, options: RankOptions, has_shift: bool = True) -> None:
         super().__init__(request, options)
         self.require_numbers()
-        self._has_failures = self.trial.has_failures
+        self._has_shift = has_shift and not self.trial.has_failures
         for name in self.covariates:
             column = self.dataset.columns.get(name)
             if (
@@ -74,7 +79,7 @@ class Rank(TrialModel):
                     f"'{name}' cannot be ranked. List it under `strata` alone.", (*self.key, "covariates")
                 )
         self.name_terms(
-            self.choose_visits(options.visits, [None, "last"]), None, "none" if self._has_failures else None
+            self.choose_visits(options.visits, [None, "last"]), None, None if self._has_shift else "none"
         )
         self.needs_sets = self.reads_imputed_values()
         is_adjusted = self.covariates or self.uses_baseline_visit
@@ -85,15 +90,24 @@ class Rank(TrialModel):
             if self.strata
             else "Wilcoxon's rank-sum test",
             "on each subject's mean and last value while on treatment" * self.trial.is_while_on_treatment,
-            "ranking a composite event worst"
-            if self._has_failures
-            else "with the unadjusted Hodges-Lehmann shift",
-            "pooling the test's signed statistic" * self.needs_sets,
+            "ranking a composite event worst" if self.trial.has_failures else "",
+            "with the unadjusted Hodges-Lehmann shift" if self._has_shift else "",
+            "pooling the test's signed statistic" if self.needs_sets else "",
         )
+
+    def fallback(self, error: AnalysisError) -> "Rank | None":
+        column = self.dataset.columns.get(self.layout.columns[-1])
+        if not (isinstance(error, TiedShift) and column and column.is_categorical) or self.margin:
+            return None
+        test_alone = Rank(self.request, self.options, has_shift=False)
+        test_alone._level, test_alone.covariates = self._level, self.covariates
+        message = "So many outcomes are tied that there is a test but no shift. `model: mean_score` gives an estimate."
+        test_alone.notes = [*test_alone.notes, Event("no_shift", None, message)]
+        return test_alone
 
     def outcomes(self, table: Table, layout: Layout) -> np.ndarray:
         y = super().outcomes(table, layout)
-        if not self._has_failures:
+        if not self.trial.has_failures:
             return y
         return np.where(self.cells.intercurrent.failed, self.trial.direction.worst, y)
 
@@ -117,7 +131,7 @@ class Rank(TrialModel):
                     )
                     events.append(Event("strata_dropped", None, message))
                 shift = np.full(4, np.nan)
-                if not self._has_failures:
+                if self._has_shift:
                     shift = unit * hodges_lehmann(
                         values[rows & (arm > 0)], values[rows & (arm == 0)], self.request.confidence
                     )
@@ -137,7 +151,7 @@ class Rank(TrialModel):
             return {}
         low, high, deviates = np.transpose(evidence)
         found = super().infer(term, row, evidence) | signed_root(deviates)
-        if self._has_failures:
+        if not self._has_shift:
             return found | dict.fromkeys({"df", "riv", "fmi"} & set(row), np.nan)
         return found | (
             {"ci_low": low[0], "ci_high": high[0]}
@@ -208,9 +222,9 @@ def hodges_lehmann(treated: np.ndarray, reference: np.ndarray, confidence: float
         np.array([c - 1, (count - 1) // 2, count // 2, count - c]), treated, reference
     )
     if low == high:
-        raise AnalysisError(
-            "So many outcomes are tied that the Hodges-Lehmann shift has no standard error. Use `model: cmh`, or an "
-            "ordinal model."
+        raise TiedShift(
+            "So many outcomes are tied that the Hodges-Lehmann shift has no standard error. Use `model: mean_score`, "
+            "which gives this test with `scores: modridit`."
         )
     return np.array([(below + above) / 2, (high - low) / (2 * quantile), low, high])
 

@@ -3,6 +3,7 @@
 It is built once for a table and a `trial` section. The imputation, the analyses, the counts and ADaM all read it.
 """
 
+from imputeflow.trial.visits.table.levels import with_shared_levels
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -57,6 +58,11 @@ class Account:
     @property
     def plan(self) -> TrialPlan:
         return self.layout.plan
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the outcome is binary or ordinal."""
+        return all(self.dataset.columns[name].type in ("binary", "ordinal") for name in self.layout.columns)
 
     @cached_property
     def _has_outcome(self) -> np.ndarray:
@@ -173,6 +179,7 @@ def _numbers(dataset: Dataset, name: str) -> np.ndarray:
 def _prepared(dataset: Dataset, plan: TrialPlan) -> Account:
     """Applied to its own table, as a recorded run's is, it changes nothing."""
     layout = Layout(dataset, plan)
+    dataset = with_shared_levels(dataset, plan.outcome_columns)
     _check_columns(dataset, plan)
     refuse_baseline_rows(dataset, layout)
     as_given = Account(dataset, layout, IntercurrentEvents((), layout.rows.shape))

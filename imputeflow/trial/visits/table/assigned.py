@@ -1,6 +1,9 @@
-"""The numbers that the composite strategy assigns. They come from observed values alone, so all sets share them."""
+"""The values that the composite strategy assigns. They come from observed values alone, so all sets share them."""
 
-from typing import TYPE_CHECKING
+from imputeflow.plan.data import label
+from imputeflow.data.kinds import kind_of
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +21,9 @@ def assigned_values(table: "Account", without: int | None = None) -> np.ndarray:
     values = np.full(events.shape, np.nan)
     if not events.assigned.any():
         return values
+    column = table.dataset.columns.get(table.layout.columns[-1])
+    if (column and column.is_categorical) or kind_of(table.dataset.frame[table.layout.columns[-1]]) != "number":
+        return _assigned_levels(table, column.levels if column else ())
     seen = np.where(events.set_aside, np.nan, table.outcomes)
     for value, cells in events.values.items():
         if value in ("baseline", "own_worst"):
@@ -38,13 +44,36 @@ def assigned_values(table: "Account", without: int | None = None) -> np.ndarray:
     return values
 
 
+def _assigned_levels(table: "Account", levels: Sequence[Any]) -> np.ndarray:
+    """Frames that were completed elsewhere may have no declared `levels`."""
+    events, found = table.intercurrent, {}
+    for value in events.values.keys() - {"failure", None}:
+        alike = [level for level in levels if level == value or label(level) == label(value)]
+        if levels and not alike:
+            raise PlanError(
+                f"'{label(value)}' is not one of the outcome's levels. Assign one of those, or `value: failure`.", _KEY
+            )
+        found[value] = alike[0] if alike else value
+    has_words = any(isinstance(level, str) for level in found.values())
+    values = np.full(events.shape, np.nan, dtype=object if has_words else float)
+    for value, level in found.items():
+        values[events.values[value]] = level
+    return values
+
+
 def check_assigned(table: "Account") -> None:
     layout, assigned = table.layout, table.intercurrent.assigned
+    kinds = {(column.is_categorical, column.levels) for column in map(table.dataset.columns.__getitem__, layout.columns)}
+    has_categories = any(is_categorical for is_categorical, _ in kinds)
+    if not has_categories:
+        table.plan.refuse_levels_as_values()
     if not assigned.any():
         return
-    if any(table.dataset.columns[name].is_categorical for name in layout.columns):
-        raise PlanError("An outcome of categories cannot be assigned a number. Use `value: failure`.", _KEY)
+    if len(kinds) > 1:
+        raise PlanError("The visits differ in their levels, so none can be assigned. Declare the same for all.", _KEY)
     values = assigned_values(table)
+    if has_categories:
+        return
     for visit, name in enumerate(layout.columns):
         column = table.dataset.columns[name]
         low, high = (
