@@ -170,6 +170,8 @@ class Analysis:
         """As `fit_each`, with all that the user should know. `said` is what is known of the sets already."""
         if isinstance(sets, ImputedSets) and self.key:
             sets = sets.of_analysis(str(self.key[-1]))
+        if isinstance(sets, ImputedSets) and (own := self.model.own_sets(sets)) is not sets:
+            sets, elsewhere = own, None  # A cluster holds only the sets that were recorded.
         notes = dict.fromkeys([*self.events, *self._check_missing(sets)])
         scaled = self._standardised_by(sets)
         plan = self.plan.model_copy(update={"formula": scaled.formula})

@@ -129,6 +129,10 @@ class AnalysisModel(ABC):
         """Refuse what no imputation could mend. Returns the terms, where they can be foreseen."""
         return None
 
+    def own_sets(self, sets: ImputedSets) -> ImputedSets:
+        """Where this analysis alone is fitted to a variant of the sets, such as those under its null hypothesis."""
+        return sets
+
     def comparators(self, observed: Table, sets: ImputedSets) -> Comparators:
         return {"complete_case": lambda: self.fit(observed)}
 

@@ -1,6 +1,5 @@
 """Adjusted p-values that hold the familywise error rate."""
 
-from imputeflow.section import Key
 from collections.abc import Iterable
 from numbers import Real
 from typing import Literal, get_args
@@ -8,6 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from imputeflow.errors import PlanError, require_type, suggest
+from imputeflow.section import Key
 
 Adjustment = Literal["fixed_sequence", "holm", "hochberg", "bonferroni", "graph"]
 _ROUNDING = 1e-9
@@ -84,7 +84,9 @@ def graph_of(
     if count and not shares.any():
         raise PlanError("With every weight 0, nothing is tested. Give one a share.", (*key, "weights"))
     if edges.diagonal().any():
-        raise PlanError("A hypothesis passes nothing to itself. Put 0 on the diagonal.", (*key, "transitions"))
+        raise PlanError(
+            "A hypothesis passes nothing to itself. Put 0 on the diagonal.", (*key, "transitions")
+        )
     return shares, edges
 
 

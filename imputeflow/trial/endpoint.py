@@ -1,6 +1,5 @@
 """What every kind of trial does for the core, and what it adds for its sensitivity analyses and ADaM."""
 
-from imputeflow.context import Context
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from imputeflow.analysis.fits import Analysis
+from imputeflow.context import Context
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.read import describe_for
 from imputeflow.data.source_table import SourceTable

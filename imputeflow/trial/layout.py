@@ -13,6 +13,7 @@ from imputeflow.errors import CellsError, PlanError, require_columns
 from imputeflow.plan.data import label
 from imputeflow.plan.values import as_array, as_written, codes_of
 from imputeflow.section import Key
+from imputeflow.trial.order import declared_order, stated_order
 from imputeflow.trial.visits.keys import TrialPlan
 
 _NUMBER = r"(?:(?<![^\s])-)?\d+(?:\.\d+)?"
@@ -76,7 +77,7 @@ class Layout:
         if len(set(self.visits)) < len(self.visits):
             raise PlanError("A visit is listed twice. List each once.", ("trial", "visits"))
         self.first_visit = self._first_visit()
-        self.arm, self.arms = self._arms(dataset)
+        self.arm, self.arms, self._shown_arms = self._arms(dataset)
         for name in (*plan.covariates, *plan.constant_covariates):
             self.require_constant(frame[name], name)
 
@@ -88,23 +89,26 @@ class Layout:
             raise PlanError("The baseline must be the first of two visits or more. Set trial.visits.", key)
         return 1
 
-    def _arms(self, dataset: Dataset) -> tuple[np.ndarray, list[str]]:
+    def _arms(self, dataset: Dataset) -> tuple[np.ndarray, list[str], list[str]]:
         name = self.plan.arm
         codes, values = _codes(dataset.frame, name, self.plan)
         self.require_constant(dataset.frame[name], name)
         labels = [_name(value) for value in values]
         named = codes_of(self.plan.reference, value_labels(dataset).get(name, {}))[0]
         reference = find_label(named, labels, f"arms in '{name}'", ("trial", "reference"))
-        declared = _declared_order(dataset, name)
-        order = sorted(
+        place = {level: at for at, level in enumerate(stated_order(dataset, name))}
+        shown = sorted(
             range(len(labels)),
-            key=lambda at: (
-                at != reference,
-                declared.index(values[at]) if values[at] in declared else len(declared),
-                _natural(labels[at]),
-            ),
+            key=lambda at: (place.get(values[at], len(place)), at != reference, _natural(labels[at])),
         )
-        return np.argsort(order)[codes[self.first_rows]], [labels[at] for at in order]
+        order = sorted(shown, key=lambda at: at != reference)
+        arm = np.argsort(order)[codes[self.first_rows]]
+        return arm, [labels[at] for at in order], [labels[at] for at in shown]
+
+    @property
+    def members(self) -> dict[str, np.ndarray]:
+        """Each arm's subjects, in the order of a table's columns."""
+        return {name: self.arm == self.arms.index(name) for name in self._shown_arms}
 
     def _refuse_repeats(self, keys: np.ndarray, what: str, remedy: str) -> None:
         repeated = np.flatnonzero(np.bincount(keys)[keys] > 1)
@@ -206,16 +210,6 @@ def _codes(frame: pd.DataFrame, name: str, plan: TrialPlan) -> tuple[np.ndarray,
     return codes, values.tolist()
 
 
-def _declared_order(dataset: Dataset, name: str) -> list[Any]:
-    """Levels that the user ordered. Sorted ones say nothing, nor do those of an unordered pandas category."""
-    column, dtype = dataset.columns.get(name), dataset.frame[name].dtype
-    stored = list(getattr(dtype, "categories", ()))
-    levels = list(column.levels) if column and column.levels else stored
-    is_ordinal = getattr(dtype, "ordered", False) or (column is not None and column.type == "ordinal")
-    by_chance = (sorted(levels, key=str), [level for level in stored if level in levels])
-    return levels if is_ordinal or levels not in by_chance else []
-
-
 def _natural(text: str) -> list[tuple[float, str]]:
     parts = re.split(f"({_NUMBER})", text.casefold())
     return [(float(part), "") if at % 2 else (0, part.strip()) for at, part in enumerate(parts)]
@@ -229,7 +223,7 @@ def _visits(dataset: Dataset, name: str, plan: TrialPlan) -> tuple[np.ndarray, l
             f"'{name}' has {len(values)} values. Name the column of planned visits.", ("trial", "visit")
         )
     labels = [_name(value) for value in values]
-    declared = _declared_order(dataset, name)
+    declared = declared_order(dataset, name)
     if plan.visits:
         order = [
             find_label(visit, labels, f"visits in '{name}'", ("trial", "visits")) for visit in plan.visits

@@ -1,17 +1,27 @@
 """A margin of non-inferiority, or of superiority."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+
+from pydantic import FiniteFloat, field_validator
 
 from imputeflow.errors import PlanError
 from imputeflow.events import Event
 from imputeflow.imputation.joint.dropout import REFERENCE_BASED
 from imputeflow.pooling.inference import tail
-from imputeflow.section import Key
+from imputeflow.section import Key, Section, one_or_many
 from imputeflow.trial.filling import Filling
 
 _DRAW_ARMS_TOGETHER = (*REFERENCE_BASED, "washout", "washout_all_arms")
+
+
+class ComparisonOptions(Section):
+    margin: FiniteFloat | None = None
+    superiority: bool = False
+    subgroups: tuple[str, ...] = ()
+
+    _subgroups_listed = field_validator("subgroups", mode="before")(one_or_many)
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,12 @@ class Margin:
     def p_value(self, statistic: float, df: float) -> float:
         """One-sided, from t = (estimate - margin) / SE."""
         return tail(-self.favours * statistic, df)
+
+    def tested(self, row: Mapping[str, float]) -> dict[str, float]:
+        """What joins a comparison's results, where it has a standard error."""
+        if not row["std_error"] > 0:
+            return {}
+        return {"p_margin": self.p_value((row["estimate"] - self.value) / row["std_error"], row["df"])}
 
     @property
     def text(self) -> str:

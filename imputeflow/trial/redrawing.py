@@ -32,5 +32,6 @@ def require_same_draws(sets: ImputedSets, again: Iterable[Draw]) -> None:
     for kept, drawn in zip(sets.draws, again, strict=True):
         if not all(np.allclose(drawn.fills[name], fills) for name, fills in kept.fills.items()):
             raise PlanError(
-                "These sets cannot be drawn again. Pass all of them, as `impute` returned them.", ("sensitivity",)
+                "These sets cannot be drawn again. Pass all of them, as `impute` returned them.",
+                ("sensitivity",),
             )

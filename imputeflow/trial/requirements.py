@@ -8,7 +8,7 @@ from imputeflow.events import Event
 from imputeflow.imputation.engine import Engine, Problem
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.formula import parse_formula_expression
-from imputeflow.section import Section
+from imputeflow.section import Section, one_or_many
 
 _NOT_APART = (
     "The analyses ask for a model for each arm, but that cannot be fitted. One model serves all arms, which draws "
@@ -61,3 +61,8 @@ def read_by_where(analyses: Mapping[str, AnalysisPlan]) -> set[str]:
         if each.where
         for column in parse_formula_expression(each.where, ("analyses", name, "where")).columns
     }
+
+
+def named_subgroups(analyses: Mapping[str, AnalysisPlan]) -> list[str]:
+    named = (name for each in analyses.values() for name in one_or_many(each.options.get("subgroups") or ()))
+    return list(dict.fromkeys(map(str, named)))

@@ -1,6 +1,5 @@
 """The variance over repeated trials: resample, then impute (von Hippel and Bartlett 2021)."""
 
-from imputeflow.trial.redrawing import engine_of
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,23 +8,23 @@ import numpy as np
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import AnalysisError, ImputeflowError
 from imputeflow.events import Event
-from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.pooling.fit import Fit
 from imputeflow.progress import counted
 from imputeflow.trial.follow_up.engines import FollowUpEngine
 from imputeflow.trial.follow_up.table import resample
+from imputeflow.trial.redrawing import engine_of
 
 # No set has this number, so the resamples share no random number with a set.
 _STREAM = 2**31
 
 
-def bootstrap_fit(sets: ImputedSets, resamples: int, fit: Callable[[Dataset], Fit]) -> Fit:
+def bootstrap_fit(sets: ImputedSets, resamples: int, fit: Callable[[Dataset], Fit], treated: float) -> Fit:
     """Subjects are resampled within arm B times, and each resample is imputed twice.
 
     With M1 twice the variance of the B means and M0 the mean variance within pairs, P = (1 + 1/B) M1 / 2 and
-    V = P - M0 / 2, on V^2 / (P^2 / (B - 1) + M0^2 / 4B) degrees of freedom, and at least 3.
+    V = P - M0 / 2, on V^2 / (P^2 / (B - 1) + M0^2 / 4B) degrees of freedom, and at least 3. `treated` is the
+    multiplier of the treated arms' dropouts.
     """
     engine, rng = (
         engine_of(sets, FollowUpEngine),
@@ -38,7 +37,10 @@ def bootstrap_fit(sets: ImputedSets, resamples: int, fit: Callable[[Dataset], Fi
             try:
                 again = engine.on(engine.table.resampled(resample(engine.table.arm, rng)))
                 drawn = ImputedSets(again.dataset, again.cells, [], 0)
-                fits = [fit(replace(again.dataset, frame=drawn.completed(again.draw(rng)))) for _ in range(2)]
+                fits = [
+                    fit(replace(again.dataset, frame=drawn.completed(again.draw(rng, treated))))
+                    for _ in range(2)
+                ]
                 pairs.append([each.estimates for each in fits])
             except ImputeflowError as error:
                 if (failures := failures + 1) > resamples / 9:

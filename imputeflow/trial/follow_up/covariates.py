@@ -1,6 +1,6 @@
 """A trial's baseline columns as a matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from imputeflow.plan.values import as_array
 class Covariates:
     """Baseline columns as numbers of mean 0 and SD 1, with an indicator for each level but the first."""
 
-    def __init__(self, dataset: Dataset, columns: Sequence[str]) -> None:
+    def __init__(self, dataset: Dataset, columns: Sequence[str], by_level: Collection[str] = ()) -> None:
+        """Those `by_level` get indicators even if they are numbers."""
         self.columns, self._levels = tuple(columns), dict[str, np.ndarray]()
         self.names: list[str] = []
         for name in columns:
             column, values = dataset.columns.get(name), as_array(dataset.frame[name])
-            if (column and column.is_categorical) or values.dtype != float:
+            if (column and column.is_categorical) or values.dtype != float or name in by_level:
                 self._levels[name] = np.array(
                     sorted(pd.unique(values[~pd.isna(values)]), key=str)[1:], dtype=values.dtype
                 )

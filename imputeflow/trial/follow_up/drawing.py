@@ -29,19 +29,26 @@ Fitter = Callable[[Sample, np.ndarray], Any]
 class Drawer:
     """With `by_arm` each arm has its own model, and otherwise the arms' indicators are among the covariates."""
 
-    def __init__(self, table: FollowUp, fitter: Fitter, by_arm: bool, resamples: bool) -> None:
+    def __init__(
+        self, table: FollowUp, fitter: Fitter, by_arm: bool, resamples: bool, subgroups: Sequence[str] = ()
+    ) -> None:
         self.table, self.fitter, self.by_arm, self.resamples = table, fitter, by_arm, resamples
         plan, dataset = table.plan, table.dataset
-        self.covariates = Covariates(dataset, (*plan.covariates, *plan.auxiliary))
+        self._subgroups = [name for name in subgroups if name not in plan.columns]
+        self.covariates = Covariates(
+            dataset, (*plan.covariates, *plan.auxiliary, *self._subgroups), self._subgroups
+        )
         self._values = {name: as_array(dataset.frame[name]) for name in self.covariates.columns}
         self._observed = self.covariates.matrix(self._values, len(table.time))
-        self.inner = _covariate_engine(table) if np.isnan(self._observed).any() else None
+        self.inner = (
+            _covariate_engine(table, self.covariates.columns) if np.isnan(self._observed).any() else None
+        )
         self._is_dropout = np.isin(np.arange(len(table.time)), table.dropout)
         is_fixed = self.inner is None and not resamples
         self._fixed = self._fit(self._observed, np.arange(len(table.time))) if is_fixed else None
 
     def on(self, table: FollowUp) -> "Drawer":
-        return Drawer(table, self.fitter, self.by_arm, self.resamples)
+        return Drawer(table, self.fitter, self.by_arm, self.resamples, self._subgroups)
 
     def sample(self, x: np.ndarray, rows: np.ndarray, arm: np.ndarray) -> Sample:
         """These rows, as if they were in these arms."""
@@ -101,10 +108,10 @@ class Drawer:
         return DrawnTimes(self, x, [each.draw(rng) for each in models], chances, draw)
 
 
-def _covariate_engine(table: FollowUp) -> Engine:
+def _covariate_engine(table: FollowUp, covariates: Sequence[str]) -> Engine:
     """Chained equations, with the event and its cumulative hazard as predictors, or the count and its log time."""
     plan, dataset = table.plan, table.dataset
-    names = [plan.arm, *plan.strata, *plan.covariates, *plan.auxiliary, *plan.outcome_columns]
+    names = [plan.arm, *plan.strata, *covariates, *plan.outcome_columns]
     frame = dataset.frame[names].assign(**{plan.time: table.time, plan.outcome: table.y})
     if table.is_count:
         frame[plan.time] = np.log(np.maximum(table.time, table.time[table.time > 0].min()))

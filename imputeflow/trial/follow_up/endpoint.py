@@ -1,14 +1,15 @@
 """A time to an event, or a count, as a study's endpoint."""
 
-from imputeflow.context import Context
 from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from imputeflow.analysis.fits import Analysis
 from imputeflow.analysis.further import ArmCurve
 from imputeflow.classical.subjects import SubjectTable
+from imputeflow.context import Context
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import PlanError
 from imputeflow.events import Event
@@ -27,7 +28,7 @@ from imputeflow.trial.follow_up.shifts import Multipliers
 from imputeflow.trial.follow_up.summarise import summarise_follow_up
 from imputeflow.trial.follow_up.summary import FollowUpSummary
 from imputeflow.trial.follow_up.table import follow_up_of
-from imputeflow.trial.requirements import Requirements, pooled_analyses, read_by_where
+from imputeflow.trial.requirements import Requirements, named_subgroups, pooled_analyses, read_by_where
 from imputeflow.trial.sensitivity.keys import SensitivityPlan
 from imputeflow.trial.sensitivity.variation import ShiftWords
 from imputeflow.wording import listed
@@ -97,7 +98,26 @@ class FollowUpEndpoint(FollowUpPlan, TrialEndpoint):
     def requirements(self, problem: Problem) -> Requirements:
         analyses = pooled_analyses(problem)
         chosen = read_by_where(analyses) & {*self.covariates, *self.auxiliary, *self.strata}
-        return Requirements(bool(chosen) or any(each.model in _OF_CURVES for each in analyses.values()))
+        subgroups = tuple(
+            name for name in named_subgroups(analyses) if self._is_in_each_arm(problem.dataset, name)
+        )
+        is_of_curves = any(each.model in _OF_CURVES for each in analyses.values())
+        return Requirements(bool(subgroups or chosen or is_of_curves), subgroups)
+
+    def _is_in_each_arm(self, dataset: Dataset, name: str) -> bool:
+        """Whether each level has an event in each arm. The analysis itself refuses a wrong column."""
+        column = dataset.columns.get(name)
+        if (
+            column is None
+            or column.type in ("text", "date")
+            or name in (self.arm, self.reason, *self.outcome_columns)
+        ):
+            return False
+        table, (codes, levels) = follow_up_of(dataset, self), pd.factorize(dataset.frame[name])
+        cell = (codes * len(table.arms) + table.arm)[codes >= 0]
+        return len(levels) > 1 and bool(
+            np.bincount(cell, table.y[codes >= 0], len(levels) * len(table.arms)).all()
+        )
 
     def foresee(self, dataset: Dataset, imputation: ImputationPlan, assumption: str | None = None) -> Filling:
         planned = follow_up_of(dataset, self).assumptions(str(imputation.options.get("after_dropout", "mar")))

@@ -1,7 +1,7 @@
 """The engines that complete a trial's follow-up."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from itertools import pairwise
 from typing import Any, ClassVar, Literal, Self
@@ -9,11 +9,12 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, FiniteFloat, field_validator
 
-from imputeflow.errors import AnalysisError, ImputationError, PlanError
+from imputeflow.errors import AnalysisError, ImputationError, PlanError, require_columns
 from imputeflow.events import Event
 from imputeflow.imputation.assumptions import Assumptions, ColumnModel
 from imputeflow.imputation.coding import holds_only_integers
 from imputeflow.imputation.engine import Draw, Engine, Problem
+from imputeflow.plan.data import Names
 from imputeflow.plan.values import as_array
 from imputeflow.section import Section
 from imputeflow.trial.follow_up.counts import CountFit
@@ -30,6 +31,8 @@ _PILOT_SETS, _PILOT_RESAMPLES = 10, 50
 
 class DropoutOptions(Section):
     after_dropout: AfterDropout = "mar"
+    # They join the covariates.
+    subgroups: Names = ()
 
 
 class RegressionOptions(DropoutOptions):
@@ -81,6 +84,7 @@ class FollowUpEngine(Engine):
                 "An arm has no event, so no regression can be fitted. Use kaplan_meier.",
                 ("imputation", "engine"),
             )
+        require_columns(options.subgroups, table.dataset.frame.columns, ("imputation", "subgroups"))
         self.events = [*table.events]
         self.resamples = not self.is_regression or getattr(options, "draws", "") == "bootstrap"
         try:
@@ -95,15 +99,15 @@ class FollowUpEngine(Engine):
         self.events = [*self.events, *(inner.events if inner else ()), *self._review()]
         self.assumptions = Assumptions.of(
             self.dataset,
-            [name for name in plan.columns if name != plan.subject],
+            [name for name in (*plan.columns, *options.subgroups) if name != plan.subject],
             dict.fromkeys(self.cells, ColumnModel(has_any_scale=True)),
             categorical=[
                 plan.arm,
                 *plan.strata,
                 *(n for n in self.drawer.covariates.columns if self.dataset.columns[n].is_categorical),
             ],
-            by=[plan.arm] * self.drawer.by_arm,
-            subgroups=[plan.arm, *plan.strata],
+            by=[plan.arm] if self.drawer.by_arm else [],
+            subgroups=[plan.arm, *plan.strata, *self._predictors] if self.drawer.by_arm else [plan.arm],
             remedy="List the column under trial.covariates or trial.auxiliary, or use `arms: separate`.",
         )
         self.model = {
@@ -116,6 +120,11 @@ class FollowUpEngine(Engine):
             "text": " ".join(self._text(models)),
             "trial": {"assumptions": sorted(set(self.assumed.tolist()) - {"mar"})},
         }
+
+    @property
+    def _predictors(self) -> Sequence[str]:
+        """The columns, beside the strata, that its model reads."""
+        return self.drawer.covariates.columns if self.name != "kaplan_meier" else ()
 
     def _take_table(self) -> None:
         table, plan, inner = self.table, self.table.plan, self.drawer.inner
@@ -133,7 +142,7 @@ class FollowUpEngine(Engine):
 
     def _build(self) -> list[Any]:
         by_arm = getattr(self.options, "arms", "separate") == "separate"
-        self.drawer = Drawer(self.table, self.fit, by_arm, self.resamples)
+        self.drawer = Drawer(self.table, self.fit, by_arm, self.resamples, self.options.subgroups)
         models = self.drawer.whole_fit()
         if self.resamples:
             rng = np.random.default_rng(0)
@@ -179,7 +188,7 @@ class FollowUpEngine(Engine):
 
     def _text(self, models: list[Any]) -> Iterator[str]:
         plan, what = self.table.plan, "further events" if self.table.is_count else "event time"
-        names = self.drawer.covariates.columns if self.name != "kaplan_meier" else ()
+        names = self._predictors
         predictors = ", ".join([*["the arm"] * (not self.drawer.by_arm), *names])
         how = [self.describe(models), *[f"on {predictors}"] * bool(predictors)]
         how += ["fitted to each arm separately"] * self.drawer.by_arm
@@ -200,9 +209,13 @@ class FollowUpEngine(Engine):
         own = {plan.time: np.ceil(time) if self._is_whole else time, plan.outcome: flag} if len(time) else {}
         return Draw(covariates.fills | own, covariates.events, covariates.traces)
 
-    def draw(self, rng: np.random.Generator) -> Draw:
+    def multipliers(self, treated: float) -> np.ndarray:
+        """Each dropout's, where that of the reference arm is 1."""
+        return np.where(self.table.arm[self.table.dropout] > 0, treated, 1.0)
+
+    def draw(self, rng: np.random.Generator, treated: float = 1.0) -> Draw:
         drawn = self.drawer.draw(rng)
-        return self.as_draw(drawn, *drawn.under(self.assumed)(1.0))
+        return self.as_draw(drawn, *drawn.under(self.assumed)(self.multipliers(treated)))
 
 
 class Cox(FollowUpEngine):

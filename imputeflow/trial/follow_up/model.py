@@ -1,9 +1,10 @@
 """What the analyses of a time or a count share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,15 @@ from pydantic import Field
 
 from imputeflow.analysis.counts import LACKING_A_COVARIATE, OUTSIDE_THE_SET, Analysed, analysed_arm
 from imputeflow.analysis.further import ArmCurve
-from imputeflow.analysis.model import AnalysisModel, Comparators, Request
+from imputeflow.analysis.model import Comparators, Request
 from imputeflow.data.dataset import Dataset
 from imputeflow.endpoint import Endpoint
-from imputeflow.errors import AnalysisError, PlanError
+from imputeflow.errors import AnalysisError, PlanError, require_columns
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.plan.data import Names
+from imputeflow.plan.values import as_array
 from imputeflow.pooling.fit import Fit, Scale, Term
 from imputeflow.section import Key, Section
 from imputeflow.trial.follow_up.bootstrap import bootstrap_fit
@@ -27,18 +29,22 @@ from imputeflow.trial.follow_up.cox import Sample
 from imputeflow.trial.follow_up.curves import arm_curve, kaplan_meier
 from imputeflow.trial.follow_up.drawing import REFERENCE_BASED
 from imputeflow.trial.follow_up.keys import FollowUpPlan
+from imputeflow.trial.follow_up.multiplied import multiplied
 from imputeflow.trial.follow_up.table import Outcomes, follow_up_of, outcome_of, strata_codes
+from imputeflow.trial.margin import ComparisonOptions, Margin
+from imputeflow.trial.subgroups import ArmsModel, subgroup_levels
 from imputeflow.trial.visits.engines.assumed import after_dropout_of
 
 if TYPE_CHECKING:
     from imputeflow.analysis.fits import Analysis, Fits
 
 
-class FollowUpOptions(Section):
+class FollowUpOptions(ComparisonOptions):
     """`bootstrap` is the number of resamples for the variance over repeated trials."""
 
     bootstrap: int | None = Field(default=None, ge=200, le=100_000)
     imputed: bool = True
+    under_null: bool = False
 
 
 class StratifiedOptions(FollowUpOptions):
@@ -51,20 +57,31 @@ class AdjustedOptions(StratifiedOptions):
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """One set's analysed rows. The first columns of `sample.x` are the treated arms' indicators."""
+    """One set's analysed rows. The first columns of `sample.x` are those of the effects: the treated arms'
+    indicators, or their products with a subgroup's.
+    """
 
     sample: Sample
     arm: np.ndarray
 
 
-class FollowUpModel(AnalysisModel):
+class _Baseline(NamedTuple):
+    """All that a fit reads of the subjects, but for their outcomes."""
+
+    arm: np.ndarray
+    x: np.ndarray
+    names: list[str]
+    stratum: np.ndarray
+    is_known: np.ndarray
+
+
+class FollowUpModel(ArmsModel):
     """A subclass sets `terms`, and ends its constructor with `settle`."""
 
     Options: ClassVar[type[Section]] = FollowUpOptions
     analyses_counts: ClassVar[bool] = False
     # The sign of an effect that means more events.
     more_events: ClassVar[int] = 1
-    terms: list[Term]
 
     @abstractmethod
     def estimate(self, rows: Rows) -> Fit: ...
@@ -92,19 +109,55 @@ class FollowUpModel(AnalysisModel):
                 raise PlanError(
                     f"The imputation model lacks '{name}'. List it under trial.{option} too.", (*key, option)
                 )
+        if cls.margin_of(options, trial, key) is None and (options.superiority or options.under_null):
+            raise PlanError("`superiority` and `under_null` need a margin. Give one.", (*key, "margin"))
+        if options.under_null and not cls.ratio:
+            raise PlanError(
+                "Only a ratio can serve as the dropouts' multiplier. Remove this key, and use sensitivity.multipliers.",
+                (*key, "under_null"),
+            )
+        if options.under_null and not options.imputed:
+            raise PlanError("This changes the imputed values. Remove it, or `imputed`.", (*key, "under_null"))
+
+    @classmethod
+    def widest_difference(cls, options: Any) -> float:
+        return np.inf
+
+    @classmethod
+    def margin_of(cls, options: Any, trial: FollowUpPlan, key: Key) -> Margin | None:
+        if options.margin is None:
+            return None
+        favours, widest = cls.more_events * trial.direction.require(""), cls.widest_difference(options)
+        return Margin.of(options.margin, options.superiority, cls.ratio, favours, widest, (*key, "margin"))
 
     def __init__(self, request: Request, options: Any) -> None:
         plan, self.key = request.endpoint, request.key
         self.check_plan(options, plan, request.formula, self.key)
         assert isinstance(plan, FollowUpPlan)
-        self.request, self.options, self.plan = request, options, plan
+        self.request, self.options, self.plan, self.dataset = request, options, plan, request.dataset
         self.table = (Outcomes if request.how_imputed is None else follow_up_of)(request.dataset, plan)
         self.arms, self.needs_sets = self.table.arms, options.imputed
         self.strata = self._chosen("strata", plan.strata)
         self.covariates = Covariates(request.dataset, self._chosen("covariates", plan.covariates))
+        self.subgroup_columns = self._subgroup_columns()
+        self.levels = {name: subgroup_levels(self.dataset, name, self.key) for name in self.subgroup_columns}
         self.columns = tuple(
-            dict.fromkeys([plan.arm, *plan.outcome_columns, *self.strata, *self.covariates.columns])
+            dict.fromkeys(
+                [plan.arm, *plan.outcome_columns, *self.strata, *self.covariates.columns, *self.levels]
+            )
         )
+        self.margin = self.margin_of(options, plan, self.key)
+        self.infers = self.infers or self.margin is not None
+        if options.under_null and request.how_imputed is None:
+            raise PlanError(
+                "This changes the imputed values, so it needs the sets from `impute`.",
+                (*self.key, "under_null"),
+            )
+        # The multiplier of the treated arms' dropouts.
+        self.treated_multiplier: float = options.margin if options.under_null else 1.0
+        # Set in the variants that `within` and `modified_by` return.
+        self._level: tuple[str, Any] | None = None
+        self._modifier: str | None = None
         self.favours = self.more_events * plan.direction.require("")
         self._codes = dict(
             zip(
@@ -113,6 +166,16 @@ class FollowUpModel(AnalysisModel):
                 strict=True,
             )
         )
+
+    def _subgroup_columns(self) -> tuple[str, ...]:
+        names, key = tuple(dict.fromkeys(self.options.subgroups)), (*self.key, "subgroups")
+        require_columns(names, self.dataset.frame.columns, key)
+        for name in names:
+            if name in (self.plan.arm, self.plan.subject, self.plan.reason, *self.plan.outcome_columns):
+                raise PlanError(
+                    f"'{name}' is not a baseline column. Name one that groups the subjects of every arm.", key
+                )
+        return names
 
     def _chosen(self, option: str, default: Sequence[str]) -> Sequence[str]:
         if option not in type(self.options).model_fields:
@@ -129,22 +192,29 @@ class FollowUpModel(AnalysisModel):
         self.comparisons = [term.label for term in self.terms if term.role == "effect"]
 
     def settle(self, title: str) -> None:
-        adjusted = [f"adjusted for {', '.join(self.covariates.columns)}"] * bool(self.covariates.columns)
-        self.text = ", ".join(
-            [title, *adjusted, *[f"stratified by {', '.join(self.strata)}"] * bool(self.strata)]
-        )
+        clauses = [title]
+        if self.covariates.columns:
+            clauses.append(f"adjusted for {', '.join(self.covariates.columns)}")
+        if self.strata:
+            clauses.append(f"stratified by {', '.join(self.strata)}")
+        if self.margin:
+            clauses.append(f"with {self.margin.text}")
+        if self.options.under_null:
+            what = "rate" if self.analyses_counts else "hazard"
+            clauses.append(f"after multiplying the {what} of the treated arms' dropouts by that margin")
+        self.text = ", ".join(clauses)
+        self.notes = list(self._notes()) if self.needs_sets else []
+
+    def _notes(self) -> Iterator[Event]:
         filling = self.request.how_imputed
-        if (
-            self.needs_sets
-            and filling
-            and set(filling.assumptions) & set(REFERENCE_BASED)
-            and not self.options.bootstrap
-        ):
+        if self.margin:
+            yield from self.margin.warnings(filling)
+        if filling and set(filling.assumptions) & set(REFERENCE_BASED) and not self.options.bootstrap:
             message = (
                 "Under a reference-based assumption, Rubin's variance is larger than that over repeated trials, which "
                 "`bootstrap` gives. The protocol should name one."
             )
-            self.notes = [Event("conservative_variance", None, message)]
+            yield Event("conservative_variance", None, message)
 
     def is_known(self, table: Table) -> np.ndarray:
         """Who has every covariate."""
@@ -154,30 +224,42 @@ class FollowUpModel(AnalysisModel):
         """Those that lack a covariate are left out, which happens only in the table as it was observed."""
         plan, values = self.plan, table.values
         if (fixed := table.cache.get(self)) is None:
-            codes, arms = pd.factorize(values[plan.arm])
-            if not set(arms.tolist()) <= self._codes.keys() or (codes < 0).any():
-                raise AnalysisError("The sets differ in their arms.")
-            arm = np.array([self._codes[each] for each in arms.tolist()])[codes]
-            x = np.column_stack(
-                [arm[:, None] == np.arange(1, len(self.arms)), self.covariates.matrix(values, len(arm))]
-            )
-            strata = [values[name] for name in self.strata]
-            is_known = ~np.isnan(x).any(axis=1) & ~np.any([pd.isna(each) for each in strata], axis=0)
-            fixed = arm, x, strata_codes(strata, len(arm)), is_known
-            if table.filled.keys().isdisjoint([*self.strata, *self.covariates.columns]):
+            fixed = self._baseline_of(values)
+            if table.filled.keys().isdisjoint([*self.strata, *self.covariates.columns, *self.levels]):
                 table.cache[self] = fixed
-        arm, x, stratum, is_known = fixed
+        arm, x, names, stratum, is_known = fixed
         time, y = values[plan.time], outcome_of(values[plan.outcome], plan)
         if not np.isfinite(time + values[plan.outcome]).all():
             raise AnalysisError(f"'{plan.time}' or '{plan.outcome}' is missing. Complete the set.")
-        sample = Sample(
-            time, y, stratum, x, [*self.comparisons[: len(self.arms) - 1], *self.covariates.names]
-        )
+        sample = Sample(time, y, stratum, x, names)
         if (kept := is_known & table.selected).all():
             return Rows(sample, arm)
         if len(np.unique(arm[kept])) < len(self.arms):
-            raise AnalysisError("An arm has no subject among the rows analysed. Widen `where`.")
+            cause = "in it." if self._level else "among the rows analysed. Widen `where`."
+            raise AnalysisError(f"An arm has no subject {cause}")
         return Rows(sample.take(kept), arm[kept])
+
+    def _baseline_of(self, values: Mapping[str, np.ndarray]) -> _Baseline:
+        codes, arms = pd.factorize(values[self.plan.arm])
+        if not set(arms.tolist()) <= self._codes.keys() or (codes < 0).any():
+            raise AnalysisError("The sets differ in their arms.")
+        arm = np.array([self._codes[each] for each in arms.tolist()])[codes]
+        treated = arm[:, None] == np.arange(1, len(self.arms))
+        x = np.column_stack([treated, self.covariates.matrix(values, len(arm))])
+        names = [*self.comparisons[: len(self.arms) - 1], *self.covariates.names]
+        strata = [values[name] for name in self.strata]
+        is_known = ~np.isnan(x).any(axis=1) & ~np.any([pd.isna(each) for each in strata], axis=0)
+        if self._level:
+            is_known &= values[self._level[0]] == self._level[1]
+        if column := self._modifier:
+            level = pd.Index(self.levels[column]).get_indexer(values[column])
+            indicators = level[:, None] == np.arange(1, len(self.levels[column]))
+            products = (treated[:, :, None] * indicators[:, None]).reshape(len(arm), -1)
+            main_effects = indicators[:, :0] if column in self.strata else indicators
+            x = np.column_stack([products, x, main_effects])
+            names = [*(term.label for term in self.terms), *names, *[column] * main_effects.shape[1]]
+            is_known &= level >= 0
+        return _Baseline(arm, x, names, strata_codes(strata, len(arm)), is_known)
 
     def fit(self, table: Table) -> Fit:
         return self.estimate(self.rows(table))
@@ -197,10 +279,46 @@ class FollowUpModel(AnalysisModel):
         self.fit(observed)
         return [term.label for term in self.terms]
 
+    def infer(
+        self, term: Term, row: Mapping[str, float], evidence: Sequence[np.ndarray]
+    ) -> Mapping[str, float]:
+        """Nobody asks whether an arm's own rate or survival is 0."""
+        if term.role == "mean":
+            return {"p_value": np.nan}
+        return self.margin.tested(row) if self.margin and term.label in self.comparisons else {}
+
+    def own_sets(self, sets: ImputedSets) -> ImputedSets:
+        return multiplied(sets, self.treated_multiplier)
+
+    def _without(self, column: str, dataset: Dataset) -> Self:
+        variant = copy(self)
+        variant.covariates = Covariates(dataset, [name for name in self.covariates.columns if name != column])
+        vars(variant).pop("_start", None)
+        return variant
+
+    def within(self, column: str, level: object) -> Self:
+        """A covariate keeps only the levels that these subjects have."""
+        values = as_array(self.dataset.frame[column])
+        members = replace(self.dataset, frame=self.dataset.frame[(values == level) | pd.isna(values)])
+        variant = self._without(column, members)
+        variant._level = column, level
+        return variant
+
+    def modified_by(self, column: str) -> Self:
+        variant, count = (
+            self._without(column, self.dataset),
+            (len(self.arms) - 1) * (len(self.levels[column]) - 1),
+        )
+        variant._modifier, variant.infers = column, False
+        variant.terms = [Term(f"{self.plan.arm}:{column}[{at}]") for at in range(count)]
+        return variant
+
     def comparators(self, observed: Table, sets: ImputedSets) -> Comparators:
         found: Comparators = {"as_observed": lambda: self.fit(observed)}
         if self.options.bootstrap:
-            found["bootstrap"] = lambda: bootstrap_fit(sets, self.options.bootstrap, self._fit_set)
+            found["bootstrap"] = lambda: bootstrap_fit(
+                sets, self.options.bootstrap, self._fit_set, self.treated_multiplier
+            )
         return found
 
     def counts(self, analysis: "Analysis", sets: ImputedSets) -> Analysed:
@@ -218,8 +336,7 @@ class FollowUpModel(AnalysisModel):
             name: analysed_arm(
                 members, is_analysed, reasons, kinds, events=account.y[members & is_analysed].sum()
             )
-            for at, name in enumerate(account.arms)
-            for members in [account.arm == at]
+            for name, members in account.layout.members.items()
         }
         return Analysed(visits=[], arms=arms)
 
@@ -264,6 +381,8 @@ def pooled_curves(
 
 class Unadjusted(FollowUpModel):
     """Its terms' covariances are not estimated."""
+
+    is_regression = False
 
     def check_joint_test(self, key: Key) -> None:
         raise PlanError("This model has no joint test. Use hazard_ratio.", key)

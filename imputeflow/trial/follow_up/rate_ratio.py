@@ -1,6 +1,5 @@
 """The analysis of a count of recurrent events."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,9 +9,10 @@ from pydantic import Field
 from imputeflow.analysis.model import Presentation, Request, Twin
 from imputeflow.errors import AnalysisError
 from imputeflow.numerics.table import Table, table_of
-from imputeflow.pooling.fit import Fit, Term
+from imputeflow.pooling.fit import Fit
 from imputeflow.trial.follow_up.counts import CountFit
 from imputeflow.trial.follow_up.model import AdjustedOptions, FollowUpModel, Rows
+from imputeflow.wording import plural
 
 
 class RateRatioOptions(AdjustedOptions):
@@ -33,7 +33,7 @@ class RateRatio(FollowUpModel):
         super().__init__(request, options)
         self.name_terms([None], "log_ratio", "log_mean")
         self.settle("negative binomial regression on the arm, with the logarithm of the time as an offset")
-        self.text += f", with each arm's rate per {options.per:g} unit{'s' * (options.per != 1)} of time"
+        self.text += f", with each arm's rate per {options.per:g} {plural('unit', options.per)} of time"
 
     @cached_property
     def _start(self) -> np.ndarray | None:
@@ -46,6 +46,11 @@ class RateRatio(FollowUpModel):
     def estimate(self, rows: Rows) -> Fit:
         self.require_events(rows)
         fit, arms = CountFit(rows.sample, self._start), len(self.arms)
+        if self._modifier:
+            products = slice(fit.first_of_x, fit.first_of_x + len(self.terms))
+            return self.fit_of(
+                fit.estimates[products], fit.covariance[products, products], rows, fit.n - fit.size
+            )
         means = np.tile(fit.x.mean(axis=0), (arms, 1))
         means[:, fit.first_of_x : fit.first_of_x + arms - 1] = np.eye(arms)[:, 1:]
         weights = np.vstack([means[1:] - means[0], means])
@@ -64,8 +69,3 @@ class RateRatio(FollowUpModel):
         arms = list(range(fit.first_of_x, fit.first_of_x + len(self.arms) - 1))
         arrays = {"y": sample.y, "x": fit.x, "offset": np.log(sample.time)}
         return Twin("negative_binomial" if fit.dispersion else "poisson", arrays, arms)
-
-    def infer(
-        self, term: Term, row: Mapping[str, float], evidence: Sequence[np.ndarray]
-    ) -> Mapping[str, float]:
-        return {"p_value": np.nan} if term.role == "mean" else {}

@@ -1,8 +1,7 @@
 """How a time to an event, or a count, is varied. Its shifts are the logarithms of multipliers."""
 
-from imputeflow.trial.redrawing import engine_of, generators_of, require_same_draws
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -13,12 +12,10 @@ from imputeflow.analysis.fits import Analysis
 from imputeflow.analysis.pool import pool
 from imputeflow.errors import PlanError
 from imputeflow.events import Event
-from imputeflow.imputation.imputer import generator
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.pooling.fit import Term
 from imputeflow.pooling.inference import Columns
-from imputeflow.trial.follow_up.drawing import Drawn
-from imputeflow.trial.follow_up.engines import FollowUpEngine
+from imputeflow.trial.follow_up.multiplied import DrawnAgain
 from imputeflow.trial.follow_up.table import FollowUp
 from imputeflow.trial.layout import find_label
 from imputeflow.trial.sensitivity.keys import SensitivityPlan
@@ -26,7 +23,6 @@ from imputeflow.trial.sensitivity.result import GridPoint, Sensitivity, TippingP
 from imputeflow.trial.sensitivity.variation import Surface, Variation, over_the_grid
 
 _KEY = ("sensitivity",)
-_Outcomes = Callable[[np.ndarray | float], tuple[np.ndarray, np.ndarray]]
 
 
 class Multipliers(Variation):
@@ -34,7 +30,10 @@ class Multipliers(Variation):
         self.table = table
         self.arms = table.arms
         self._compared_arms: dict[str, str | None] = {}
-        self._drawn: tuple[FollowUpEngine, list[Drawn], list[_Outcomes]] | None = None
+        # The effect that is tested against.
+        self._null = 0.0
+        self._is_under_null = False
+        self._drawn: DrawnAgain | None = None
         self._pooled: Callable[[tuple[float, ...]], dict[str, dict[str, float]]] | None = None
 
     def check_sensitivity(self, settings: SensitivityPlan) -> None:
@@ -62,15 +61,8 @@ class Multipliers(Variation):
     def tolerance(self, width: float) -> float:
         return 1e-3
 
-    def _again(self, sets: ImputedSets) -> tuple[FollowUpEngine, list[Drawn], list[_Outcomes]]:
-        """Each set's parameters and random numbers, from its seed."""
-        if self._drawn is None:
-            engine = engine_of(sets, FollowUpEngine)
-            drawn = [engine.drawer.draw(rng) for rng in generators_of(sets)]
-            outcomes = [each.under(engine.assumed) for each in drawn]
-            again = (engine.as_draw(each, *own(1.0)) for each, own in zip(drawn, outcomes, strict=True))
-            require_same_draws(sets, again)
-            self._drawn = engine, drawn, outcomes
+    def _again(self, sets: ImputedSets) -> DrawnAgain:
+        self._drawn = self._drawn or DrawnAgain(sets)
         return self._drawn
 
     def _multipliers(self, settings: SensitivityPlan, shifts: Sequence[float]) -> np.ndarray:
@@ -80,12 +72,16 @@ class Multipliers(Variation):
     def shifted(
         self, sets: ImputedSets, analysis: Analysis, settings: SensitivityPlan, terms: Sequence[Term]
     ) -> Surface:
-        engine, drawn, outcomes = self._again(sets)
+        again = self._again(sets)
+        engine, drawn, outcomes = again.engine, again.drawn, again.outcomes
+        under_null = engine.multipliers(getattr(analysis.model, "treated_multiplier", 1.0))
+        self._is_under_null = bool((under_null != 1).any())
+        self._null = margin.value if (margin := getattr(analysis.model, "margin", None)) else 0.0
         self._compared_arms |= {term.label: term.arm for term in terms if term.reference and not term.visit}
 
         @cache
         def pooled(shifts: tuple[float, ...]) -> dict[str, dict[str, float]]:
-            multipliers = self._multipliers(settings, shifts)
+            multipliers = under_null * self._multipliers(settings, shifts)
             completed = [each(multipliers) for each in outcomes]
             draws = [engine.as_draw(one, *own) for one, own in zip(drawn, completed, strict=True)]
             gained = np.mean([y for _, y in completed], axis=0) - self.table.y[self.table.dropout]
@@ -110,7 +106,9 @@ class Multipliers(Variation):
         if at is None:
             return found
         listed = {math.log(k): k for values in (settings.multipliers or {}).values() for k in values}
-        is_own_hazard = self.assumption(sets) == "mar" and settings.reasons is None
+        is_own_hazard = (
+            self.assumption(sets) == "mar" and settings.reasons is None and not self._is_under_null
+        )
 
         def multipliers(shifts: dict[str, float]) -> dict[str, float]:
             return {arm: listed.get(shift, math.exp(shift)) for arm, shift in shifts.items()}
@@ -165,7 +163,7 @@ class Multipliers(Variation):
         line = [row for row in found.grid if row.term == tip.term and others.items() <= row.deltas.items()]
         after = next((at for at, row in enumerate(line) if row.deltas[tip.arm] > tip.shift), len(line) - 1)
         low, high, here = line[after - 1], line[after], self._pooled(tuple(tip.deltas.values()))[tip.term]
-        limit = "ci_high" if here["estimate"] < 0 else "ci_low"
+        limit = "ci_high" if here["estimate"] < self._null else "ci_low"
         slope = (getattr(high, limit) - getattr(low, limit)) / (high.deltas[tip.arm] - low.deltas[tip.arm])
         return abs(math.exp(tip.shift) * here["mc_error"] / slope) if slope else None
 
@@ -178,7 +176,7 @@ class Multipliers(Variation):
             axes = [sorted({row.deltas[arm] for row in grid}) for arm in grid[0].deltas]
             corners = product(*((-math.inf, math.inf) if len(axis) > 1 else axis for axis in axes))
             rows = [at(point)[term] for point in (tuple(grid[0].deltas.values()), *corners)]
-            if len({np.sign(row["estimate"]) * (row["p_value"] < found.alpha) for row in rows}) == 1:
+            if len({_conclusion(row, found.alpha) for row in rows}) == 1:
                 message = f"No multiplier tips the conclusion on '{term}': it holds even at the extremes."
         return Event("no_tipping_point", None, message)
 
@@ -188,9 +186,11 @@ class Multipliers(Variation):
         return assumed.pop() if len(assumed) == 1 else None
 
     def redraw(self, sets: ImputedSets, assumption: str) -> ImputedSets:
-        engine, drawn, _ = self._again(sets)
-        assumed = np.full(len(self.table.dropout), assumption, dtype=object)
-        model = sets.model | {"trial": {"assumptions": sorted({assumption} - {"mar"})}}
-        return replace(
-            sets, draws=[engine.as_draw(each, *each.under(assumed)(1.0)) for each in drawn], model=model
-        )
+        return self._again(sets).assuming(assumption)
+
+
+def _conclusion(row: Mapping[str, float], alpha: float) -> float:
+    """Whether the margin is excluded; or else the effect's sign, and 0 where it is not significant."""
+    if not math.isnan(row.get("p_margin", math.nan)):
+        return row["p_margin"] < alpha / 2
+    return float(np.sign(row["estimate"])) if row["p_value"] < alpha else 0.0

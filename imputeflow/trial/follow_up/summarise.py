@@ -44,11 +44,10 @@ def summarise_follow_up(
                 events=table.y[members].sum(),
                 dropouts=is_dropout[members].sum(),
                 left_censored=(table.left_early & ~is_dropout)[members].sum(),
-                imputed_time_share=gaps[members].sum() / planned[at],
+                imputed_time_share=gaps[members].sum() / planned[table.arms.index(name)],
                 imputed_events=gained[members].sum(),
             )
-            for at, name in enumerate(table.arms)
-            for members in [table.arm == at]
+            for name, members in table.layout.members.items()
         },
         leavers=[
             Leavers(

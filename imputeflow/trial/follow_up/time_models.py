@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from imputeflow.analysis.model import Presentation, Request, Twin
-from imputeflow.errors import AnalysisError
+from imputeflow.endpoint import Endpoint
+from imputeflow.errors import AnalysisError, PlanError
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.pooling.fit import Fit, Term
-from imputeflow.section import one_or_many
+from imputeflow.section import Key, one_or_many
 from imputeflow.trial.follow_up.cox import fit_cox
 from imputeflow.trial.follow_up.curves import Curve, kaplan_meier, pooled_survival
 from imputeflow.trial.follow_up.model import (
@@ -74,6 +75,17 @@ class LogRank(Unadjusted):
     Options = StratifiedOptions
     presentation = Presentation("Observed minus expected (SE)", has_large_sample_df=True)
 
+    @classmethod
+    def check_plan(
+        cls, options: StratifiedOptions, endpoint: Endpoint, formula: str | None, key: Key
+    ) -> None:
+        for name, is_set in (("margin", options.margin is not None), ("subgroups", options.subgroups)):
+            if is_set:
+                raise PlanError(
+                    "The log-rank test estimates no effect. Use `model: hazard_ratio`.", (*key, name)
+                )
+        super().check_plan(options, endpoint, formula, key)
+
     def __init__(self, request: Request, options: StratifiedOptions) -> None:
         super().__init__(request, options)
         self.name_terms([None], "identity")
@@ -116,11 +128,6 @@ class _ByArm(Unadjusted):
             [*differences.ravel(), *estimates.ravel()], [*sums.ravel(), *variances.ravel()], rows, **more
         )
 
-    def infer(
-        self, term: Term, row: Mapping[str, float], evidence: Sequence[np.ndarray]
-    ) -> Mapping[str, float]:
-        return {"p_value": np.nan} if term.role == "mean" else {}
-
 
 class LandmarkOptions(FollowUpOptions):
     times: Annotated[tuple[_Time, ...], BeforeValidator(one_or_many)] = Field(min_length=1)
@@ -136,6 +143,10 @@ class KaplanMeier(_ByArm):
         tests_means=False,
         has_large_sample_df=True,
     )
+
+    @classmethod
+    def widest_difference(cls, options: LandmarkOptions) -> float:
+        return 1
 
     def __init__(self, request: Request, options: LandmarkOptions) -> None:
         super().__init__(request, options)
@@ -154,7 +165,7 @@ class KaplanMeier(_ByArm):
         self, term: Term, row: Mapping[str, float], evidence: Sequence[np.ndarray]
     ) -> Mapping[str, float]:
         if term.role != "mean":
-            return {}
+            return super().infer(term, row, evidence)
         if not evidence:
             return {"p_value": np.nan, "ci_low": max(row["ci_low"], 0), "ci_high": min(row["ci_high"], 1)}
         pooled = pooled_survival(((each[:1], each[1:]) for each in evidence), self.request.confidence)
@@ -175,6 +186,10 @@ class RestrictedMean(_ByArm):
         tests_means=False,
         has_large_sample_df=True,
     )
+
+    @classmethod
+    def widest_difference(cls, options: RestrictedMeanOptions) -> float:
+        return options.tau
 
     def __init__(self, request: Request, options: RestrictedMeanOptions) -> None:
         super().__init__(request, options)

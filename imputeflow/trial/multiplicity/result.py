@@ -110,7 +110,9 @@ class Multiplicity(JsonObject, Result):
 
     def _weights_in_words(self) -> Iterator[str]:
         if self.weights:
-            shares = (f"{number} {weight:g}" for number, weight in zip(self.numbers, self.weights, strict=True))
+            shares = (
+                f"{number} {weight:g}" for number, weight in zip(self.numbers, self.weights, strict=True)
+            )
             yield f"Weights: {', '.join(shares)}."
         edges = [
             f"{self.numbers[start]} to {self.numbers[end]} {share:g}"

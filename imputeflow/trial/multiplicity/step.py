@@ -98,7 +98,9 @@ def judge_hypotheses(settings: MultiplicityPlan, analyses: Mapping[str | None, A
         }
 
     rows = list(map(unadjusted, settings.hypotheses))
-    adjusted = adjust([row["p_value"] for row in rows], settings.method, settings.weights, settings.transitions)  # type: ignore[misc]
+    adjusted = adjust(
+        [row["p_value"] for row in rows], settings.method, settings.weights, settings.transitions
+    )  # type: ignore[misc]
     rejected = (adjusted <= settings.alpha + _ROUNDING).tolist()
     tested = [settings.method != "fixed_sequence" or all(rejected[:at]) for at in range(len(rows))]
     hypotheses = [

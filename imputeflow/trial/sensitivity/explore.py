@@ -119,7 +119,7 @@ def explore(sets: ImputedSets, analysis: Analysis, settings: SensitivityPlan) ->
         redrawn, again = variation.redraw(sets, assumption), analysis
         if analysis.plan.model != "function":
             again = Analysis.of(redrawn, _with_contrasts(analysis.plan, terms), analysis.key)
-        pooled_again = pool(again.fit_each(redrawn))
+        pooled_again = pool(again.fit_each(again.model.own_sets(redrawn)))
         table, covariance = pooled_again.table, pooled_again.covariance
         if covariance and covariance.failures:
             message = f"In the sensitivity analysis, {assumption} fell back on the covariance {covariance.structure}."

@@ -8,7 +8,6 @@ import pandas as pd
 
 from imputeflow.analysis.fits import Analysis
 from imputeflow.analysis.tables import tables_of
-from imputeflow.errors import PlanError
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.pooling import rules
 from imputeflow.pooling.fit import Term

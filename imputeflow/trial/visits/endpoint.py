@@ -1,9 +1,5 @@
 """An outcome that is measured at each visit, as a study's endpoint."""
 
-from imputeflow.context import Context
-from imputeflow.study.steps import check_plan
-from imputeflow.trial.visits.latent_deltas import LATENT_WORDS, LatentDeltas
-from imputeflow.trial.visits.engines.latent_normal import LatentOptions
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -12,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.classical.subjects import SubjectTable
+from imputeflow.context import Context
 from imputeflow.data.dataset import Dataset
 from imputeflow.endpoint import Endpoint
 from imputeflow.errors import ImputeflowError, PlanError
@@ -28,6 +25,7 @@ from imputeflow.plan.imputation import BY_THE_TABLE, ImputationPlan
 from imputeflow.plan.schema import Plan
 from imputeflow.section import Key, Section
 from imputeflow.study.recorded import RecordedPart
+from imputeflow.study.steps import check_plan
 from imputeflow.trial.endpoint import TrialEndpoint
 from imputeflow.trial.filling import DRAWN_APART, Filling
 from imputeflow.trial.layout import Layout
@@ -38,9 +36,11 @@ from imputeflow.trial.visits import checks
 from imputeflow.trial.visits.assumptions import ask_for_assumptions, check_assumption
 from imputeflow.trial.visits.engines.ante_dependence import TrialAnteDependence
 from imputeflow.trial.visits.engines.any_engine import AnyEngine
+from imputeflow.trial.visits.engines.latent_normal import LatentOptions
 from imputeflow.trial.visits.engines.multilevel import TrialMultilevel
 from imputeflow.trial.visits.engines.wide import WideTrial
 from imputeflow.trial.visits.keys import TrialPlan
+from imputeflow.trial.visits.latent_deltas import LATENT_WORDS, LatentDeltas
 from imputeflow.trial.visits.requirements import OF_MEANS, requirements_of
 from imputeflow.trial.visits.shifts import Deltas, imputer_assuming
 from imputeflow.trial.visits.subject_table import TrialSubjects
@@ -132,7 +132,9 @@ class VisitsEndpoint(TrialPlan, TrialEndpoint):
         if imputation.engine != BY_THE_TABLE:
             return imputation
         keys = imputation.options.keys()
-        is_latent = keys <= LatentOptions.model_fields.keys() and not imputation.by and not imputation.learn_from
+        is_latent = (
+            keys <= LatentOptions.model_fields.keys() and not imputation.by and not imputation.learn_from
+        )
         if is_latent and dataset is not None:
             account = account_of(dataset, self)
             varies = any(len(account.layout.changes(account.dataset.frame[name])) for name in self.auxiliary)

@@ -1,6 +1,5 @@
 """The plan's `trial` section where the outcome is measured at visits."""
 
-from imputeflow.plan.imputation import BY_THE_TABLE
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -9,12 +8,15 @@ from pydantic import Field, FiniteFloat, field_validator, model_validator
 from imputeflow.endpoint import Endpoint
 from imputeflow.errors import PlanError
 from imputeflow.plan.data import Level, Names, label
+from imputeflow.plan.imputation import BY_THE_TABLE
 from imputeflow.section import Key, Section, one_or_many
 from imputeflow.trial.direction import Direction
 from imputeflow.trial.keys import Assumption, BaselineAssumption, ModelAssumption, Trial, kind_of_outcome
 
 NAMED_VALUES = ("baseline", "own_worst", "trial_worst", "failure")
-WHAT_A_VALUE_IS = f"Give a number on the outcome's scale, one of its levels, or one of: {', '.join(NAMED_VALUES)}."
+WHAT_A_VALUE_IS = (
+    f"Give a number on the outcome's scale, one of its levels, or one of: {', '.join(NAMED_VALUES)}."
+)
 
 
 class OnEvent(Section):
@@ -48,9 +50,7 @@ class OnEvent(Section):
     @model_validator(mode="after")
     def _keys_suit_the_strategy(self) -> Self:
         if self.strategy == "composite" and self.value is None:
-            raise ValueError(
-                f"A composite needs its `value`: a number, or one of {', '.join(NAMED_VALUES)}."
-            )
+            raise ValueError(f"A composite needs its `value`: a number, or one of {', '.join(NAMED_VALUES)}.")
         if self.strategy != "composite" and self.value is not None:
             raise ValueError("Only the composite strategy assigns a `value`. Remove it.")
         if self.overrides and self.assume is not None:

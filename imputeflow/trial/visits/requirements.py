@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.plan.analysis import AnalysisPlan
-from imputeflow.section import one_or_many
-from imputeflow.trial.requirements import Requirements, read_by_where
+from imputeflow.trial.requirements import Requirements, named_subgroups, read_by_where
 from imputeflow.trial.visits.table.account import Account
 
 # These read only means, which unrounded draws keep exactly.
@@ -16,12 +15,9 @@ OF_MEANS = ("ancova", "mmrm")
 
 def requirements_of(analyses: Mapping[str, AnalysisPlan], account: Account) -> Requirements:
     plan = account.plan
-    named = [
-        str(name) for each in analyses.values() for name in one_or_many(each.options.get("subgroups") or ())
-    ]
     # A `where` on any other column may choose by what happened after randomisation, as a per-protocol flag does.
     chosen = read_by_where(analyses) & {*plan.all_covariates, *plan.auxiliary}
-    subgroups = tuple(name for name in dict.fromkeys(named) if _is_seen_in_each_arm(account, name))
+    subgroups = tuple(name for name in named_subgroups(analyses) if _is_seen_in_each_arm(account, name))
     reads_only_means = all(each.model in OF_MEANS for each in analyses.values())
     return Requirements(
         bool(subgroups or chosen),

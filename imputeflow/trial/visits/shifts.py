@@ -1,10 +1,10 @@
 """How outcomes at visits are varied: by deltas, and by other assumptions about dropout."""
 
-from imputeflow.errors import PlanError
 from collections.abc import Sequence
 from dataclasses import replace
 
 from imputeflow.analysis.fits import Analysis
+from imputeflow.errors import PlanError
 from imputeflow.imputation.imputer import Imputer, prepare
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.imputation import ImputationPlan

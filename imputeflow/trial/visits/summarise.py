@@ -42,9 +42,7 @@ def summarise_trial(sets: ImputedSets, table: Account) -> TrialSummary:
         visits=layout.visits,
         reference=layout.arms[0],
         estimand=plan.estimand and plan.estimand.model_dump(exclude_none=True),
-        arms={
-            name: _arm(table, layout.arm == at, observed, completed) for at, name in enumerate(layout.arms)
-        },
+        arms={name: _arm(table, members, observed, completed) for name, members in layout.members.items()},
         intercurrent_events=_intercurrent_events(table, default, filling.if_hypothetical),
         cells=_cells(table, filling, is_imputed=len(sets) > 0),
         retrieved=filling.retrieved,

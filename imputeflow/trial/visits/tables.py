@@ -123,7 +123,10 @@ def _estimate_lines(
         return [text_at(tables.place(by_arm[arm])) if arm in by_arm else "" for arm in arms]
 
     for by_arm in filter(None, (means, effects)):
-        yield tables.measure(by_arm[arms[-1]]), cells(by_arm, lambda place: tables.estimate(place)[0])
+        yield (
+            tables.measure(next(iter(by_arm.values()))),
+            cells(by_arm, lambda place: tables.estimate(place)[0]),
+        )
         yield f"  {tables.limits}", cells(by_arm, lambda place: tables.estimate(place)[1])
     for heading, name in P_VALUES.items():
         yield f"  {heading}", cells(effects, partial(tables.p_value, name=name))

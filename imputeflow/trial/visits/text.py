@@ -1,10 +1,10 @@
 """The methods' sentences on an outcome at visits. Each count comes from what was done."""
 
-from imputeflow.plan.data import label
 from collections import Counter
 from collections.abc import Iterator
 
 from imputeflow.context import Context
+from imputeflow.plan.data import label
 from imputeflow.study.results import Results
 from imputeflow.trial.sensitivity.result import strategy_name
 from imputeflow.trial.visits.keys import OnEvent, TrialPlan

@@ -70,12 +70,16 @@ class LatentNormal(Engine):
         coded = np.array([encode(frame[name], columns[name]) for name in wide.outcomes])
         codes = np.nan_to_num(coded, nan=-1).astype(np.intp)
         if len(np.unique(codes[codes >= 0])) < 2:
-            raise DataError("The outcome has one level only, so there is nothing to compare. Check its column.")
+            raise DataError(
+                "The outcome has one level only, so there is nothing to compare. Check its column."
+            )
         self._is_missing = codes < 0
         assumption, onset = account.intercurrent.assumed(options.after_dropout, account.dropout)
         self._dropout = LatentDropout(codes, len(levels), assumption, onset)
         self._design = LatentDesign(wide, options.subgroups)
-        self._chained = prepare(wide.dataset, ImputationPlan(seed=0)).engine if self._design.incomplete else None
+        self._chained = (
+            prepare(wide.dataset, ImputationPlan(seed=0)).engine if self._design.incomplete else None
+        )
 
         self.dataset, self.cells = account.dataset, wide.cells
         self.events = [*wide.events, *_sparse_outcomes(codes, len(levels), wide)]
@@ -86,7 +90,9 @@ class LatentNormal(Engine):
             }
         )
         cells = by_cell(assumption, onset, layout.arm, layout.visits, ())
-        filling = Filling(assumptions=sorted(named), counts=counts_by_assumption(account, cells), is_latent=True)
+        filling = Filling(
+            assumptions=sorted(named), counts=counts_by_assumption(account, cells), is_latent=True
+        )
         methods = dict.fromkeys(wide.outcomes, "latent_normal")
         self.model = {
             "engine": "latent_normal",
@@ -122,14 +128,20 @@ class LatentNormal(Engine):
 
     def _drawn_together(self, rngs: Sequence[np.random.Generator]) -> Iterator[LatentSet]:
         covariates = [self._covariates(rng) for rng in rngs]
-        own, reference = map(np.array, zip(*(self._design.matrices(each.fills) for each in covariates), strict=True))
+        own, reference = map(
+            np.array, zip(*(self._design.matrices(each.fills) for each in covariates), strict=True)
+        )
         chains = LatentChains(self._dropout.in_chain, own, rngs)
         traces = self._run(chains)
-        latent = self._dropout.completed(chains, chains.coefficients @ own, chains.coefficients @ reference, rngs)
+        latent = self._dropout.completed(
+            chains, chains.coefficients @ own, chains.coefficients @ reference, rngs
+        )
         for values, edges, draw, trace in zip(latent, chains.edges(), covariates, traces, strict=True):
             by_visit = {
                 name: {"mean": means, "sd": sds}
-                for name, means, sds, is_missing in zip(self._wide.outcomes, *trace, self._is_missing, strict=True)
+                for name, means, sds, is_missing in zip(
+                    self._wide.outcomes, *trace, self._is_missing, strict=True
+                )
                 if is_missing.any()
             }
             yield LatentSet(values[self._is_missing], edges[:, 1:-1], replace(draw, traces=by_visit))
@@ -175,7 +187,9 @@ def _levels_of(wide: WideTrial) -> tuple[object, ...]:
             )
         key = ("data", "columns", column.name, "levels")
         if column.levels != columns[0].levels:
-            raise PlanError(f"The visits share one list of levels. Give it those of '{columns[0].name}'.", key)
+            raise PlanError(
+                f"The visits share one list of levels. Give it those of '{columns[0].name}'.", key
+            )
         is_numeric = not any(isinstance(level, str) for level in column.levels)
         if is_numeric and any(low >= high for low, high in pairwise(column.levels)):
             raise PlanError(

@@ -18,7 +18,14 @@ from imputeflow.imputation.joint.panel import Panel
 from imputeflow.trial.filling import DRAWN_APART, Filling, Retrieval
 from imputeflow.trial.layout import find_label
 from imputeflow.trial.visits.engines.any_engine import require_every_arm
-from imputeflow.trial.visits.engines.assumed import REGRESSIONS, SHIFTS, by_cell, counts_by_assumption, stand_in_of, with_stand_in
+from imputeflow.trial.visits.engines.assumed import (
+    REGRESSIONS,
+    SHIFTS,
+    by_cell,
+    counts_by_assumption,
+    stand_in_of,
+    with_stand_in,
+)
 from imputeflow.trial.visits.engines.recipients import KEY, Recipients, Regressors
 from imputeflow.trial.visits.engines.wide import WideTrial
 from imputeflow.trial.visits.keys import RetrievedPlan

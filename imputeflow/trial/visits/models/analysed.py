@@ -41,8 +41,7 @@ def analysed_at_visits(model: "TrialModel", table: Table, sets: ImputedSets) -> 
         layout.first_visit and not account.dataset.columns[layout.columns[0]].is_categorical
     )
     arms = {}
-    for at, name in enumerate(layout.arms):
-        members = layout.arm == at
+    for name, members in layout.members.items():
         own = {"baseline": _summary(account.baseline("")[members & is_analysed])} if has_baseline else {}
         arms[name] = analysed_arm(members, is_analysed, reasons, kinds, **own)
     return Analysed(visits=[layout.visits[at] for at in read], arms=arms)

@@ -43,7 +43,9 @@ class MeanScore(OrderedModel):
     """
 
     Options = MeanScoreOptions
-    presentation = Presentation("Difference in mean score (SE)", fits_each_visit=True, has_large_sample_df=True)
+    presentation = Presentation(
+        "Difference in mean score (SE)", fits_each_visit=True, has_large_sample_df=True
+    )
     pools_itself = True
     is_regression = False
     infers = True
@@ -64,7 +66,9 @@ class MeanScore(OrderedModel):
     def __init__(self, request: Request, options: MeanScoreOptions) -> None:
         super().__init__(request, options)
         pooling = ["pooling the test's signed root"] if self.needs_sets else []
-        self.settle(_TITLES[options.scores], *self.clauses(), "with the standard error of no difference", *pooling)
+        self.settle(
+            _TITLES[options.scores], *self.clauses(), "with the standard error of no difference", *pooling
+        )
 
     def fit_subjects(self, subjects: Subjects, cache: dict[object, Any]) -> Fit:
         stratum, arm = self.stratum_of(subjects, cache), subjects.layout.arm
@@ -109,7 +113,9 @@ class MeanScore(OrderedModel):
             yield Event("strata_dropped", None, message)
 
     def check_joint_test(self, key: Key) -> None:
-        raise PlanError("Each pair of arms is tested on its own. For a joint test use `model: proportional_odds`.", key)
+        raise PlanError(
+            "Each pair of arms is tested on its own. For a joint test use `model: proportional_odds`.", key
+        )
 
     def infer(self, term: Term, row: Mapping[str, float], evidence: Sequence[np.ndarray]) -> dict[str, float]:
         if not evidence:

@@ -12,8 +12,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from imputeflow.analysis.counts import Analysed
-from imputeflow.analysis.fits import Analysis, Fits
-from imputeflow.analysis.further import Subgroups
+from imputeflow.analysis.fits import Analysis
 from imputeflow.analysis.model import Request
 from imputeflow.errors import AnalysisError, PlanError, SubjectsError, name_some, require_columns
 from imputeflow.events import Event
@@ -25,10 +24,10 @@ from imputeflow.pooling.fit import Fit, Scale, Term
 from imputeflow.trial.filling import Filling
 from imputeflow.trial.layout import Layout, find_label
 from imputeflow.trial.margin import Margin
+from imputeflow.trial.subgroups import subgroup_levels
 from imputeflow.trial.visits.keys import visits_of
 from imputeflow.trial.visits.models.analysed import analysed_at_visits
 from imputeflow.trial.visits.models.options import PlannedModel
-from imputeflow.trial.visits.models.subgroups import fit_subgroups, subgroup_levels
 from imputeflow.trial.visits.models.subjects import Modifier, Subjects, while_on_treatment
 from imputeflow.trial.visits.table.account import Account, account_of, require_positive
 from imputeflow.trial.visits.table.assigned import assigned_values
@@ -49,9 +48,6 @@ class TrialModel(PlannedModel):
 
     `reported` lists the positions, among the visits after baseline, that can have terms.
     """
-
-    # What the reader should know of the model that `modified_by` gives.
-    interaction_note = ""
 
     def __init__(self, request: Request, options: Any) -> None:
         self.check_plan(options, request.endpoint, request.formula, request.key)
@@ -154,7 +150,10 @@ class TrialModel(PlannedModel):
     def require_numbers(self) -> None:
         for name in self.trial.outcome_columns:
             if not pd.api.types.is_numeric_dtype(self.dataset.frame[name]):
-                raise PlanError(f"'{name}' holds categories. Use the model responder, proportional_odds or mean_score.", (*self.key, "model"))
+                raise PlanError(
+                    f"'{name}' holds categories. Use the model responder, proportional_odds or mean_score.",
+                    (*self.key, "model"),
+                )
 
     def choose_visits(self, given: Sequence[Level], summaries: Sequence[str | None]) -> list[str | None]:
         """For a model that fits each visit apart: the last by default. While on treatment, the `summaries`."""
@@ -387,10 +386,8 @@ class TrialModel(PlannedModel):
         found = {}
         if self.ratio == "geometric mean ratio" and term.scale == "log_ratio":
             found["percent_change"] = 100 * np.expm1(row["estimate"])
-        if self.margin and self.is_comparison(term) and row["std_error"] > 0:
-            found["p_margin"] = self.margin.p_value(
-                (row["estimate"] - self.margin.value) / row["std_error"], row["df"]
-            )
+        if self.margin and self.is_comparison(term):
+            found |= self.margin.tested(row)
         return found
 
     def _without(self, column: str) -> Self:
@@ -404,7 +401,6 @@ class TrialModel(PlannedModel):
         return variant
 
     def modified_by(self, column: str) -> Self:
-        """The model with the column and its product with the arm. Its terms are those products, at each visit."""
         variant, count = self._without(column), (len(self.layout.arms) - 1) * (len(self.levels[column]) - 1)
         variant._modifier, variant.infers = column, False
         variant.terms = [
@@ -420,8 +416,11 @@ class TrialModel(PlannedModel):
     def counts(self, analysis: Analysis, sets: ImputedSets) -> Analysed:
         return analysed_at_visits(self, analysis.first_table(sets), sets)
 
-    def subgroups(self, fits: Fits) -> Subgroups:
-        return fit_subgroups(self, fits)
+    def leading_effects(self) -> list[str]:
+        """Those at the last visit; while on treatment, all."""
+        effects = [term for term in self.terms if term.role == "effect"]
+        last = [term.visit for term in effects if term.visit is not None][-1]
+        return [term.label for term in effects if term.visit == last or self.trial.is_while_on_treatment]
 
 
 def apart(blocks: Sequence[np.ndarray]) -> np.ndarray:

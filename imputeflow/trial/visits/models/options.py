@@ -3,24 +3,17 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import FiniteFloat, field_validator
+from pydantic import field_validator
 
-from imputeflow.analysis.model import AnalysisModel, Presentation
+from imputeflow.analysis.model import Presentation
 from imputeflow.endpoint import Endpoint
 from imputeflow.errors import PlanError
 from imputeflow.section import Key, Section, one_or_many
 from imputeflow.trial.direction import Direction
-from imputeflow.trial.margin import Margin
+from imputeflow.trial.margin import ComparisonOptions, Margin
+from imputeflow.trial.subgroups import ArmsModel
 from imputeflow.trial.visits.keys import TrialPlan
 from imputeflow.trial.visits.models.subjects import LsMeans
-
-
-class ComparisonOptions(Section):
-    margin: FiniteFloat | None = None
-    superiority: bool = False
-    subgroups: tuple[str, ...] = ()
-
-    _subgroups_listed = field_validator("subgroups", mode="before")(one_or_many)
 
 
 class TrialOptions(ComparisonOptions):
@@ -36,13 +29,11 @@ class LinearOptions(TrialOptions):
     lsmeans: LsMeans = "counterfactual"
 
 
-class PlannedModel(AnalysisModel):
+class PlannedModel(ArmsModel):
     """The side of a trial's model that `lock` can ask."""
 
     Options: ClassVar[type[Section]] = TrialOptions
     presentation = Presentation("Difference (SE)", "LS mean (SE)", "Geometric LS mean", fits_each_visit=True)
-    # Whether it is a regression on the trial's covariates, which can take a subgroup's product with the arm.
-    is_regression: ClassVar[bool] = True
     takes_failures: ClassVar[bool] = False
 
     @classmethod

@@ -62,7 +62,9 @@ class OrderedModel(TrialModel):
         if any(isinstance(level, str) for level in levels):
             return levels
         if levels != sorted(levels):
-            raise PlanError("List the numbers in rising order, and say which end is better with trial.better.", key)
+            raise PlanError(
+                "List the numbers in rising order, and say which end is better with trial.better.", key
+            )
         return []
 
     def _question_the_alphabet(self, name: str, levels: list[str]) -> None:

@@ -42,7 +42,9 @@ class ProportionalOdds(OrderedModel):
     def __init__(self, request: Request, options: ProportionalOddsOptions) -> None:
         super().__init__(request, options)
         self.settle(
-            "proportional-odds logistic regression on arm", *self.clauses(), "giving the odds ratio of a higher level"
+            "proportional-odds logistic regression on arm",
+            *self.clauses(),
+            "giving the odds ratio of a higher level",
         )
 
     def fit_subjects(self, subjects: Subjects, cache: dict[object, Any]) -> Fit:

@@ -23,10 +23,9 @@ from imputeflow.trial.belonging import is_constant_within
 from imputeflow.trial.blank_flags import with_blank_flags
 from imputeflow.trial.direction import Direction
 from imputeflow.trial.layout import Layout
-from imputeflow.trial.margin import Margin
+from imputeflow.trial.margin import ComparisonOptions, Margin
 from imputeflow.trial.visits.keys import TrialPlan
 from imputeflow.trial.visits.models.model import TrialModel
-from imputeflow.trial.visits.models.options import ComparisonOptions
 from imputeflow.trial.visits.table.scale import as_measure, as_values, rounded
 
 OF_RESPONDERS = Presentation(

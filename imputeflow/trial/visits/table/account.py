@@ -3,7 +3,6 @@
 It is built once for a table and a `trial` section. The imputation, the analyses, the counts and ADaM all read it.
 """
 
-from imputeflow.trial.visits.table.levels import with_shared_levels
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -30,6 +29,7 @@ from imputeflow.trial.visits.table.intercurrent import (
     event_rows,
     read_intercurrent_events,
 )
+from imputeflow.trial.visits.table.levels import with_shared_levels
 from imputeflow.trial.visits.table.missed_visits import able_to_miss, with_missed_visits, without_stray_blanks
 from imputeflow.trial.visits.table.questions import ask_what_the_outcome_is
 from imputeflow.trial.visits.table.scale import as_values, other_measures, step_of

@@ -1,13 +1,13 @@
 """The values that the composite strategy assigns. They come from observed values alone, so all sets share them."""
 
-from imputeflow.plan.data import label
-from imputeflow.data.kinds import kind_of
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from imputeflow.data.kinds import kind_of
 from imputeflow.errors import PlanError, SubjectsError
+from imputeflow.plan.data import label
 
 if TYPE_CHECKING:
     from imputeflow.trial.visits.table.account import Account
@@ -22,7 +22,9 @@ def assigned_values(table: "Account", without: int | None = None) -> np.ndarray:
     if not events.assigned.any():
         return values
     column = table.dataset.columns.get(table.layout.columns[-1])
-    if (column and column.is_categorical) or kind_of(table.dataset.frame[table.layout.columns[-1]]) != "number":
+    if (column and column.is_categorical) or kind_of(
+        table.dataset.frame[table.layout.columns[-1]]
+    ) != "number":
         return _assigned_levels(table, column.levels if column else ())
     seen = np.where(events.set_aside, np.nan, table.outcomes)
     for value, cells in events.values.items():
@@ -51,7 +53,8 @@ def _assigned_levels(table: "Account", levels: Sequence[Any]) -> np.ndarray:
         alike = [level for level in levels if level == value or label(level) == label(value)]
         if levels and not alike:
             raise PlanError(
-                f"'{label(value)}' is not one of the outcome's levels. Assign one of those, or `value: failure`.", _KEY
+                f"'{label(value)}' is not one of the outcome's levels. Assign one of those, or `value: failure`.",
+                _KEY,
             )
         found[value] = alike[0] if alike else value
     has_words = any(isinstance(level, str) for level in found.values())
@@ -63,14 +66,19 @@ def _assigned_levels(table: "Account", levels: Sequence[Any]) -> np.ndarray:
 
 def check_assigned(table: "Account") -> None:
     layout, assigned = table.layout, table.intercurrent.assigned
-    kinds = {(column.is_categorical, column.levels) for column in map(table.dataset.columns.__getitem__, layout.columns)}
+    kinds = {
+        (column.is_categorical, column.levels)
+        for column in map(table.dataset.columns.__getitem__, layout.columns)
+    }
     has_categories = any(is_categorical for is_categorical, _ in kinds)
     if not has_categories:
         table.plan.refuse_levels_as_values()
     if not assigned.any():
         return
     if len(kinds) > 1:
-        raise PlanError("The visits differ in their levels, so none can be assigned. Declare the same for all.", _KEY)
+        raise PlanError(
+            "The visits differ in their levels, so none can be assigned. Declare the same for all.", _KEY
+        )
     values = assigned_values(table)
     if has_categories:
         return

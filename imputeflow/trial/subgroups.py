@@ -1,14 +1,16 @@
 """An analysis repeated in each level of a baseline column, and the test that its effects are the same in all."""
 
-from collections.abc import Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from imputeflow.analysis.fits import Fits
 from imputeflow.analysis.further import Interaction, SubgroupLevel, Subgroups
+from imputeflow.analysis.model import AnalysisModel
 from imputeflow.analysis.pool import pool
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import AnalysisError, PlanError
@@ -18,31 +20,57 @@ from imputeflow.pooling import joint
 from imputeflow.pooling.fit import Term
 from imputeflow.pooling.inference import table_record
 from imputeflow.section import Key
-
-if TYPE_CHECKING:
-    from imputeflow.trial.visits.models.model import TrialModel
+from imputeflow.trial.order import stated_order
 
 _MOST_LEVELS = 30
 _IN_ONE_MODEL = "Each test is of the products of the column with the arm, in one model of all subjects."
 _OF_LEVELS = "Each test compares the levels' own estimates."
 
 
+class ArmsModel(AnalysisModel):
+    """A model that compares arms. Where the plan lists `subgroups`, it is fitted again in each of their `levels`."""
+
+    # Whether it is a regression on the trial's covariates, which can take a subgroup's product with the arm.
+    is_regression: ClassVar[bool] = True
+    # What the reader should know of the model that `modified_by` gives.
+    interaction_note = ""
+    dataset: Dataset
+    terms: list[Term]
+    levels: Mapping[str, Sequence[Any]]
+
+    @abstractmethod
+    def within(self, column: str, level: object) -> Self: ...
+
+    @abstractmethod
+    def modified_by(self, column: str) -> Self:
+        """The model with the column and its product with the arm. Its terms are those products."""
+
+    def leading_effects(self) -> list[str]:
+        """Those that tables and plots show by subgroup."""
+        return list(self.comparisons)
+
+    def subgroups(self, fits: Fits) -> Subgroups:
+        return fit_subgroups(self, fits)
+
+
 def subgroup_levels(dataset: Dataset, name: str, key: Key) -> list[Any]:
-    """As a table's arrays hold them, in their declared order or else sorted."""
+    """As a table's arrays hold them, in their declared order, or that of their numeric twin, or else sorted."""
     levels = pd.unique(as_array(dataset.frame[name].dropna())).tolist()
     if len(levels) > _MOST_LEVELS:
         raise PlanError(
             f"'{name}' has {len(levels)} values. Group them in a column of at most {_MOST_LEVELS} levels.",
             (*key, "subgroups"),
         )
-    declared = list(dataset.columns[name].levels) if name in dataset.columns else []
+    declared = stated_order(dataset, name) or list(
+        dataset.columns[name].levels if name in dataset.columns else ()
+    )
     return sorted(
         levels,
         key=declared.index if set(levels) <= set(declared) else lambda each: (isinstance(each, str), each),
     )
 
 
-def fit_subgroups(model: "TrialModel", fits: Fits) -> Subgroups:
+def fit_subgroups(model: ArmsModel, fits: Fits) -> Subgroups:
     effects = [term for term in model.terms if term.role == "effect"]
     levels, interactions = [], list[Interaction]()
     for column, values in model.levels.items():
@@ -61,13 +89,11 @@ def fit_subgroups(model: "TrialModel", fits: Fits) -> Subgroups:
             interactions += _products(column, _refitted(fits, model.modified_by(column)), effects, fits)
         else:
             interactions += (_differences(column, found, term) for term in effects)  # type: ignore[arg-type]
-    last = [term.visit for term in effects if term.visit is not None][-1]
-    leading = [term.label for term in effects if term.visit == last or model.trial.is_while_on_treatment]
     text = _IN_ONE_MODEL + model.interaction_note if model.is_regression else _OF_LEVELS
-    return Subgroups(leading=leading, levels=levels, interactions=interactions, text=text)
+    return Subgroups(leading=model.leading_effects(), levels=levels, interactions=interactions, text=text)
 
 
-def _refitted(fits: Fits, variant: "TrialModel") -> Fits | str:
+def _refitted(fits: Fits, variant: ArmsModel) -> Fits | str:
     """Or the reason why it cannot be fitted."""
     try:
         return fits.analysis.with_model(variant, contrasts={}).fit_each(fits.sets)
