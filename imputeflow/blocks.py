@@ -57,6 +57,21 @@ class Topic(IntEnum):
     OTHER = auto()
 
 
+# The kinds of exhibit, in their usual order. Those ON_REQUEST are written only where a plan's `submission` asks.
+TABLES = ("disposition", "result", "subgroups", "hypotheses", "sensitivity", "tipping_point", "comparators")
+FIGURES = ("dropout_plot", "curves", "forest_plot", "subgroup_plot", "sensitivity_plot")
+KINDS = (*TABLES, *FIGURES)
+ON_REQUEST = (
+    "subgroups",
+    "comparators",
+    "dropout_plot",
+    "curves",
+    "forest_plot",
+    "subgroup_plot",
+    "sensitivity_plot",
+)
+
+
 @dataclass(frozen=True)
 class Exhibit:
     """A table or a figure of a study report, with the subject of its title. `analysis` is the one that it shows."""
@@ -66,3 +81,5 @@ class Exhibit:
     content: ResultTable | Plot
     analysis: str | None = None
     is_across_estimands: bool = False
+    # Whether it follows the others of its kind and analysis, as contrasts follow the table of the visits.
+    is_supplement: bool = False

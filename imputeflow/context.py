@@ -39,8 +39,15 @@ class Context:
         """Its estimands, or else itself."""
         return list(self.estimands.values()) or [self]
 
+    @property
+    def parameter_names(self) -> list[str | None]:
+        """What a plan may call the outcome: by its estimand, its PARAMCD, or its column."""
+        frame = self.dataset.frame
+        codes = frame["PARAMCD"].dropna().unique() if "PARAMCD" in frame else []
+        return [self.name, *(codes if len(codes) == 1 else ()), *self.plan.endpoint.analysed_columns]
+
     @cached_property
     def decimals(self) -> int | None:
         """Those of the outcome's own values."""
-        stated = self.plan.submission.decimals if self.plan.submission else None
+        stated = self.plan.submission and self.plan.submission.decimals_of(*self.parameter_names)
         return self.plan.endpoint.decimals(self.dataset) if stated is None else stated

@@ -88,7 +88,7 @@ class Simulation(Engine):
         is_custom = settings.share is not None or bool(settings.columns)
         self.mechanism = settings.mechanism or ("patterns" if has_gaps and not is_custom else "mar")
         self.population = Population(dataset, plan, self.analysis, self._analysed, self._deletion())
-        imputation, notes = _under_mar(plan.imputation)
+        imputation, notes = _under_mar(plan.endpoint.with_engine(plan.imputation, dataset))
         self.plan = plan.model_copy(update={"endpoint": self.population.endpoint, "imputation": imputation})
         self.dataset, self.cells, self.model = self.population.whole(), {}, {}
         with one_blas_thread():

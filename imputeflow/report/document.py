@@ -6,33 +6,43 @@ from dataclasses import replace
 from imputeflow.blocks import Plot
 from imputeflow.context import Context
 from imputeflow.number_formats import FORMATS
-from imputeflow.report.pages import TEXT_WIDTH, Page, Picture, Row, picture_room, split
-from imputeflow.study.exhibits import numbered_exhibits
+from imputeflow.report.pages import TEXT_WIDTH, Page, Picture, Row, is_long, picture_room, split
+from imputeflow.study.exhibits import Numbered
 from imputeflow.study.methods import methods_blocks
 from imputeflow.tables import ResultTable
+from imputeflow.wording import listed
 
 
-def pages_of(whole: Context, lock_statement: str | None) -> Iterator[Page]:
-    for exhibit in numbered_exhibits(whole):
-        if isinstance(exhibit.content, ResultTable):
-            yield from split(_table_page(exhibit.titles, exhibit.content))
+def pages_of(whole: Context, exhibits: Sequence[Numbered], lock_statement: str | None) -> Iterator[Page]:
+    """A long footnote stands once. Later exhibits point to it."""
+    printed_at: dict[str, str] = {}
+    for exhibit in exhibits:
+        content = exhibit.content
+        own = content.footnotes if isinstance(content, ResultTable) else ()
+        notes = [*exhibit.footnotes, *(note for note in own if note not in printed_at)]
+        if earlier := list(dict.fromkeys(printed_at[note] for note in own if note in printed_at)):
+            notes.append(f"See also the footnotes to {listed(earlier)}.")
+        printed_at = {note: exhibit.number for note in own if is_long(note)} | printed_at
+        page = Page([f"{exhibit.number}: {exhibit.titles[0]}", *exhibit.titles[1:]], footnotes=notes)
+        if isinstance(content, ResultTable):
+            yield from split(_with_table(page, content))
         else:
-            yield _figure_page(exhibit.titles, exhibit.content)
+            yield _with_figure(page, content)
     yield _methods_page(whole, lock_statement)
 
 
-def _table_page(titles: Sequence[str], table: ResultTable) -> Page:
+def _with_table(page: Page, table: ResultTable) -> Page:
     rows = [
         Row([str(first.value)], True)
         if first.is_heading
         else Row([str(cell.value) for cell in (first, *others)])
         for first, *others in table.rows(FORMATS)
     ]
-    return Page(titles, [column.heading for column in table.columns], rows, table.footnotes)
+    return replace(page, heads=[column.heading for column in table.columns], rows=rows)
 
 
-def _figure_page(titles: Sequence[str], plot: Plot) -> Page:
-    page = Page(titles, footnotes=[plot.caption])
+def _with_figure(page: Page, plot: Plot) -> Page:
+    page = replace(page, footnotes=[*page.footnotes, plot.caption])
     width, height = plot.image.inches
     scale = min(TEXT_WIDTH / width, picture_room(page) / height)
     return replace(page, picture=Picture(plot.image.png(), width * scale, height * scale))

@@ -20,6 +20,8 @@ def escaped(text: str) -> str:
     def one(character: str) -> str:
         if character == "\n":
             return r"\line "
+        if character == "\N{NO-BREAK SPACE}":
+            return r"\~"
         if character.isascii() and character.isprintable():
             return "\\" * (character in "\\{}") + character
         units = (character if character.isprintable() else " ").encode("utf-16-be")

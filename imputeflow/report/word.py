@@ -43,7 +43,7 @@ def write_docx(pages: Sequence[Page], study: str, source: str, path: Path) -> No
 
 
 def _printable(text: str) -> str:
-    return "".join(each if each.isprintable() or each == "\n" else " " for each in text)
+    return "".join(each if each.isprintable() or each in "\n\N{NO-BREAK SPACE}" else " " for each in text)
 
 
 def _write(paragraph: Any, text: str, is_bold: bool = False, is_centred: bool = False) -> Any:

@@ -131,9 +131,12 @@ class AnalysisTables:
         is_by_visit = any(self.place(term).visit for term in analysis.terms)
         for measure, lines in effects.items():
             subject = "Contrasts" if is_by_visit else "Estimates"
-            if len(effects) > 1:
+            if analysis.counts and not is_by_visit:
+                subject = f"Comparison of the Arms: {measure.removesuffix(' (SE)')}"
+            elif len(effects) > 1:
                 subject += f": {measure.removesuffix(' (SE)')}"
-            yield Exhibit("result", subject, self.table("Term", [(None, lines)]), self.name)
+            table = self.table("Term", [(None, lines)])
+            yield Exhibit("result", subject, table, self.name, is_supplement=is_by_visit)
         for lines in means.values():
             table = self.table("Arm", [(None, lines)])
             yield Exhibit(
@@ -141,7 +144,7 @@ class AnalysisTables:
             )
         if subgroups := analysis.subgroups:
             table = self.table("Subgroup", list(self._subgroup_blocks(subgroups)), subgroups.text)
-            yield Exhibit("subgroups", "Subgroups", table, self.name)
+            yield Exhibit("subgroups", "Comparison of the Arms in Subgroups", table, self.name)
 
     def _subgroup_blocks(self, subgroups: Subgroups) -> Iterator[Block]:
         for term, column in product(
@@ -153,6 +156,6 @@ class AnalysisTables:
                 size = self.statistics.text(self.whole._replace(subgroup=subgroup), " (n={})", "n")
                 lines.append(Line(level.level + size, term, place._replace(subgroup=subgroup)))
             test = self.statistics.text(
-                place._replace(subgroup=column), " (interaction p: {})", "p.interaction"
+                place._replace(subgroup=column), " (interaction p:\N{NO-BREAK SPACE}{})", "p.interaction"
             )
             yield f"{term}, by {column}{test}", lines

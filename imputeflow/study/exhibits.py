@@ -1,27 +1,37 @@
 """A run's statistics, and its tables and figures as section 14 of a study report numbers them (ICH E3)."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 
-from imputeflow.blocks import Exhibit, Plot
+from imputeflow.blocks import KINDS, ON_REQUEST, Exhibit, Plot
 from imputeflow.context import Context
+from imputeflow.plan.submission import OutputPlan, SubmissionPlan
 from imputeflow.results import Result
 from imputeflow.statistics import Place, Statistic, Statistics, statistics_at
 from imputeflow.study.steps import ACROSS_ESTIMANDS, WITHIN_AN_ESTIMAND, results_by_step
 from imputeflow.tables import ResultTable
 
-# The kinds of exhibit, in the order in which they stand. Another package's kind comes after those of its analysis.
-_OF_DISPOSITION = ("disposition",)
-_ORDER = ("result", "subgroups", "sensitivity", "tipping_point", "forest_plot", "subgroup_plot")
-
 
 @dataclass(frozen=True)
 class Numbered:
-    """The first title has the number."""
+    """`number` is such as "Table 14.2.1". The user's own `footnotes` stand before the content's."""
 
+    number: str
     titles: Sequence[str]
     content: ResultTable | Plot
+    footnotes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Exhibits:
+    """`notes` tell the user what the plan asked for in vain."""
+
+    chosen: list[Numbered]
+    notes: list[str]
+
+
+_Found = tuple[Context, Exhibit]
 
 
 def _results_of(whole: Context) -> Iterator[tuple[Context, Result]]:
@@ -59,50 +69,100 @@ def _statistics_within(part: Context) -> list[Statistic]:
     return sorted(found, key=lambda statistic: statistic.place.analysis is not None)
 
 
-def numbered_exhibits(whole: Context) -> Iterator[Numbered]:
-    statistics = statistics_of(whole)
+def exhibits_of(whole: Context) -> Exhibits:
+    """Those that the plan's `submission.outputs` lists, in its order; or else the usual ones."""
+    statistics, settings = statistics_of(whole), whole.plan.submission or SubmissionPlan()
     found = [
         (context, exhibit)
         for context, result in _results_of(whole)
         for exhibit in result.to_exhibits(context, statistics)
     ]
-    found.sort(key=lambda each: _position(each[0], each[1], whole))
-    numbers, last = Counter[str](), None
-    for context, exhibit in found:
-        section, titles = _section(exhibit), _titles(context, exhibit)
-        goes_on = isinstance(exhibit.content, ResultTable) and titles == last
-        if not goes_on:
-            numbers[section] += 1
-        title = f"{section}.{numbers[section]}: {titles[0]}"
-        yield Numbered([f"{title} (further columns)" if goes_on else title, *titles[1:]], exhibit.content)
-        last = titles
+    found.sort(key=lambda each: _position(*each, whole))
+    notes = list(_unused_decimals(settings, whole))
+    if isinstance(settings.outputs, tuple):
+        groups = [
+            (entry, [each for each in found if _is_asked_for(*each, entry)]) for entry in settings.outputs
+        ]
+        exported = {None, *(part.name for part in whole.parts)}
+        notes += (
+            f"submission.outputs asks for '{entry.show}', but the run has no such table or figure to show there."
+            for entry, own in groups
+            if not own and entry.estimand in exported
+        )
+    else:
+        usual = [each for each in found if settings.outputs == "all" or each[1].kind not in ON_REQUEST]
+        groups = [(OutputPlan(show=each[1].kind), [each]) for each in usual]
+    return Exhibits(list(_numbered(groups, settings)), notes)
+
+
+def _is_asked_for(context: Context, exhibit: Exhibit, entry: OutputPlan) -> bool:
+    return (
+        exhibit.kind == entry.show
+        and (entry.estimand in (None, context.name) or exhibit.is_across_estimands)
+        and (entry.analysis in (None, exhibit.analysis) or exhibit.analysis is None)
+    )
+
+
+def _unused_decimals(settings: SubmissionPlan, whole: Context) -> Iterator[str]:
+    if isinstance(settings.decimals, dict) and len(whole.parts) == len(whole.plan.parts()):
+        known = {name for part in whole.parts for name in part.parameter_names}
+        for name in (name for name in settings.decimals if name not in known):
+            yield f"submission.decimals names '{name}', which is no parameter, outcome or estimand of the run."
+
+
+def _numbered(
+    groups: Sequence[tuple[OutputPlan, Sequence[_Found]]], settings: SubmissionPlan
+) -> Iterator[Numbered]:
+    """Where one number of the user's covers several exhibits, they are its .1, .2 and so on. Ours avoid the user's."""
+    taken = {_stated_number(entry, own[0][1]) for entry, own in groups if entry.number and own}
+    for entry, own in groups:
+        for place, (context, exhibit) in enumerate(own, 1):
+            if entry.number:
+                number = _stated_number(entry, exhibit) + (f".{place}" if len(own) > 1 else "")
+            else:
+                candidates = (f"{_section(exhibit)}.{place}" for place in count(1))
+                number = next(each for each in candidates if each not in taken)
+                taken.add(number)
+            yield Numbered(
+                number,
+                _titles(context, exhibit, entry, settings, len(own) > 1),
+                exhibit.content,
+                entry.footnotes,
+            )
+
+
+def _word(exhibit: Exhibit) -> str:
+    return "Figure" if isinstance(exhibit.content, Plot) else "Table"
+
+
+def _stated_number(entry: OutputPlan, exhibit: Exhibit) -> str:
+    number = str(entry.number)
+    return f"{_word(exhibit)} {number}" if number[0].isdigit() else number
 
 
 def _section(exhibit: Exhibit) -> str:
-    if isinstance(exhibit.content, Plot):
-        return "Figure 14.2"
-    return "Table 14.1" if exhibit.kind in _OF_DISPOSITION else "Table 14.2"
+    return f"{_word(exhibit)} 14.{1 if exhibit.kind == 'disposition' else 2}"
 
 
 def _position(context: Context, exhibit: Exhibit, whole: Context) -> tuple[object, ...]:
+    """Another package's kind comes after ours."""
     parts = whole.parts
+    kind = KINDS.index(exhibit.kind) if exhibit.kind in KINDS else len(KINDS)
     part = len(parts) if exhibit.is_across_estimands else parts.index(context)
     analysis = list(context.plan.analyses).index(exhibit.analysis) if exhibit.analysis else -1
-    kind = _ORDER.index(exhibit.kind) if exhibit.kind in _ORDER else len(_ORDER)
-    return isinstance(exhibit.content, Plot), _section(exhibit), part, analysis, kind
+    return isinstance(exhibit.content, Plot), kind, part, analysis, exhibit.is_supplement
 
 
-def _titles(context: Context, exhibit: Exhibit) -> list[str]:
-    own = context.plan.submission.titles if context.plan.submission else ()
-    if exhibit.is_across_estimands:
-        return [exhibit.subject, *own]
-    endpoint = context.results.endpoint
-    names = {"Estimand": context.name, "Analysis": exhibit.analysis}
-    population = endpoint.population(context)
-    lines = [
-        exhibit.subject,
-        endpoint.words,
-        "; ".join(f"{kind}: {name}" for kind, name in names.items() if name),
-        population and f"Population: {population}",
-    ]
-    return [*filter(None, lines), *own]
+def _titles(
+    context: Context, exhibit: Exhibit, entry: OutputPlan, settings: SubmissionPlan, is_one_of_several: bool
+) -> list[str]:
+    """A title of the user's replaces ours, unless ours are needed to tell several exhibits apart."""
+    ours, population = [exhibit.subject], entry.population
+    if not exhibit.is_across_estimands:
+        endpoint, names = context.results.endpoint, {"Estimand": context.name, "Analysis": exhibit.analysis}
+        ours += [endpoint.words or "", "; ".join(f"{kind}: {name}" for kind, name in names.items() if name)]
+        population = population or settings.population_of(context.name)
+        if not population and (stated := endpoint.population(context)):
+            population = f"Population: {stated}"
+    lines = [*entry.title, *(ours if is_one_of_several or not entry.title else ())]
+    return [line for line in (*lines, population, *settings.titles) if line]

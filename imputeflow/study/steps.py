@@ -25,6 +25,7 @@ from imputeflow.plan.schema import Plan, in_estimand
 from imputeflow.registry import Registry
 from imputeflow.results import Result, plain
 from imputeflow.study.analyses import Perform, check_analyses, check_analysis_keys, run_analyses
+from imputeflow.study.output_keys import check_outputs
 from imputeflow.study.pooled import Analyses
 from imputeflow.study.primary import primary_terms
 from imputeflow.study.results import DataSummary, Diagnostics, GateResult, Results, ValidationSummary
@@ -124,6 +125,7 @@ def check_plan(plan: Plan) -> None:
             part.endpoint.check_plan(part)
             for step in steps_of(part):
                 step.check_plan(part)
+    check_outputs(plan)
     if plan.estimands:
         for step in steps_of(plan):
             step.check_plan(plan)

@@ -1,5 +1,6 @@
 """What the summaries of every kind of trial share."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from imputeflow.context import Context
@@ -11,6 +12,16 @@ from imputeflow.trial.keys import Trial
 from imputeflow.wording import counted, listed
 
 OUTSIDE = "Outside the population"
+# What ADaM's own population flags stand for.
+_POPULATIONS = {
+    "FASFL": "Full Analysis Set",
+    "SAFFL": "Safety",
+    "ITTFL": "Intent-To-Treat",
+    "PPROTFL": "Per-Protocol",
+    "COMPLFL": "Completers",
+    "RANDFL": "Randomized",
+    "ENRLFL": "Enrolled",
+}
 
 
 class ArmsSummary(EndpointSummary):
@@ -46,7 +57,12 @@ class ArmsSummary(EndpointSummary):
         if stated := (self.estimand or {}).get("population"):
             return str(stated)
         subjects = _subjects_of(context)
-        return (subjects.where or "all subjects") if subjects else None
+        if not subjects or not subjects.where:
+            return "all subjects" if subjects else None
+        flag = re.fullmatch(r"""\s*(\w+)\s*==\s*["']Y["']\s*""", subjects.where)
+        column = context.dataset.columns.get(flag[1]) if flag else None
+        label = re.sub(r"(?i)( population)? flag$", "", column.label or "") if column else ""
+        return label or _POPULATIONS.get(flag[1] if flag else "", subjects.where)
 
     def included(self, sizes: Mapping[str, int], context: Context) -> Iterator[str]:
         """The methods' first sentences."""

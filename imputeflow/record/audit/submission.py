@@ -18,7 +18,7 @@ from imputeflow.report.document import pages_of
 from imputeflow.report.results_data import write_results_data
 from imputeflow.report.rtf import write_rtf
 from imputeflow.report.word import write_docx
-from imputeflow.study.exhibits import statistics_of
+from imputeflow.study.exhibits import exhibits_of, statistics_of
 from imputeflow.study.recorded import RecordedPart
 
 
@@ -38,17 +38,20 @@ def write_ard(run: Run, estimand: str | None, path: Path) -> list[str]:
 
 def write_tables(run: Run, estimand: str | None, path: Path) -> list[str]:
     parts, lock = recorded_parts(run, estimand), run.manifest["lock"]
-    pages = list(pages_of(context_of(run, parts), lock and lock_statement(lock)))
+    whole = context_of(run, parts)
+    exhibits = exhibits_of(whole)
+    pages = list(pages_of(whole, exhibits.chosen, lock and lock_statement(lock)))
     ended = run.manifest["ended"][:19].replace("T", " ")
     source = f"Source: imputeflow run {run.run_id} of {run.summary['cut']}, ended {ended} UTC."
     write = write_rtf if path.suffix.lower() == ".rtf" else write_docx
     write_together({path: partial(write, pages, parts[0].study or run.summary["name"], source)})
     verdict = run.parsed_results.verdict
     if verdict and verdict.findings:
-        return [
+        points = (
             f"The run's verdict has {len(verdict.findings)} point(s) to check, which the last page lists."
-        ]
-    return []
+        )
+        return [*exhibits.notes, points]
+    return exhibits.notes
 
 
 def context_of(run: Run, parts: Sequence[RecordedPart]) -> Context:

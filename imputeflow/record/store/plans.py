@@ -9,8 +9,8 @@ from imputeflow.endpoint import KEY as ENDPOINT_KEY
 from imputeflow.endpoint import endpoint_class
 from imputeflow.errors import RecordError, name_some
 from imputeflow.plan.defaults import CHAINED_ENGINES, DEFAULT_METHODS
-from imputeflow.plan.imputation import ImputationPlan
-from imputeflow.plan.schema import Plan
+from imputeflow.plan.imputation import BY_THE_TABLE, ImputationPlan
+from imputeflow.plan.schema import Plan, in_estimand
 from imputeflow.record.store.credentials import public_address
 from imputeflow.record.store.deviations import deviations_in_words
 from imputeflow.record.store.files import digest, read_json, sha256_of, write_json
@@ -91,6 +91,9 @@ def describe_change(change: Mapping[str, Any]) -> str:
 
 
 def lock_plan(workspace: Workspace, plan: Plan, suite: Document | None, reason: str | None) -> Entry:
+    for name, part in plan.parts().items():
+        with in_estimand(plan, name):
+            part.endpoint.check_lock(part)
     locked = {"plan": plan_document(plan), "suite": suite, "methods": DEFAULT_METHODS}
     file = f"plans/{digest(locked)}.json"
     write_json(workspace.artifact(file), locked)
@@ -115,7 +118,11 @@ def under_its_lock(workspace: Workspace, plan: Plan) -> Plan:
     if not locks:
         return plan
     own = plan.imputation.model_dump(exclude_unset=True)
-    settings = _with_kept_defaults(own, plan.imputation.engine, _read_lock(workspace, locks[-1]))
+    locked, engine = _read_lock(workspace, locks[-1]), plan.imputation.engine
+    kept_engine = {}
+    if engine == BY_THE_TABLE and upgraded_plan(locked)["imputation"]["engine"] == "srmi":
+        engine = kept_engine["engine"] = "srmi"
+    settings = _with_kept_defaults(own | kept_engine, engine, locked)
     if settings == own:
         return plan
     return plan.model_copy(update={"imputation": ImputationPlan.model_validate(settings)})

@@ -187,7 +187,7 @@ class Sensitivity(JsonObject, Result):
     def to_methods(self, context: Context) -> dict[Topic, Iterator[str]]:
         from imputeflow.trial.sensitivity.text import sensitivity_sentences
 
-        return {Topic.SENSITIVITY: sensitivity_sentences(self, context.plan)}
+        return {Topic.SENSITIVITY: sensitivity_sentences(self, context)}
 
     def to_statistics(self, context: Context) -> Iterator[Statistic]:
         from imputeflow.trial.sensitivity.statistics import sensitivity_statistics
@@ -200,7 +200,12 @@ class Sensitivity(JsonObject, Result):
 
         yield from tipping_exhibits(self, context, statistics)
         for plot in sensitivity_plots(self, context.results.analyses.root):
-            yield Exhibit("sensitivity_plot", "Sensitivity", plot, self.analysis)
+            yield Exhibit(
+                "sensitivity_plot",
+                "Sensitivity to the Assumption about Missing Outcomes",
+                plot,
+                self.analysis,
+            )
 
     def to_frames(self) -> SensitivityFrames:
         grid, tipping_points, assumptions = (

@@ -7,7 +7,7 @@ from imputeflow.context import Context
 from imputeflow.statistics import Place, Statistics
 from imputeflow.study.analysis_tables import AnalysisTables, Block, Line
 from imputeflow.study.pooled import COMPARATORS
-from imputeflow.study.primary import default_terms
+from imputeflow.study.primary import default_terms, primary_terms
 from imputeflow.study.steps import results_by_step
 from imputeflow.tables import ResultTable
 from imputeflow.trial.endpoint import trial_of
@@ -15,8 +15,7 @@ from imputeflow.trial.sensitivity.responder_grid import ResponderGrid
 from imputeflow.trial.sensitivity.result import GridPoint, Sensitivity
 from imputeflow.trial.sensitivity.statistics import FURTHER_RESPONDERS, shifts_text
 
-_MOST_ACROSS = 8
-_MOST_COUNTS_ACROSS = 12
+_NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def assumption_exhibits(tables: AnalysisTables) -> Iterator[Exhibit]:
@@ -37,24 +36,23 @@ def assumption_exhibits(tables: AnalysisTables) -> Iterator[Exhibit]:
         if lines := [line for line in others if tables.statistics.has(line.place, "p.value")]:
             blocks.append((term, [Line("As planned", term, place), *lines]))
     if blocks:
+        is_primary = any(row.analysis == tables.name for row in primary_terms(tables.context.plan, results))
+        kind = "sensitivity" if assumptions or is_primary else "comparators"
         subject = "Sensitivity to the Assumption about Missing Outcomes"
-        yield Exhibit("sensitivity", subject, tables.table("Assumption", blocks), tables.name)
+        yield Exhibit(kind, subject, tables.table("Assumption", blocks), tables.name)
 
 
 def tipping_exhibits(found: Sensitivity, context: Context, statistics: Statistics) -> Iterator[Exhibit]:
     tables = AnalysisTables(context, found.analysis, statistics)
-    by_term = [(term, _grid_tables(found, term, tables)) for term in found.terms]
-    by_term += [(grid.term, _responder_tables(grid, tables)) for grid in found.responders]
-    for term, own in by_term:
-        yield from (
-            Exhibit("tipping_point", f"Tipping Point: {term}", table, found.analysis) for table in own
-        )
+    by_term = [(term, _grid_table(found, term, tables)) for term in found.terms if found.grid]
+    by_term += [(grid.term, _responder_table(grid, tables)) for grid in found.responders]
+    for term, table in by_term:
+        yield Exhibit("tipping_point", f"Tipping Point: {term}", table, found.analysis)
 
 
-def _grid_tables(found: Sensitivity, term: str, tables: AnalysisTables) -> Iterator[ResultTable]:
-    """A list where one arm varies. Where two do, a grid, which may take several tables."""
-    if not (grid := [row for row in found.grid if row.term == term]):
-        return
+def _grid_table(found: Sensitivity, term: str, tables: AnalysisTables) -> ResultTable:
+    """A list where one arm varies, and a grid where two do."""
+    grid = [row for row in found.grid if row.term == term]
     plan, word = tables.context.plan, found.shift_name
     varied = [arm for arm in grid[0].shifts if len({row.shifts[arm] for row in grid}) > 1]
     tested = "the one-sided p against the margin" if found.follows_margin else "p"
@@ -66,8 +64,8 @@ def _grid_tables(found: Sensitivity, term: str, tables: AnalysisTables) -> Itera
     def marked(text: str, row: GridPoint) -> str:
         p_value = row.p_margin if found.follows_margin else row.p_value
         if p_value is None or p_value >= level:
-            text += " *"
-        return text if row.moved else f"{text} #"
+            text += f"{_NO_BREAK}*"
+        return text if row.moved else f"{text}{_NO_BREAK}#"
 
     shift = trial_of(plan.endpoint).shift_words(tables.context).in_short
     notes = [
@@ -77,8 +75,7 @@ def _grid_tables(found: Sensitivity, term: str, tables: AnalysisTables) -> Itera
     if len(varied) != 2:
         names = (shifts_text({arm: row.shifts[arm] for arm in varied or row.shifts}) for row in grid)
         lines = [Line(marked(name, row), term, place_of(row)) for name, row in zip(names, grid, strict=True)]
-        yield tables.table(word.capitalize(), [(None, lines)], *notes)
-        return
+        return tables.table(word.capitalize(), [(None, lines)], *notes)
     references = {details.reference for details in tables.analysis.term_details.values()}
     down, across = sorted(varied, key=lambda arm: arm in references)
     cells = {}
@@ -92,11 +89,9 @@ def _grid_tables(found: Sensitivity, term: str, tables: AnalysisTables) -> Itera
     layout = (
         f"A cell has the estimate above its p. Down: the {word} in {down}. Across: the {word} in {across}."
     )
-    for start in range(0, len(acrosses), _MOST_ACROSS):
-        shown = acrosses[start : start + _MOST_ACROSS]
-        rows = [[f"{shift:g}", *(cells[shift, other] for other in shown)] for shift in downs]
-        headings = [f"{word.capitalize()} in {down}", *(f"{across}\n{other:g}" for other in shown)]
-        yield ResultTable.of_rows(headings, rows, [layout, *notes, *tables.footnotes])
+    rows = [[f"{shift:g}", *(cells[shift, other] for other in acrosses)] for shift in downs]
+    headings = [f"{word.capitalize()} in {down}", *(f"{across}\n{other:g}" for other in acrosses)]
+    return ResultTable.of_rows(headings, rows, [layout, *notes, *tables.footnotes])
 
 
 def _tipping_points(found: Sensitivity, term: str, varied: Sequence[str], tables: AnalysisTables) -> str:
@@ -113,7 +108,7 @@ def _tipping_points(found: Sensitivity, term: str, varied: Sequence[str], tables
     return " ".join(sentences) or "No tipping point lies within the grid."
 
 
-def _responder_tables(grid: ResponderGrid, tables: AnalysisTables) -> Iterator[ResultTable]:
+def _responder_table(grid: ResponderGrid, tables: AnalysisTables) -> ResultTable:
     treated, reference = grid.arms
     place = tables.place(grid.term)._replace(level=FURTHER_RESPONDERS)
 
@@ -126,7 +121,6 @@ def _responder_tables(grid: ResponderGrid, tables: AnalysisTables) -> Iterator[R
         f"p-values, if this many of the unknown outcomes are responses. Down: in {treated}. "
         f"Across: in {reference}. * Not significant in favour of {treated}."
     )
-    for start in range(0, grid.missing[1] + 1, _MOST_COUNTS_ACROSS):
-        shown = range(grid.missing[1] + 1)[start : start + _MOST_COUNTS_ACROSS]
-        rows = [[str(i), *(cell(i, j) for j in shown)] for i in range(grid.missing[0] + 1)]
-        yield ResultTable.of_rows([FURTHER_RESPONDERS, *map(str, shown)], rows, [note])
+    across = range(grid.missing[1] + 1)
+    rows = [[str(i), *(cell(i, j) for j in across)] for i in range(grid.missing[0] + 1)]
+    return ResultTable.of_rows([FURTHER_RESPONDERS, *map(str, across)], rows, [note])

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
-from imputeflow.plan.schema import Plan
+from imputeflow.context import Context
 from imputeflow.trial.endpoint import trial_of
 from imputeflow.trial.sensitivity.result import Sensitivity
 from imputeflow.wording import listed
 
 
-def sensitivity_sentences(found: Sensitivity, plan: Plan) -> Iterator[str]:
-    trial, settings = trial_of(plan.endpoint), plan.sensitivity
+def sensitivity_sentences(found: Sensitivity, context: Context) -> Iterator[str]:
+    trial, settings = trial_of(context.plan.endpoint), context.plan.sensitivity
     yield f"Sensitivity analyses repeated the analysis '{found.analysis}' for {listed(found.terms)}."
     if names := list(
         dict.fromkeys(found.assumption_name(row.assumption).lower() for row in found.assumptions)

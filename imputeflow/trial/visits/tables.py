@@ -29,7 +29,7 @@ def exhibits_of(summary: TrialSummary, context: Context, statistics: Statistics)
     for name in context.results.analyses.root:
         tables = AnalysisTables(context, name, statistics)
         if table := _efficacy(summary, tables):
-            yield Exhibit("result", "Efficacy", table, name)
+            yield Exhibit("result", "Efficacy Results by Visit", table, name)
         yield from assumption_exhibits(tables)
 
 
