@@ -49,5 +49,6 @@ class Context:
     @cached_property
     def decimals(self) -> int | None:
         """Those of the outcome's own values."""
-        stated = self.plan.submission and self.plan.submission.decimals_of(*self.parameter_names)
+        settings = self.plan.submission
+        stated = settings.decimals_of(*self.parameter_names) if settings else None
         return self.plan.endpoint.decimals(self.dataset) if stated is None else stated

@@ -9,7 +9,7 @@ def listed(names: Sequence[object]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def plural(noun: str, count: int) -> str:
+def plural(noun: str, count: float) -> str:
     return noun if count == 1 else f"{noun}s"
 
 

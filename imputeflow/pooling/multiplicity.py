@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from numbers import Real
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -90,9 +90,9 @@ def graph_of(
     return shares, edges
 
 
-def _shares(given: object, shape: tuple[int, ...], layout: str, key: Key) -> np.ndarray:
+def _shares(given: Any, shape: tuple[int, ...], layout: str, key: Key) -> np.ndarray:
     try:
-        shares = np.array(list(given), dtype=float)  # type: ignore[call-overload]
+        shares = np.array(list(given), dtype=float)
     except (TypeError, ValueError):
         shares = np.array(np.nan)
     if shares.shape != shape or not np.isfinite(shares).all() or (shares < 0).any():

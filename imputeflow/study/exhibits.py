@@ -77,7 +77,7 @@ def exhibits_of(whole: Context) -> Exhibits:
         for context, result in _results_of(whole)
         for exhibit in result.to_exhibits(context, statistics)
     ]
-    found.sort(key=lambda each: _position(*each, whole))
+    found.sort(key=lambda each: _position(each[0], each[1], whole))
     notes = list(_unused_decimals(settings, whole))
     if isinstance(settings.outputs, tuple):
         groups = [

@@ -1,26 +1,23 @@
 """Sets are drawn again from their seed, where a sensitivity analysis needs more of them than their values."""
 
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
 from imputeflow.errors import PlanError
-from imputeflow.imputation.engine import Draw, Engine
+from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.imputer import generator, prepare
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.imputation import ImputationPlan
 
-E = TypeVar("E", bound=Engine)
 
-
-def engine_of(sets: ImputedSets, kind: type[E]) -> E:
+def engine_of(sets: ImputedSets) -> Any:
     """The one that drew these sets. A recorded run's is built again."""
     engine = sets.engine
     if engine is None:
         keys = sets.model.get("options", {}) | {"engine": sets.model.get("engine")}
         engine = prepare(sets.dataset, ImputationPlan.model_validate(keys), endpoint=sets.endpoint).engine
-    assert isinstance(engine, kind)
     return engine
 
 

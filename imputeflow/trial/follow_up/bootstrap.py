@@ -26,10 +26,8 @@ def bootstrap_fit(sets: ImputedSets, resamples: int, fit: Callable[[Dataset], Fi
     V = P - M0 / 2, on V^2 / (P^2 / (B - 1) + M0^2 / 4B) degrees of freedom, and at least 3. `treated` is the
     multiplier of the treated arms' dropouts.
     """
-    engine, rng = (
-        engine_of(sets, FollowUpEngine),
-        np.random.default_rng(np.random.SeedSequence(sets.seed, spawn_key=(_STREAM,))),
-    )
+    engine: FollowUpEngine = engine_of(sets)
+    rng = np.random.default_rng(np.random.SeedSequence(sets.seed, spawn_key=(_STREAM,)))
     pairs: list[list[np.ndarray]] = []
     failures = 0
     for done in counted("Pool, the bootstrap", range(resamples), resamples):

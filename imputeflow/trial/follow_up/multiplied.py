@@ -18,7 +18,7 @@ class DrawnAgain:
 
     def __init__(self, sets: ImputedSets) -> None:
         self._sets = sets
-        self.engine = engine_of(sets, FollowUpEngine)
+        self.engine: FollowUpEngine = engine_of(sets)
         self.drawn = [self.engine.drawer.draw(rng) for rng in generators_of(sets)]
         assumed = self._of_all(sets.model[_ASSUMPTION]) if _ASSUMPTION in sets.model else self.engine.assumed
         self.outcomes = [each.under(assumed) for each in self.drawn]

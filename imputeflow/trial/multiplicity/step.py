@@ -1,6 +1,7 @@
 """The step that a plan's `multiplicity` section asks for."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -83,7 +84,7 @@ def in_favour(row: TermResult, favours: int) -> float:
 
 
 def judge_hypotheses(settings: MultiplicityPlan, analyses: Mapping[str | None, Analyses]) -> Multiplicity:
-    def unadjusted(each: HypothesisPlan) -> dict[str, object]:
+    def unadjusted(each: HypothesisPlan) -> dict[str, Any]:
         result = analyses[each.estimand].root[each.analysis]
         assert result.fits is not None
         row, analysis = result.terms[each.term], result.fits.analysis
@@ -98,9 +99,8 @@ def judge_hypotheses(settings: MultiplicityPlan, analyses: Mapping[str | None, A
         }
 
     rows = list(map(unadjusted, settings.hypotheses))
-    adjusted = adjust(
-        [row["p_value"] for row in rows], settings.method, settings.weights, settings.transitions
-    )  # type: ignore[misc]
+    p_values = [row["p_value"] for row in rows]
+    adjusted = adjust(p_values, settings.method, settings.weights, settings.transitions)
     rejected = (adjusted <= settings.alpha + _ROUNDING).tolist()
     tested = [settings.method != "fixed_sequence" or all(rejected[:at]) for at in range(len(rows))]
     hypotheses = [

@@ -40,7 +40,8 @@ class LatentDeltas(Deltas):
         self, sets: ImputedSets, analysis: Analysis, settings: SensitivityPlan, terms: Sequence[Term]
     ) -> Surface:
         """Only one point's sets and fits are held at a time."""
-        engine, units = engine_of(sets, LatentNormal), unit_shifts(self.table, settings)
+        engine: LatentNormal = engine_of(sets)
+        units = unit_shifts(self.table, settings)
         if self._latent is None:
             self._latent = list(engine.latent_sets(generators_of(sets)))
             require_same_draws(sets, map(engine.as_levels, self._latent))
