@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import imputeflow as imf
+from imputeflow.errors import PlanError
 
 
 def test_graphs_and_bonferroni_give_the_closed_test(reference_file):
@@ -46,6 +47,6 @@ def test_a_chain_is_the_fixed_sequence_and_a_full_graph_is_holm():
     ],
 )
 def test_a_wrong_graph_is_refused(method, weights, transitions, key):
-    with pytest.raises(imf.PlanError) as refusal:
+    with pytest.raises(PlanError) as refusal:
         imf.adjust([0.01, 0.02], method, weights, transitions)
     assert refusal.value.key == (key,)

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import imputeflow as imf
+from imputeflow.errors import DataError, PlanError
 from imputeflow.trial.visits.engines.latent_chain import LatentChains, Seen, TruncatedNormal
 
 VISITS = ["Y1", "Y2", "Y3"]
@@ -229,17 +230,17 @@ def death(value):
     ],
 )
 def test_what_the_model_cannot_serve_is_refused(trial, keys, message):
-    with pytest.raises(imf.PlanError, match=message):
+    with pytest.raises(PlanError, match=message):
         impute(drawn_trial(), trial, **keys)
 
 
 def test_the_remaining_refusals():
     table = drawn_trial()
-    with pytest.raises(imf.PlanError, match="binary or ordinal `outcome`"):
+    with pytest.raises(PlanError, match="binary or ordinal `outcome`"):
         imf.impute(table, engine="latent_normal")
-    with pytest.raises(imf.DataError, match="one level only"):
+    with pytest.raises(DataError, match="one level only"):
         impute(table.assign(**dict.fromkeys(VISITS, table.Y3 * 0 + 2)))
-    with pytest.raises(imf.PlanError, match="cannot be added to a level"):
+    with pytest.raises(PlanError, match="cannot be added to a level"):
         imf.analyse(impute(table), model="ancova", margin=-0.2, under_null=True)
-    with pytest.raises(imf.PlanError, match="ante_dependence"):
+    with pytest.raises(PlanError, match="ante_dependence"):
         imf.analyse(impute(table), model="ancova", conditional_mean=True)

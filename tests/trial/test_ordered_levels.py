@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import imputeflow as imf
+from imputeflow.errors import AnalysisError, PlanError
 from tests.trial.test_latent_normal import TERM, TRIAL, VISITS, as_binary, death, drawn_trial, impute
 
 
@@ -98,7 +99,7 @@ def test_a_tied_scale_gets_the_rank_test_without_a_shift():
     ridits = imf.pool(imf.analyse(sets, model="mean_score", scores="modridit")).table
     assert rank.table.p_value[TERM] == pytest.approx(ridits.p_value[TERM])
     assert np.isnan(rank.table.estimate[TERM]) and "no_shift" in {event.code for event in rank.events}
-    with pytest.raises(imf.AnalysisError, match="mean_score"):
+    with pytest.raises(AnalysisError, match="mean_score"):
         imf.analyse(table.dropna(), trial=TRIAL, model="rank")
 
 
@@ -120,7 +121,7 @@ def test_what_has_no_estimate_is_refused(last, keys, message):
 
 def test_a_failure_has_no_table_score_and_scores_have_no_joint_test():
     table = drawn_trial().fillna(2)
-    with pytest.raises(imf.PlanError, match="modridit"):
+    with pytest.raises(PlanError, match="modridit"):
         imf.analyse(table, trial=TRIAL | death("failure") | {"subject": "ID"}, model="mean_score")
-    with pytest.raises(imf.PlanError, match="joint test"):
+    with pytest.raises(PlanError, match="joint test"):
         imf.pool(imf.analyse(table, trial=TRIAL, model="mean_score")).test(TERM)
