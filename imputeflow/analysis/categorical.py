@@ -30,7 +30,7 @@ def _baseline_logit(x: Matrix, y: np.ndarray, levels: Sequence[str], weights: np
     return Scaled(family, names, np.kron(np.eye(len(levels) - 1), back), np.zeros(len(names)))
 
 
-def _cumulative_logit(
+def cumulative_logit(
     x: Matrix, y: np.ndarray, levels: Sequence[str], weights: np.ndarray
 ) -> Scaled[Cumulative]:
     """logit P(y <= k) = a_k - x'b, so that b > 0 means higher levels. The slopes are reported first."""
@@ -127,7 +127,7 @@ class Ordinal(_LevelsModel):
         return [*super().terms(design)[1:], *thresholds]
 
     def likelihood(self, design: Design, x: Matrix) -> Scaled[Cumulative]:
-        return _cumulative_logit(x, *self.outcome(design), self.weights_or_ones(design))
+        return cumulative_logit(x, *self.outcome(design), self.weights_or_ones(design))
 
     def fit_design(self, design: Design, x: Matrix) -> Fit:
         factor, levels, fit = self.response[0], self.outcome(design)[1], super().fit_design(design, x)

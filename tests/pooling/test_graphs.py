@@ -26,7 +26,7 @@ def test_a_chain_is_the_fixed_sequence_and_a_full_graph_is_holm():
             imf.adjust(p, "fixed_sequence")
         )
         assert imf.adjust(p, "graph", [0.25] * 4, (1 - np.eye(4)) / 3) == pytest.approx(imf.adjust(p, "holm"))
-    assert imf.adjust([0.01, 0.01, 0], "bonferroni", [0.8, 0.2, 0]).tolist() == [0.0125, 0.01 / 0.2, 1]
+    assert imf.adjust([0.01, 0.01, 0], "bonferroni", [0.8, 0.2, 0]) == pytest.approx([0.0125, 0.05, 1])
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_margins_and_subgroups_give_the_answers_of_r(known, table, number):
         assert rows[level].std_error == pytest.approx(figures["std_error"], rel=of_errors)
     p_margin = entry["p_margin"]
     if model == "hazard_ratio":
-        # The stored p is from t, on the events less two coefficients. One fit has normal limits, and p agrees with them.
+        # The stored p is from t, on the events less two coefficients. One fit has normal limits, as its p has.
         p_margin = stats.norm.sf(stats.t.isf(p_margin, table.EVENT.sum() - 2))
     assert rows[None].p_margin == pytest.approx(p_margin, rel=of_tests)
     assert dict(pooled.interactions.iloc[0][["statistic", "df1"]]) == pytest.approx(

@@ -203,7 +203,7 @@ def test_another_assumption_gives_the_result_of_imputing_under_it():
 
 @pytest.mark.parametrize("keys", [{"by": "ARM"}, {"methods": {"Y3": "pmm"}, "columns": {}}, {"columns": {}}])
 def test_what_only_chained_equations_serve_keeps_them(keys):
-    assert impute(drawn_trial(), **keys).model["engine"] == "srmi"
+    assert "chained equations" in impute(drawn_trial(), **keys).model["text"]
 
 
 def death(value):

@@ -25,6 +25,7 @@ from imputeflow.trial.filling import Filling
 from imputeflow.trial.layout import Layout, find_label
 from imputeflow.trial.margin import Margin
 from imputeflow.trial.subgroups import subgroup_levels
+from imputeflow.trial.visits.assumptions import NEEDS_ENGINE
 from imputeflow.trial.visits.keys import visits_of
 from imputeflow.trial.visits.models.analysed import analysed_at_visits
 from imputeflow.trial.visits.models.options import PlannedModel
@@ -189,9 +190,11 @@ class TrialModel(PlannedModel):
         """Takes up the margin, and words the model."""
         options, under_null = self.options, getattr(self.options, "under_null", False)
         self.margin = self.margin_of(options, self.trial, self.key, self._widest_difference())
+        if self.filling and self.filling.is_latent:
+            for name, refusal in (("under_null", NO_SHIFT_OF_LEVELS), ("conditional_mean", NEEDS_ENGINE)):
+                if getattr(options, name, False):
+                    raise PlanError(refusal, (*self.key, name))
         if under_null and self.margin:
-            if self.filling and self.filling.is_latent:
-                raise PlanError(NO_SHIFT_OF_LEVELS, (*self.key, "under_null"))
             if self.request.how_imputed is None or getattr(options, "imputed", True) is False:
                 raise PlanError(
                     "This shifts imputed values, so it needs the sets from `impute`.",
