@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import stats
 
 import imputeflow as imf
@@ -158,8 +159,13 @@ def test_declared_subgroups_keep_their_own_effects():
     analysis = {"model": "responder", "subgroups": ["SEX"]}
     sets = impute(table, columns={}, analyses={"main": analysis}, m=5, iterations=80)
     pooled = imf.pool(imf.analyse(sets, **analysis))
-    # The latent effect of 1.5 is a log odds ratio of about 2.6, for women in one direction and for men in the other.
-    assert (abs(pooled.subgroups.estimate - [2.6, -2.6]) < 2.5 * pooled.subgroups.std_error).all()
+    # Values are missing completely at random, so the completers' odds ratios are right. One model for both
+    # sexes would impute no effect at all in three quarters of the subjects.
+    completers = table.dropna(subset="Y3").assign(drug=lambda rows: (rows.ARM == "Drug").astype(float))
+    right = [
+        smf.logit("Y3 ~ drug + X", rows).fit(disp=0).params["drug"] for _, rows in completers.groupby("SEX")
+    ]
+    assert (abs(pooled.subgroups.estimate - right) < pooled.subgroups.std_error).all()
     assert "subgroup_ignored" not in {event.code for event in pooled.events}
 
 
