@@ -95,6 +95,8 @@ class Engine(ABC):
     assumptions: Assumptions | None = None
     # How many sets one process can draw at once before they queue for Python's lock.
     most_threads: int = 1
+    # How many sets share the fixed cost of `draw_batch`, where that is too large for a set to be drawn alone.
+    smallest_batch: int = 1
 
     @abstractmethod
     def __init__(self, problem: Problem, options: Any) -> None: ...

@@ -1,5 +1,6 @@
 """Draws sets one by one, in threads or in processes, and hands them over in order."""
 
+import math
 import multiprocessing
 import os
 import pickle
@@ -47,7 +48,8 @@ def _largest_batch(imputer: Imputer) -> int:
 
 
 def _draw_alone(imputer: Imputer, numbers: list[int], may_share: bool) -> Iterator[Draw]:
-    size, largest, is_first = 1, _largest_batch(imputer), True
+    smallest, largest = imputer.engine.smallest_batch, _largest_batch(imputer)
+    size, is_first = smallest, True
     while numbers:
         batch, numbers, started = numbers[:size], numbers[size:], time.perf_counter()
         draws = imputer.draw(batch)
@@ -61,7 +63,7 @@ def _draw_alone(imputer: Imputer, numbers: list[int], may_share: bool) -> Iterat
         ):
             yield from _draw_together(imputer, numbers, workers)
             return
-        size, is_first = max(1, min(int(_SECONDS_PER_BATCH / pace), 4 * size, largest)), False
+        size, is_first = max(smallest, min(int(_SECONDS_PER_BATCH / pace), 4 * size, largest)), False
 
 
 def _workers_for(imputer: Imputer, pace: float, sets: int) -> int:
@@ -83,7 +85,8 @@ def _can_be_sent(imputer: Imputer) -> bool:
 
 
 def _draw_together(imputer: Imputer, numbers: list[int], workers: int) -> Iterator[Draw]:
-    size = max(1, min(_largest_batch(imputer), len(numbers) // (8 * workers)))
+    smallest = min(imputer.engine.smallest_batch, math.ceil(len(numbers) / workers))
+    size = max(smallest, min(_largest_batch(imputer), len(numbers) // (8 * workers)))
     batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
     workers = min(workers, len(batches))
     draw = _draw_in_threads if workers <= imputer.engine.most_threads else _draw_in_processes

@@ -38,6 +38,8 @@ def negated(drawn: Drawn, rng: np.random.Generator) -> Drawn | None:
         rule["value"] *= -1
     if (condition := analysis.get("responder", "PCHG")).startswith(("AVAL", "CHG")):
         analysis["responder"] = f"-{condition}"
+    if drawn.levels:
+        drawn.plan["data"]["columns"]["AVAL"]["levels"] = [-level for level in reversed(drawn.levels)]
     drawn.table[["AVAL", "CHG", "BASE"]] *= -1
     return drawn
 
@@ -77,6 +79,8 @@ def wide(drawn: Drawn, rng: np.random.Generator) -> Drawn | None:
     own = table.columns.difference(["AVISITN", "AVISIT", "AVAL", "CHG", "PCHG", "MARKER"])
     trial |= {"visit": None, "outcome": list(by_visit.columns), "visits": later[visit].unique().tolist()}
     drawn.plan["data"]["where"] = "ITTFL == 'Y'"
+    if drawn.levels:
+        drawn.plan["data"]["columns"] = dict.fromkeys(by_visit, drawn.plan["data"]["columns"]["AVAL"])
     return replace(drawn, table=table[own].drop_duplicates().merge(by_visit.reset_index(), how="left"))
 
 
@@ -93,6 +97,8 @@ def with_other_values_set_aside(drawn: Drawn, rng: np.random.Generator) -> Drawn
     table = drawn.table.copy()
     for name in ("AVAL", "CHG", "PCHG", "MARKER"):
         other = pd.Series(table[name].mean() + 2 * table[name].std() * rng.normal(size=len(table)))
+        if name == "AVAL" and drawn.levels:
+            other = pd.Series(rng.choice(drawn.levels, len(table)))
         table[name] = table[name].mask(drawn.set_aside & table[name].notna(), other)
     return replace(
         drawn, table=table, plan={key: each for key, each in drawn.plan.items() if key != "sensitivity"}

@@ -13,9 +13,22 @@ _APART = ("retrieved_dropout", "washout", "washout_all_arms", "baseline_plus_noi
 ASSUMPTIONS = {
     "ante_dependence": (*_IN_THE_MODEL, "last_mean_carried_forward", "return_to_baseline", *_APART),
     "mcmc_monotone": ("mar", "copy_reference", "return_to_baseline", *_APART),
+    "latent_normal": _IN_THE_MODEL,
     "joint_normal": ("mar",),
     "srmi": ("mar",),
 }
+# Each is listed as often as it should be drawn.
+_ENGINES = (
+    *["ante_dependence"] * 12,
+    *["latent_normal"] * 8,
+    *["mcmc_monotone"] * 4,
+    "joint_normal",
+    "joint_normal",
+    "srmi",
+)
+_MODELS = ("ancova", "ancova", "mmrm", "responder", "cmh", "cmh", "rank")
+_MODELS_OF_LEVELS = (*["proportional_odds", "mean_score"] * 2, "responder", "cmh", "ancova")
+_MEASURES = (("AVAL", "value"), ("CHG", "change"), ("CHG", "change"), ("PCHG", "percent_change"))
 
 
 @dataclass(frozen=True)
@@ -30,6 +43,10 @@ class Drawn:
     @property
     def trial(self) -> dict[str, Any]:
         return self.plan["trial"]
+
+    @property
+    def levels(self) -> list[int] | None:
+        return next((column["levels"] for column in self.plan["data"].get("columns", {}).values()), None)
 
     @property
     def analysis(self) -> dict[str, Any]:
@@ -71,16 +88,18 @@ def draw_trial(seed: int) -> Drawn:
 
 def _at_visits(rng: np.random.Generator, people: pd.DataFrame, trial: dict[str, Any]) -> tuple[Any, ...]:
     size, weeks = len(people), 4 * np.arange(1, pick(rng, 2, 3, 3) + 1)
-    engine = pick(
-        rng, *["ante_dependence"] * 12, *["mcmc_monotone"] * 4, "joint_normal", "joint_normal", "srmi"
-    )
-    model = pick(rng, "ancova", "ancova", "mmrm", "responder", "cmh", "cmh", "rank")
+    engine = pick(rng, *_ENGINES)
+    levels = pick(rng, [0, 1], [1, 2, 3, 4]) if engine == "latent_normal" else None
+    model = pick(rng, *(_MODELS_OF_LEVELS if levels else _MODELS))
     base = rng.normal(30, 4, size)
     values = (
         9 + 0.7 * base[:, None] + 2.5 * (rng.normal(size=(size, 1)) + rng.normal(size=(size, len(weeks))))
     )
     values += np.outer(ARMS[0] != people.TRTP, weeks) * rng.normal(0, 0.15)
-    if rng.random() < 0.4:
+    if levels:
+        cuts = [30] if len(levels) == 2 else [27, 30, 33]
+        base, values = (np.take(levels, np.digitize(each, cuts)).astype(float) for each in (base, values))
+    elif rng.random() < 0.4:
         base, values = base.round(), values.round()
     position = np.arange(len(weeks))
     left = np.where(rng.random(size) < 0.25, rng.integers(0, len(weeks), size), len(weeks))
@@ -88,9 +107,7 @@ def _at_visits(rng: np.random.Generator, people: pd.DataFrame, trial: dict[str, 
     if "last_mean_carried_forward" in (chosen := [pick(rng, *assumptions) for _ in range(3)]):
         left = np.maximum(left, 1)
     is_seen = (position < left[:, None]) & (rng.random(values.shape) > 0.04 * (position > 0))
-    outcome, measure = pick(
-        rng, ("AVAL", "value"), ("CHG", "change"), ("CHG", "change"), ("PCHG", "percent_change")
-    )
+    outcome, measure = ("AVAL", "value") if levels else pick(rng, *_MEASURES)
     trial |= {
         "visit": "AVISITN",
         "outcome": outcome,
@@ -98,7 +115,7 @@ def _at_visits(rng: np.random.Generator, people: pd.DataFrame, trial: dict[str, 
         "covariates": ["BASE"],
         "baseline": "BASE",
     }
-    first_set_aside, rules = _with_events(rng, people, trial, weeks, left, model, chosen)
+    first_set_aside, rules = _with_events(rng, people, trial, weeks, left, model, chosen, levels)
     for kind, (has_it, onset) in rules.items():
         if trial["on_event"][kind]["strategy"] == "treatment_policy":  # Some come back after it.
             is_seen |= (has_it & (rng.random(size) < 0.5))[:, None] & (position >= onset[:, None])
@@ -110,20 +127,24 @@ def _at_visits(rng: np.random.Generator, people: pd.DataFrame, trial: dict[str, 
     ):
         rows.loc[rows.USUBJID.isin(people.USUBJID[:3]), "BASE"] = np.nan
     rows["CHG"] = (rows.AVAL - rows.BASE).mask(rows.AVISITN == 0)
-    rows["PCHG"] = 100 * rows.CHG / rows.BASE
+    rows["PCHG"] = 100 * rows.CHG / rows.BASE if levels != [0, 1] else np.nan
     rows["MARKER"] = rows.AVAL + rng.normal(0, 3, len(rows))
     if engine in ("joint_normal", "srmi") and rng.random() < 0.5:
         trial["auxiliary"] = ["MARKER"]
     is_kept = np.column_stack([np.ones(size, dtype=bool), is_seen]).ravel()
     set_aside = (np.arange(-1, len(weeks)) >= first_set_aside[:, None]).ravel()
     imputation: dict[str, Any] = {"engine": engine}
-    if len(assumptions) > 1:
+    data: dict[str, Any] = {"where": "ITTFL == 'Y' and AVISITN > 0"}
+    if levels:
+        imputation |= {"after_dropout": chosen[0], "iterations": 60}
+        data["columns"] = {"AVAL": {"type": "binary" if len(levels) == 2 else "ordinal", "levels": levels}}
+    elif len(assumptions) > 1:
         imputation |= {"after_dropout": chosen[0], "retrieved": {"fallback": ["pooled_arms", "washout"]}}
     plan = {
-        "data": {"where": "ITTFL == 'Y' and AVISITN > 0"},
+        "data": data,
         "trial": trial,
         "imputation": imputation,
-        "analyses": {"main": _analysis(rng, model, trial, is_mar=set(chosen) == {"mar"})},
+        "analyses": {"main": _analysis(rng, model, trial, levels, is_mar=set(chosen) == {"mar"})},
     }
     main = plan["analyses"]["main"]
     if main.get("imputed") is not False and "missing" not in main:
@@ -144,10 +165,12 @@ def _with_events(
     left: np.ndarray,
     model: str,
     assumptions: list[str],
+    levels: list[int] | None,
 ) -> tuple[np.ndarray, dict[str, tuple[np.ndarray, np.ndarray]]]:
     """Adds up to two kinds to the trial. Gives each subject's first visit that is set aside, and who had which when."""
-    values: list[Any] = ["baseline", "own_worst", "trial_worst", 31.0 if trial["outcome"] == "AVAL" else 1.0]
-    values += ["failure"] * 3 if model in ("responder", "cmh", "rank") else []
+    number = 31.0 if trial["outcome"] == "AVAL" and not levels else 1.0
+    values: list[Any] = ["baseline", "own_worst", "trial_worst", number]
+    values += ["failure"] * 3 if model not in ("ancova", "mmrm") else []
     strategies = ["treatment_policy", "hypothetical", "composite"]
     strategies += ["while_on_treatment"] if model == "ancova" and set(assumptions).isdisjoint(_APART) else []
     first, found, listed = np.full(len(people), len(weeks)), {}, []
@@ -180,16 +203,22 @@ def _with_events(
     return first, found
 
 
-def _analysis(rng: np.random.Generator, model: str, trial: dict[str, Any], is_mar: bool) -> dict[str, Any]:
+def _analysis(
+    rng: np.random.Generator, model: str, trial: dict[str, Any], levels: list[int] | None, is_mar: bool
+) -> dict[str, Any]:
     keys: dict[str, Any] = {"model": model}
     if model in ("responder", "cmh"):
-        column, threshold = pick(rng, ("AVAL", 30), ("CHG", 0), ("PCHG", 0))
+        measures = [("AVAL", np.mean(levels))] if levels else [("AVAL", 30), ("CHG", 0), ("PCHG", 0)]
+        column, threshold = pick(rng, *measures)
         keys["responder"] = f"{column} {'<=' if trial['better'] == 'lower' else '>='} {threshold}"
         keys["measure"] = pick(rng, "odds_ratio", "risk_difference")
         keys |= pick(rng, {}, {}, {"bracketed": True}, {"missing": "non_responder"})
     if model == "mmrm" and is_mar and rng.random() < 0.7:
         keys["imputed"] = False
-    if model == "ancova" and rng.random() < 0.2:
+    if model == "mean_score":
+        has_failures = any(rule.get("value") == "failure" for rule in trial["on_event"].values())
+        keys["scores"] = "modridit" if has_failures else pick(rng, "table", "modridit")
+    if model in ("ancova", "proportional_odds", "mean_score") and rng.random() < 0.2:
         keys["subgroups"] = ["SEX"]
     return keys
 
@@ -228,6 +257,13 @@ def _followed_up(rng: np.random.Generator, people: pd.DataFrame, trial: dict[str
         )
         assumptions += ["event_at_dropout", "worst_case", "best_case"]
         sensitivity["assumptions"] = ["worst_case"]
+    if analysis["model"] != "log_rank" and rng.random() < 0.2:
+        analysis["subgroups"] = ["SEX"]
+    if analysis["model"] in ("hazard_ratio", "rate_ratio") and rng.random() < 0.3:
+        analysis |= {
+            "margin": {"lower": 1.3, "higher": 0.75}[trial["better"]],
+            "under_null": pick(rng, False, False, True),
+        }
     plan = {
         "data": {"where": "ITTFL == 'Y'"},
         "trial": trial,

@@ -98,7 +98,7 @@ def the_writing_does_not_matter(study: Study, other: Study, changes: list[str]) 
 def _share_between_sets(analysis: AnalysisResult, term: str) -> float:
     if not analysis.imputed:
         return 0
-    if analysis.model == "rank":  # Its test is pooled apart from its estimate.
+    if analysis.model in ("rank", "mean_score"):  # Its test is pooled apart from its estimate.
         riv = np.var([fit.evidence[term][-1] for fit in analysis.fits], ddof=1) * (1 + 1 / SETS)
     else:
         riv = analysis.terms[term].riv
@@ -175,7 +175,7 @@ def each_export_gives_the_estimate(
 ) -> None:
     row = _main(study).terms[term := _term(study)]
     assert ard.rows[AnalysisStatistics(study.context(), "main").place(term), "estimate"].value == row.estimate
-    if adam is None:
+    if adam is None or drawn.analysis.get("under_null"):  # Its sets are its own, and are not exported.
         return
     # mice's as.mids keeps set 0, and takes from each set the cells that are missing there.
     incomplete, first, *_ = stacked_blocks(study.sets, "mice")
@@ -185,7 +185,11 @@ def each_export_gives_the_estimate(
         study.sets[0][columns].reset_index(drop=True),
         check_dtype=False,
     )
-    keys = {key: each for key, each in drawn.analysis.items() if key in ("model", "measure", "times", "tau")}
+    keys = {
+        key: each
+        for key, each in drawn.analysis.items()
+        if key in ("model", "measure", "scores", "times", "tau")
+    }
     trial = {"arm": "TRTP", "reference": ARMS[0], "covariates": drawn.trial["covariates"]}
     rows = _analysed_rows(drawn, adam)
     if isinstance(study.results.endpoint, TrialSummary):

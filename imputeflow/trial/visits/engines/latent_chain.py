@@ -40,6 +40,11 @@ class Seen:
         infinity = np.full(len(widths), np.inf)
         return np.column_stack([-infinity, cuts - cuts[:, self.fixed[visit], None], infinity])
 
+    def intervals(self, widths: np.ndarray, visit: int) -> tuple[np.ndarray, np.ndarray]:
+        """The edges below and above each subject's latent value, in each set."""
+        edges = self.edges(widths, visit)
+        return edges.take(self.below[visit], axis=1), edges.take(self.above[visit], axis=1)
+
 
 class TruncatedNormal:
     """An interval above the mean is reflected, since the upper tail of the distribution function has no digits."""
@@ -60,6 +65,23 @@ class TruncatedNormal:
     def quantile(self, shares: np.ndarray) -> np.ndarray:
         standard = ndtri(np.clip(self._before + shares * self._chance, _TINY, 1 - 2**-53))
         return self._mean + self._scale * np.clip(standard, self._start, self._end)
+
+
+def draw_between(
+    mean: np.ndarray,
+    sd: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    normals: np.ndarray,
+    shares: np.ndarray,
+) -> np.ndarray:
+    """A plain normal draw that falls in its interval is a truncated one. Only the others need the slow quantile."""
+    drawn = mean + sd * normals
+    outside = np.flatnonzero((drawn <= low) | (drawn > high))
+    own_sd = sd.take(outside // drawn.shape[1])
+    within = TruncatedNormal(mean.take(outside), own_sd, low.take(outside), high.take(outside))
+    drawn.put(outside, within.quantile(shares.take(outside)))
+    return drawn
 
 
 def given_the_others(
@@ -100,24 +122,20 @@ class LatentChains:
         means = self.coefficients @ self._x
         # A visit's last share decides on its widths.
         shares = np.array([rng.random((visits, subjects + 1)) for rng in self._rngs])
+        normals = self._normals((visits, subjects))
         steps = self._normals(self.widths.shape[1:])
         for visit in range(visits):
             mean, sd = given_the_others(self.latent, means, precision, visit)
             if self.widths.size:
                 self._draw_widths(visit, mean, sd, steps[:, visit], shares[:, visit, -1])
-            within = self._within_levels(visit, self.widths[:, visit], mean, sd)
-            self.latent[:, visit] = within.quantile(shares[:, visit, :-1])
+            low, high = self._seen.intervals(self.widths[:, visit], visit)
+            self.latent[:, visit] = draw_between(
+                mean, sd, low, high, normals[:, visit], shares[:, visit, :-1]
+            )
         self._draw_parameters(precision)
 
     def _normals(self, shape: Sequence[int]) -> np.ndarray:
         return np.array([rng.standard_normal(shape) for rng in self._rngs])
-
-    def _within_levels(
-        self, visit: int, widths: np.ndarray, mean: np.ndarray, sd: np.ndarray
-    ) -> TruncatedNormal:
-        edges, seen = self._seen.edges(widths, visit), self._seen
-        low, high = edges.take(seen.below[visit], axis=1), edges.take(seen.above[visit], axis=1)
-        return TruncatedNormal(mean, sd, low, high)
 
     def _draw_widths(
         self, visit: int, mean: np.ndarray, sd: np.ndarray, steps: np.ndarray, share: np.ndarray
@@ -125,7 +143,9 @@ class LatentChains:
         """A random walk in log w, judged by the chance of the observed levels, with this visit's Z integrated out."""
 
         def log_density(widths: np.ndarray) -> np.ndarray:
-            return self._within_levels(visit, widths, mean, sd).log_chance() + _log_prior(widths)
+            return TruncatedNormal(mean, sd, *self._seen.intervals(widths, visit)).log_chance() + _log_prior(
+                widths
+            )
 
         widths, counts = self.widths[:, visit], self._seen.counts[visit, 1:-1]
         proposed = widths * np.exp(_STEP * steps / np.sqrt(len(counts) * (counts + 1)))

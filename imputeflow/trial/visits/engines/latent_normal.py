@@ -30,7 +30,7 @@ from imputeflow.wording import listed
 
 _ENGINE = ("imputation", "engine")
 # Chains are drawn together until one visit's values of them all would no longer fit the processor's cache.
-_SUBJECTS_AT_ONCE = 8000
+_SUBJECTS_AT_ONCE = 12_000
 
 
 class LatentOptions(Section):
@@ -74,6 +74,7 @@ class LatentNormal(Engine):
                 "The outcome has one level only, so there is nothing to compare. Check its column."
             )
         self._is_missing = codes < 0
+        self.smallest_batch = max(_SUBJECTS_AT_ONCE // codes.shape[1], 1)
         assumption, onset = account.intercurrent.assumed(options.after_dropout, account.dropout)
         self._dropout = LatentDropout(codes, len(levels), assumption, onset)
         self._design = LatentDesign(wide, options.subgroups)
@@ -122,9 +123,8 @@ class LatentNormal(Engine):
         return [self.as_levels(each) for each in self.latent_sets(rngs)]
 
     def latent_sets(self, rngs: Sequence[np.random.Generator]) -> Iterator[LatentSet]:
-        together = max(_SUBJECTS_AT_ONCE // self._is_missing.shape[1], 1)
-        for start in range(0, len(rngs), together):
-            yield from self._drawn_together(rngs[start : start + together])
+        for start in range(0, len(rngs), self.smallest_batch):
+            yield from self._drawn_together(rngs[start : start + self.smallest_batch])
 
     def _drawn_together(self, rngs: Sequence[np.random.Generator]) -> Iterator[LatentSet]:
         covariates = [self._covariates(rng) for rng in rngs]
