@@ -35,6 +35,7 @@ def write_plan(folder, cut, events):
     )
     plan = yaml.safe_load((ROOT / "configs/adam.yaml").read_text().replace("data/adam/cut1/", ""))
     plan["imputation"]["m"], plan["gates"] = M, {"missing_share": {"max": 0.1, "action": "warn"}}
+    plan["submission"] = plan.get("submission", {}) | {"outputs": "all"}
     plan["estimands"]["mar"]["sensitivity"] = {
         "deltas": {"High Dose": [0, 20], "Placebo": [-1, 0]},
         "terms": HIGH,

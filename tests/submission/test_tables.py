@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.report.document import pages_of
+from imputeflow.study.exhibits import exhibits_of
 from imputeflow.trial.follow_up.adam import FollowUpRows
 from simulations.drawn_trials.draw import Drawn
 from simulations.drawn_trials.running import as_recorded, run
@@ -15,8 +16,12 @@ def recorded(tmp_path, table, **plan):
     return as_recorded(run(Drawn(table, plan, {}, np.zeros(0)), tmp_path, is_whole=True))
 
 
+def pages(part):
+    return list(pages_of(part, exhibits_of(part).chosen, None))
+
+
 def efficacy(part):
-    return [page for page in pages_of(part, None) if page.heads and page.titles[0].startswith("Table 14.2")]
+    return [page for page in pages(part) if page.heads and page.titles[0].startswith("Table 14.2")]
 
 
 def test_the_counts_are_those_of_the_analysis(tmp_path):
@@ -44,7 +49,7 @@ def test_a_hypothesis_that_was_not_reached_says_so(tmp_path):
         analyses={"a": {"model": "ancova"}},
         multiplicity={"method": "fixed_sequence", "hypotheses": hypotheses},
     )
-    page = next(each for each in pages_of(part, None) if each.titles[0].endswith("Hypotheses"))
+    page = next(each for each in pages(part) if each.titles[0].endswith("Hypotheses"))
     assert [list(row.cells[-2:]) for row in page.rows] == [
         ["1.0000", "Not rejected"],
         ["Not tested", "Not tested"],
