@@ -10,6 +10,7 @@ ENDPOINTS = {
 STEPS = {
     "sensitivity": "imputeflow.trial.sensitivity.step:STEP",
     "nonresponse": "imputeflow.study.steps:NONRESPONSE",
+    "blinded": "imputeflow.trial.blinded.step:STEP",
     "multiplicity": "imputeflow.trial.multiplicity.step:STEP",
 }
 SECTIONS = {

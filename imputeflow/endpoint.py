@@ -133,6 +133,10 @@ class Endpoint(Section):
         """Add its own tables to this one. Returns what later keeps the rows that `data.where` asks for."""
         return table.keep_rows
 
+    def blinded(self, tables: Mapping[Key, pd.DataFrame], plan: Plan) -> dict[Key, pd.DataFrame]:
+        """Each of the plan's `sources` for a dry run, with nothing left in it that tells the true arms."""
+        raise PlanError("A blinded run deals dummy arms, so it needs a plan with a `trial`.", ("blinded",))
+
     def prepared(self, dataset: Dataset) -> tuple[Dataset, Sequence[Event]]:
         """The table to impute and analyse, and what was done to make it. It refuses a bad table."""
         return dataset, ()

@@ -5,6 +5,8 @@ from difflib import get_close_matches
 from numbers import Integral
 from types import UnionType
 
+from imputeflow.wording import plural
+
 
 class ImputeflowError(Exception):
     """The base of every error that names its cause and its remedy.
@@ -64,7 +66,7 @@ class SubjectsError(PlanError):
         self, message: str, key: Sequence[str | int] = (), subjects: Iterable[object] = (), detail: str = ""
     ) -> None:
         names = list(dict.fromkeys(subjects))
-        listed = f" Subject{'s' * (len(names) > 1)}: {name_some(names)}." if names else ""
+        listed = f" {plural('Subject', len(names))}: {name_some(names)}." if names else ""
         super().__init__(f"{message} {detail}".strip() + listed, key)
 
 
@@ -158,7 +160,7 @@ def require_columns(names: Iterable[str], known: Iterable[str], key: Sequence[st
     if absent:
         hints = " ".join(dict.fromkeys(suggest(name, available) for name in absent[:8]))
         listed = name_some(f"'{name}'" for name in absent)
-        raise MissingColumnsError(f"The table has no column{'s' * (len(absent) > 1)} {listed}. {hints}", key)
+        raise MissingColumnsError(f"The table has no {plural('column', len(absent))} {listed}. {hints}", key)
 
 
 def require_type(kinds: type | UnionType, wanted: str, **arguments: object) -> None:

@@ -1,4 +1,4 @@
-"""The table in docs/choosing-a-method.md. Run: python -m simulations.choosing [--runs N]
+"""Methods under normal, t and skewed errors. Run: python -m simulations.choosing [--runs N]
 
 y = x + error, n = 200, with y missing at random with chance 0.6 expit(1.5 x). Every error law has mean 0 and SD 1.
 """

@@ -22,6 +22,9 @@ def run(
     model: Annotated[str | None, Parameter(help="With a table: linear (default), logistic, cox, ...")] = None,
     m: Annotated[str | None, Parameter(name="-m", help="The number of sets, or auto.")] = None,
     seed: Annotated[int | None, Parameter(help="The seed. Default: the plan's, or a drawn one.")] = None,
+    blinded: Annotated[
+        bool, Parameter(help="A trial's dry run, with dummy arms dealt at random.", show_default=False)
+    ] = False,
     out: Out = None,
     workers: Workers = None,
     runner: Runner = "local",
@@ -40,7 +43,8 @@ def run(
     from imputeflow.cli.terminal import print_unsealed, progress_bars
 
     def planned() -> "Plan":
-        return _with_overrides(_plan_for(file, formula, model, reading or Reading()), {"m": m, "seed": seed})
+        plan = _with_overrides(_plan_for(file, formula, model, reading or Reading()), {"m": m, "seed": seed})
+        return plan.model_copy(update={"blinded": True}) if blinded else plan
 
     def once() -> None:
         with progress_bars() as progress:

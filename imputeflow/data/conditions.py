@@ -136,7 +136,7 @@ def _levels(
     )
     spellings = set(map(_spelling, seen.tolist())) if declared else set()
     absent = [each for each in declared if _spelling(each) not in spellings]
-    levels = (*seen.tolist(), *[0, 1] * (kind == "boolean"), *absent, *labels, *labels.values())
+    levels = (*seen.tolist(), *([0, 1] if kind == "boolean" else []), *absent, *labels, *labels.values())
     return [each for each in levels if np.isscalar(each)], is_complete
 
 

@@ -120,7 +120,7 @@ def prepare(
 def _refuse_empty_columns(problem: Problem) -> None:
     """They are carried along, unless an analysis uses them."""
     empty = {event.column for event in problem.dataset.events if event.code == "empty_column"}
-    for demand in problem.demands.values() if empty else ():
+    for demand in problem.demands.values():
         if used := [f"'{name}'" for name in demand.columns if name in empty]:
             raise DataError(
                 f"{demand.label} uses {name_some(used, 30)}, in which no value is observed. Leave that out of "

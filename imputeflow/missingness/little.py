@@ -99,7 +99,7 @@ def little_on_matrix(table: Standardised, unbiased: bool = False) -> LittleTest:
             reason = "EM did not converge: too little is observed for this many columns."
             seldom = name_some(dict.fromkeys(table.owners[kept[at]] for at in np.flatnonzero(is_seldom)))
             return LittleTest(
-                reason=reason + f" Leave out {seldom}, which few rows have." * bool(is_seldom.any())
+                reason=reason + (f" Leave out {seldom}, which few rows have." if is_seldom.any() else "")
             )
         statistic = model.pattern_distance(fit.mean, fit.covariance) * ((rows - 1) / rows if unbiased else 1)
     except SingularCovariance as error:

@@ -58,6 +58,8 @@ class Plan(Section):
     multiplicity: Any = None
     primary: PrimaryPlan | None = None
     submission: SubmissionPlan | None = None
+    # A dry run with dummy arms, which `run --blinded` asks for.
+    blinded: bool | None = None
 
     @field_validator("endpoint", mode="plain")
     @classmethod
@@ -123,10 +125,14 @@ class Plan(Section):
 
     def with_paths(self, path_of: Callable[[SourcePlan, Key], str]) -> "Plan":
         """The plan with another path for each table that is a file."""
-        moved = {
-            key: each if each.is_database_address else each.model_copy(update={"path": path_of(each, key)})
-            for key, each in self.sources.items()
-        }
+        return self.with_sources(
+            lambda each, key: (
+                each if each.is_database_address else each.model_copy(update={"path": path_of(each, key)})
+            )
+        )
+
+    def with_sources(self, replaced: Callable[[SourcePlan, Key], SourcePlan]) -> "Plan":
+        moved = {key: replaced(each, key) for key, each in self.sources.items()}
         data = moved["data",]
         if joins := tuple(each for key, each in moved.items() if key[:2] == ("data", "join")):
             data = data.model_copy(update={"join": joins})
@@ -169,7 +175,9 @@ class Plan(Section):
             "sensitivity": _parse_step_section("sensitivity", sensitivity or None),
             "analyses": entry.analyses,
         }
-        return self.model_copy(update=own | {"estimands": None, "multiplicity": None, "primary": None})
+        return self.model_copy(
+            update=own | {"estimands": None, "multiplicity": None, "primary": None, "blinded": None}
+        )
 
     @field_validator("nonresponse")
     @classmethod

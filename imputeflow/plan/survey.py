@@ -58,8 +58,10 @@ class SurveyPlan(Section):
         return self
 
     def replicate_columns(self, known: Collection[str], key: Key) -> list[str]:
+        if not self.replicates:
+            return []
         found: list[str] = []
-        for pattern in self.replicates.columns if self.replicates else ():
+        for pattern in self.replicates.columns:
             names = [each for each in known if each == pattern or fnmatchcase(str(each), pattern)]
             if not names:
                 problem = f"No column matches '{pattern}'. {suggest(pattern, list(map(str, known)))}"

@@ -1,6 +1,7 @@
 """Analysis results data: one row for each statistic, unrounded, in the layout of R's cards."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -9,8 +10,9 @@ from imputeflow.data.export import write_csv
 from imputeflow.statistics import Place, Statistic, Statistics
 
 
-def write_results_data(statistics: Statistics, run_id: str, suffix: str, path: Path) -> None:
-    records = [_record(each) | {"run_id": run_id} for each in statistics.rows.values()]
+def write_results_data(statistics: Statistics, origin: Mapping[str, str], suffix: str, path: Path) -> None:
+    """`origin` says, on every row, which run it is from."""
+    records = [_record(each) | dict(origin) for each in statistics.rows.values()]
     if suffix == ".csv":
         write_csv(pd.DataFrame(records, dtype=object), path)
     else:

@@ -23,7 +23,7 @@ def escaped(text: str) -> str:
         if character == "\N{NO-BREAK SPACE}":
             return r"\~"
         if character.isascii() and character.isprintable():
-            return "\\" * (character in "\\{}") + character
+            return ("\\" if character in "\\{}" else "") + character
         units = (character if character.isprintable() else " ").encode("utf-16-be")
         return "".join(
             rf"\u{int.from_bytes(units[at : at + 2], signed=True)}?" for at in range(0, len(units), 2)
@@ -48,7 +48,9 @@ def write_rtf(pages: Sequence[Page], study: str, source: str, path: Path) -> Non
 
 def _page(page: Page, starts_anew: bool) -> Iterator[str]:
     for at, title in enumerate(page.titles):
-        style = (r"\pagebb" * starts_anew + r"\b") * (at == 0) + r"\sa120" * (at == len(page.titles) - 1)
+        style = r"\sa120" if at == len(page.titles) - 1 else ""
+        if at == 0:
+            style = (r"\pagebb\b" if starts_anew else r"\b") + style
         yield rf"{_PLAIN}\qc{style} {escaped(title)}\par"
     if picture := page.picture:
         size = rf"\picwgoal{_twips(picture.width)}\pichgoal{_twips(picture.height)}"
@@ -58,18 +60,18 @@ def _page(page: Page, starts_anew: bool) -> Iterator[str]:
     for at, row in enumerate(page.rows, 1):
         if page.heads:
             widths = [TEXT_WIDTH] if row.is_heading else page.widths
-            yield _row(row.cells, widths, rf"\clbrdrb{_RULE}" * (at == len(page.rows)), row.is_heading)
+            yield _row(row.cells, widths, rf"\clbrdrb{_RULE}" if at == len(page.rows) else "", row.is_heading)
         else:
-            style = r"\b\keepn" * row.is_heading
+            style = r"\b\keepn" if row.is_heading else ""
             yield rf"{_PLAIN}\sa120{style} {escaped(row.cells[0])}\par"
     for at, note in enumerate(page.footnotes):
-        style = r"\sb60" * (at == 0)
+        style = r"\sb60" if at == 0 else ""
         yield rf"{_PLAIN}\fs{2 * POINTS - 2}{style} {escaped(note)}\par"
 
 
 def _row(cells: Sequence[str], widths: Sequence[float], borders: str, is_bold: bool, kind: str = "") -> str:
     edges = "".join(rf"{borders}\cellx{_twips(edge)}" for edge in accumulate(widths))
-    styles = [(r"\qc" if at else r"\ql") + r"\b" * is_bold for at in range(len(cells))]
+    styles = [(r"\qc" if at else r"\ql") + (r"\b" if is_bold else "") for at in range(len(cells))]
     texts = "".join(
         rf"{_PLAIN}\intbl{style} {escaped(text)}\cell" for style, text in zip(styles, cells, strict=True)
     )

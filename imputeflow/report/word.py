@@ -61,15 +61,14 @@ def _page(document: Any, page: Page, starts_anew: bool) -> None:
         holder.add_picture(io.BytesIO(picture.png), Inches(picture.width), Inches(picture.height))
     if page.heads:
         _table(document, page)
-    for row in () if page.heads else page.rows:
-        style = _write(document.add_paragraph(), row.cells[0], row.is_heading).paragraph_format
-        style.space_after, style.keep_with_next = Pt(6), row.is_heading
+    else:
+        for row in page.rows:
+            style = _write(document.add_paragraph(), row.cells[0], row.is_heading).paragraph_format
+            style.space_after, style.keep_with_next = Pt(6), row.is_heading
     for at, note in enumerate(page.footnotes):
         paragraph = _write(document.add_paragraph(), note)
-        paragraph.runs[0].font.size, paragraph.paragraph_format.space_before = (
-            Pt(POINTS - 1),
-            Pt(3 * (at == 0)),
-        )
+        paragraph.runs[0].font.size = Pt(POINTS - 1)
+        paragraph.paragraph_format.space_before = Pt(3 if at == 0 else 0)
 
 
 def _table(document: Any, page: Page) -> None:
@@ -82,7 +81,8 @@ def _table(document: Any, page: Page) -> None:
         cells = [line.cells[0].merge(line.cells[-1])] if len(row.cells) == 1 else line.cells
         for position, (cell, text) in enumerate(zip(cells, row.cells, strict=True)):
             _write(cell.paragraphs[0], text, row.is_heading, position > 0)
-            if sides := ["top", "bottom"] if at == 0 else ["bottom"] * (at == len(page.rows)):
+            if at in (0, len(page.rows)):
+                sides = ["top", "bottom"] if at == 0 else ["bottom"]
                 cell._tc.get_or_add_tcPr().append(borders := OxmlElement("w:tcBorders"))
                 borders.extend(
                     OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "4"}) for side in sides

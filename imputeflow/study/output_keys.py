@@ -13,10 +13,13 @@ def check_outputs(plan: Plan) -> None:
     if not (settings := plan.submission):
         return
     parts = plan.parts()
-    for name in settings.population if isinstance(settings.population, dict) else ():
-        _require_among(name, "estimand", plan.estimands or {}, ("submission", "population"))
+    if isinstance(settings.population, dict):
+        for name in settings.population:
+            _require_among(name, "estimand", plan.estimands or {}, ("submission", "population"))
+    if not isinstance(settings.outputs, tuple):
+        return
     numbers = set[tuple[str, bool]]()
-    for at, entry in enumerate(settings.outputs if isinstance(settings.outputs, tuple) else ()):
+    for at, entry in enumerate(settings.outputs):
         key = ("submission", "outputs", at)
         _require_among(entry.show, "table or figure", KINDS, (*key, "show"))
         _require_among(entry.estimand, "estimand", plan.estimands or {}, (*key, "estimand"))

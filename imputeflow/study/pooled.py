@@ -347,8 +347,11 @@ class Analyses(RootModel[dict[str, AnalysisResult]], Result):
             (*key, name): getattr(row, name) for key, row in self.terms.items() for name in _METRICS
         }
         for name, analysis in self.root.items():
-            for each in analysis.subgroups.interactions if analysis.subgroups else ():
-                metrics |= {(name, term, f"p_interaction_{each.column}"): each.p_value for term in each.terms}
+            if analysis.subgroups:
+                for each in analysis.subgroups.interactions:
+                    metrics |= {
+                        (name, term, f"p_interaction_{each.column}"): each.p_value for term in each.terms
+                    }
         return metrics
 
     def to_tables(self) -> Iterator[ResultTable]:

@@ -24,6 +24,7 @@ from imputeflow.plan.schema import Plan
 from imputeflow.section import Key, Section, parse_section
 from imputeflow.study.recorded import RecordedPart
 from imputeflow.trial.blank_flags import with_blank_flags
+from imputeflow.trial.blinded.dealing import with_dummy_arms
 from imputeflow.trial.filling import Filling
 from imputeflow.trial.keys import Trial
 from imputeflow.trial.reading import join_subjects
@@ -84,6 +85,9 @@ class TrialEndpoint(Trial):
 
     def join(self, table: SourceTable, data: DataPlan) -> Callable[[str | None], None]:
         return join_subjects(table, data, self)
+
+    def blinded(self, tables: Mapping[Key, pd.DataFrame], plan: Plan) -> dict[Key, pd.DataFrame]:
+        return with_dummy_arms(tables, plan)
 
     def engine(
         self,

@@ -75,7 +75,7 @@ class Population:
         for name in differing:
             message = "Both tables have this column, with different values. That of trial.subjects is used."
             is_used = name in self._plan.columns
-            advice = " Correct the table that is wrong." * is_used
+            advice = " Correct the table that is wrong." if is_used else ""
             yield Event("tables_disagree", name, message + advice, needs_action=is_used)
 
     def rows(

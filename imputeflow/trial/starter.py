@@ -54,7 +54,9 @@ def adam_plan(
     guesses: list[str] = []
     conditions, rows = _analysis_rows(frame, guesses)
     given = data_keys.get("where")
-    where = " and ".join([*[f"({given})" if " or " in str(given) else str(given)] * bool(given), *conditions])
+    if given:
+        conditions = [f"({given})" if " or " in str(given) else str(given), *conditions]
+    where = " and ".join(conditions)
     has_baseline = "BASE" in rows and rows["BASE"].notna().any()
     outcome = "CHG" if has_baseline and "CHG" in rows and rows["CHG"].notna().any() else "AVAL"
     flag = next((each for each in _POPULATIONS if each in subjects and (subjects[each] == "Y").any()), None)

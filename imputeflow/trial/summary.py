@@ -1,7 +1,9 @@
 """What the summaries of every kind of trial share."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from imputeflow.context import Context
 from imputeflow.endpoint_summary import EndpointSummary
@@ -24,6 +26,15 @@ _POPULATIONS = {
 }
 
 
+class Catch(NamedTuple):
+    """How many subjects a population or an event rule catches."""
+
+    what: str
+    condition: str | None
+    subjects: int
+    out_of: int
+
+
 class ArmsSummary(EndpointSummary):
     unit = "subjects"
 
@@ -35,6 +46,14 @@ class ArmsSummary(EndpointSummary):
     left_out: int = 0
     # Of its times, or of visits that are numbers, where the plan or the table gives one.
     time_unit: str | None = None
+
+    @property
+    @abstractmethod
+    def arm_sizes(self) -> dict[str, int]: ...
+
+    @abstractmethod
+    def caught_by_events(self, context: Context) -> Iterator[Catch]:
+        """Each kind of event that the plan names, even one that nobody had, and each other kind that occurred."""
 
     def estimand_tables(self) -> Iterator[ResultTable]:
         if self.estimand:
@@ -64,9 +83,9 @@ class ArmsSummary(EndpointSummary):
         label = re.sub(r"(?i)( population)? flag$", "", column.label or "") if column else ""
         return label or _POPULATIONS.get(flag[1] if flag else "", subjects.where)
 
-    def included(self, sizes: Mapping[str, int], context: Context) -> Iterator[str]:
+    def included(self, context: Context) -> Iterator[str]:
         """The methods' first sentences."""
-        subjects = _subjects_of(context)
+        subjects, sizes = _subjects_of(context), self.arm_sizes
         who = f", those for whom {subjects.where}" if subjects and subjects.where else ""
         arms = listed([f"{size:,} to {name}" for name, size in sizes.items()]).replace(
             " to ", " assigned to ", 1

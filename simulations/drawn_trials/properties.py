@@ -99,7 +99,7 @@ def _share_between_sets(analysis: AnalysisResult, term: str) -> float:
     if not analysis.imputed:
         return 0
     if analysis.model in ("rank", "mean_score"):  # Its test is pooled apart from its estimate.
-        riv = np.var([fit.evidence[term][-1] for fit in analysis.fits], ddof=1) * (1 + 1 / SETS)
+        riv = np.var([np.ravel(fit.evidence[term])[-1] for fit in analysis.fits], ddof=1) * (1 + 1 / SETS)
     else:
         riv = analysis.terms[term].riv
     return riv / (1 + riv)

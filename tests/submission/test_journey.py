@@ -97,8 +97,11 @@ def test_every_page_leads_with_the_primary_result_and_one_missing_share(journey)
     terminal = journey.out[journey.out.index("estimands, seed") :]
     for page in (terminal, run.report.read_text(), (journey.folder / "board/index.html").read_text()):
         text = re.sub(r"<[^>]*>", " ", re.sub(r"(?s)<(svg|style|script)\b.*?</\1>", "", page))
-        first = re.search(r"(\w+ Dose - Placebo @ \w+)\D*?([-−]\d+\.(\d+))", text)
-        assert (first[1], float(first[2].replace("−", "-"))) == (HIGH, round(high["estimate"], len(first[3])))
+        term, number = (
+            re.search(r"\w+ Dose - Placebo @ \w+", text),
+            re.search(r"(?<!\w)[-−](\d+\.(\d+))", text),
+        )
+        assert (term[0], -float(number[1])) == (HIGH, round(high["estimate"], len(number[2])))
         assert f"{share:.1%}" in page and "missing at random" in page
         assert "Symptom Total Score, change from baseline" in page
     client = Tracker(Workspace.at()).client

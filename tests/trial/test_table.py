@@ -129,7 +129,7 @@ def test_srmi_imputes_a_binary_outcome_with_a_time_varying_auxiliary():
     assert set(frame.y) == {"ill", "well"}
     assert ((frame.y == "well") == (frame.score < 9))[len(table) :].mean() > 0.75
     assert imf.pool(imf.analyse(sets, model="responder", responder="y == 'well'")).table.ratio[LAST] > 2
-    with pytest.raises(PlanError, match="engine: srmi"):
+    with pytest.raises(PlanError, match="engine: latent_normal"):
         impute(table)
 
 

@@ -1,5 +1,6 @@
 """Parquet and Feather."""
 
+import json
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,6 +13,8 @@ from imputeflow.data.raw import RawTable, Source
 from imputeflow.plan import limits
 
 _FRAME_STARTS = (0x184D2204, 0xFD2FB528)  # Of LZ4 and zstd.
+# The key in a column's metadata under which we write its value labels, as pairs in JSON.
+VALUE_LABELS = b"imputeflow.value_labels"
 
 
 def read_parquet(content: bytes, name: str, source: Source) -> RawTable:
@@ -87,6 +90,8 @@ def _from_batches(schema: pa.Schema, batches: Iterable[pa.RecordBatch], name: st
             raw.columns.append(_column(column))
             if label := (field.metadata or {}).get(b"label"):
                 raw.labels[field.name] = label.decode(errors="replace")
+            if pairs := (field.metadata or {}).get(VALUE_LABELS):
+                raw.value_labels[field.name] = dict(json.loads(pairs))
     # pandas stores a consecutive index as its two ends, in the metadata.
     for index in (schema.pandas_metadata or {}).get("index_columns", ()):
         if isinstance(index, dict) and index.get("name") is not None and str(index["name"]) not in raw.names:

@@ -21,6 +21,8 @@ from imputeflow.report.word import write_docx
 from imputeflow.study.exhibits import exhibits_of, statistics_of
 from imputeflow.study.recorded import RecordedPart
 
+_DRY_RUN = "BLINDED DRY RUN: the arms are dummies, dealt at random."
+
 
 def write_adam(run: Run, estimand: str | None, path: Path) -> list[str]:
     """Each of these returns what the user should know of the file."""
@@ -32,7 +34,8 @@ def write_adam(run: Run, estimand: str | None, path: Path) -> list[str]:
 
 def write_ard(run: Run, estimand: str | None, path: Path) -> list[str]:
     statistics = statistics_of(context_of(run, recorded_parts(run, estimand)))
-    write_together({path: partial(write_results_data, statistics, run.run_id, path.suffix.lower())})
+    origin = {"run_id": run.run_id} | ({"blinded": _DRY_RUN} if run.plan.blinded else {})
+    write_together({path: partial(write_results_data, statistics, origin, path.suffix.lower())})
     return []
 
 
@@ -44,7 +47,9 @@ def write_tables(run: Run, estimand: str | None, path: Path) -> list[str]:
     ended = run.manifest["ended"][:19].replace("T", " ")
     source = f"Source: imputeflow run {run.run_id} of {run.summary['cut']}, ended {ended} UTC."
     write = write_rtf if path.suffix.lower() == ".rtf" else write_docx
-    write_together({path: partial(write, pages, parts[0].study or run.summary["name"], source)})
+    study = parts[0].study or run.summary["name"]
+    header = f"{study}. {_DRY_RUN}" if run.plan.blinded else study
+    write_together({path: partial(write, pages, header, source)})
     verdict = run.parsed_results.verdict
     if verdict and verdict.findings:
         points = (

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
+from imputeflow.data.blinded import blinded_copies
 from imputeflow.data.cuts import NoCutError, with_newest_cut
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.hashing import table_sha256
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from imputeflow.study.parts import Part
 
 Progress = Callable[..., None]
+_BLINDED = " (blinded)"
 
 
 class Job:
@@ -40,6 +43,7 @@ class Job:
     __slots__ = (
         *("plan", "name", "folder", "workspace", "force", "reason", "workers", "runner", "progress"),
         *("tracker", "suite", "inputs", "fingerprint", "dataset", "parts", "preview", "is_deployed"),
+        "_blinded_folder",
     )
 
     def __init__(
@@ -60,6 +64,8 @@ class Job:
             raise UsageError("The number of workers must be a whole number above 0.")
         signing_key()
         self.name = plan.name or source.stem
+        if plan.blinded:  # A study of its own, so that it never meets the real one's lock, gates or history.
+            self.name = f"{self.name.removesuffix(_BLINDED)}{_BLINDED}"
         self.plan = under_its_lock(workspace, plan.model_copy(update={"name": self.name}))
         self.folder = source.absolute().parent
         self.workspace, self.force, self.reason = keep_mlflow_apart(workspace), force, reason
@@ -83,6 +89,9 @@ class Job:
     def _open_sources(self) -> list[str]:
         """Settles which files are the cut, and returns the hashes of all that will be read."""
         self.plan = with_newest_cut(self.plan)
+        if self.plan.blinded:  # From here on only the copies are read, hashed, named and recorded.
+            self._blinded_folder = TemporaryDirectory(prefix="imputeflow-")
+            self.plan = blinded_copies(self.plan, None, Path(self._blinded_folder.name))
         sources = self.plan.sources
         self.inputs = {
             Path(each.path): self._hash(Path(each.path), (*key, "path"))

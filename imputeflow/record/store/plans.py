@@ -7,7 +7,7 @@ from typing import Any
 
 from imputeflow.endpoint import KEY as ENDPOINT_KEY
 from imputeflow.endpoint import endpoint_class
-from imputeflow.errors import RecordError, name_some
+from imputeflow.errors import PlanError, RecordError, name_some
 from imputeflow.plan.defaults import CHAINED_ENGINES, DEFAULT_METHODS
 from imputeflow.plan.imputation import BY_THE_TABLE, ImputationPlan
 from imputeflow.plan.schema import Plan, in_estimand
@@ -91,6 +91,10 @@ def describe_change(change: Mapping[str, Any]) -> str:
 
 
 def lock_plan(workspace: Workspace, plan: Plan, suite: Document | None, reason: str | None) -> Entry:
+    if plan.blinded:
+        raise PlanError(
+            "A dry run is never the locked analysis. Remove this key, and use --blinded.", ("blinded",)
+        )
     for name, part in plan.parts().items():
         with in_estimand(plan, name):
             part.endpoint.check_lock(part)

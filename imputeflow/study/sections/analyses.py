@@ -67,7 +67,7 @@ def analysis_figures(name: str, analysis: AnalysisResult) -> Iterator[Exhibit]:
     if forest := forest_plot(name, analysis):
         yield Exhibit("forest_plot", "Estimates", forest, name)
     for plot in subgroup_plots(analysis):
-        yield Exhibit("subgroup_plot", "Subgroups", plot, name)
+        yield Exhibit("subgroup_plot", plot.title, plot, name)
 
 
 def curve_plots(analysis: AnalysisResult) -> Iterator[Plot]:

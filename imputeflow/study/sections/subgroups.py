@@ -15,8 +15,10 @@ _MOST_TERMS = 6
 
 
 def subgroup_plots(analysis: AnalysisResult) -> Iterator[Plot]:
-    for term in analysis.subgroups.leading[:_MOST_TERMS] if analysis.subgroups else ():
-        if analysis.subgroups and analysis.terms[term].interval:
+    if not analysis.subgroups:
+        return
+    for term in analysis.subgroups.leading[:_MOST_TERMS]:
+        if analysis.terms[term].interval:
             yield _forest(term, analysis, analysis.subgroups)
 
 
@@ -79,5 +81,6 @@ def _forest(term: str, analysis: AnalysisResult, subgroups: Subgroups) -> Plot:
     return Plot(
         image,
         f"{term} in each subgroup, with {level} intervals. n counts all arms. The thin line is the overall estimate."
-        + " Each interaction is tested for all arms together." * is_joint,
+        + (" Each interaction is tested for all arms together." if is_joint else ""),
+        f"Subgroups: {term}",
     )

@@ -17,6 +17,7 @@ from imputeflow.plan.formula import parse_formula_expression
 from imputeflow.section import one_or_many
 from imputeflow.study.recorded import RecordedPart
 from imputeflow.trial.adam.variables import Variable, VariableType
+from imputeflow.trial.blinded.dealing import MARK_COLUMN
 from imputeflow.trial.endpoint import trial_of
 from imputeflow.trial.layout import Layout
 
@@ -144,7 +145,7 @@ class AdamRows(ABC):
             if given
             else part.only_value("PARAM") or (is_named and part.dataset.columns[str(column)].label)
         )
-        self._put("STUDYID", "text", part.study, "submission.study" * bool(part.settings.study), "STUDYID")
+        self._put("STUDYID", "text", part.study, "submission.study" if part.settings.study else "", "STUDYID")
         self._put(
             "USUBJID", "text", names[self._subject], "" if plan.subject else "The row's number", plan.subject
         )
@@ -190,6 +191,7 @@ class AdamRows(ABC):
             *(name for name in choosing if name.upper() not in _LABELS and name not in written),
             *further,
             *_POPULATION_FLAGS,
+            MARK_COLUMN,
         ]
         rename = self._part.settings.rename
         copied = [

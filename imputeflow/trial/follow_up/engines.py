@@ -189,10 +189,13 @@ class FollowUpEngine(Engine):
     def _text(self, models: list[Any]) -> Iterator[str]:
         plan, what = self.table.plan, "further events" if self.table.is_count else "event time"
         names = self._predictors
-        predictors = ", ".join([*["the arm"] * (not self.drawer.by_arm), *names])
-        how = [self.describe(models), *[f"on {predictors}"] * bool(predictors)]
-        how += ["fitted to each arm separately"] * self.drawer.by_arm
-        how += [f"stratified by {', '.join(plan.strata)}"] * bool(plan.strata)
+        how = [self.describe(models)]
+        if predictors := ", ".join(names if self.drawer.by_arm else ["the arm", *names]):
+            how.append(f"on {predictors}")
+        if self.drawer.by_arm:
+            how.append("fitted to each arm separately")
+        if plan.strata:
+            how.append(f"stratified by {', '.join(plan.strata)}")
         if inner := self.drawer.inner:
             yield f"Missing values of {', '.join(inner.cells)} were first imputed by chained equations, in each set."
         verb = "were" if self.table.is_count else "was"
@@ -246,9 +249,8 @@ class PiecewiseExponential(FollowUpEngine):
 
     def describe(self, models: list[Any]) -> str:
         pieces = " or ".join(str(count) for count in sorted({len(each.cuts) + 1 for each in models}))
-        return (
-            f"a piecewise exponential model of {pieces} piece{'s' * (pieces != '1')} (Lipkovich et al. 2016)"
-        )
+        noun = "piece" if pieces == "1" else "pieces"
+        return f"a piecewise exponential model of {pieces} {noun} (Lipkovich et al. 2016)"
 
 
 class KaplanMeier(FollowUpEngine):

@@ -16,10 +16,11 @@ def summarise_follow_up(
     assumed[table.dropout] = table.assumptions(sets.model["options"]["after_dropout"]) if len(sets) else ""
     planned = np.bincount(table.arm, np.fmax(table.end, table.time))
     gaps, gained = np.where(assumed == "", 0, table.end - table.time), np.zeros(len(table.time))
-    for draw in sets.draws if len(table.dropout) else ():
-        gained[table.dropout] += (outcome_of(draw.fills[plan.outcome], plan) - table.y[table.dropout]) / len(
-            sets
-        )
+    if len(table.dropout):
+        for draw in sets.draws:
+            gained[table.dropout] += (
+                outcome_of(draw.fills[plan.outcome], plan) - table.y[table.dropout]
+            ) / len(sets)
     groups: dict[tuple[int, str, str], list[int]] = {}
     for row, reason in zip(early.tolist(), table.said(early), strict=True):
         groups.setdefault((int(table.arm[row]), reason, assumed[row]), []).append(row)

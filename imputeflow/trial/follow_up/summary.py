@@ -13,7 +13,7 @@ from imputeflow.study.analysis_tables import AnalysisTables
 from imputeflow.tables import ResultColumn, ResultTable
 from imputeflow.trial.follow_up.keys import FollowUpPlan
 from imputeflow.trial.sensitivity.result import strategy_name
-from imputeflow.trial.summary import ArmsSummary
+from imputeflow.trial.summary import ArmsSummary, Catch
 from imputeflow.wording import counted
 
 
@@ -54,6 +54,20 @@ class FollowUpSummary(ArmsSummary):
     @property
     def subjects(self) -> int:
         return sum(arm.subjects for arm in self.arms.values())
+
+    @property
+    def arm_sizes(self) -> dict[str, int]:
+        return {name: arm.subjects for name, arm in self.arms.items()}
+
+    def caught_by_events(self, context: Context) -> Iterator[Catch]:
+        plan = context.plan.endpoint
+        assert isinstance(plan, FollowUpPlan)
+        counts = Counter(dict.fromkeys(plan.listed_reasons or (), 0))
+        for each in self.leavers:
+            counts[each.reason or ""] += each.subjects
+        for reason, subjects in counts.items():
+            what = f"Left early: {reason}" if reason else "Left early"
+            yield Catch(what, f"{plan.reason} == {reason!r}" if reason else None, subjects, self.subjects)
 
     @property
     def dropouts(self) -> int:

@@ -178,9 +178,8 @@ class FollowUp(Outcomes):
             yield Event("death_imputed", plan.reason, message, deaths, needs_action=True)
         if late := int((self.time > self.end * (1 + _AT_THE_END)).sum()):
             is_most = late > len(self.time) / 2
-            message = (
-                "Times beyond the planned end were kept as they are."
-                + " Check that both have one unit." * is_most
+            message = "Times beyond the planned end were kept as they are." + (
+                " Check that both have one unit." if is_most else ""
             )
             yield Event("beyond_planned_end", plan.time, message, late, needs_action=is_most)
         least = np.bincount(self.arm, self.y).min()

@@ -11,7 +11,7 @@ from imputeflow.wording import counted, listed, plural
 
 
 def population(summary: FollowUpSummary, plan: FollowUpPlan, context: Context) -> Iterator[str]:
-    yield from summary.included({name: arm.subjects for name, arm in summary.arms.items()}, context)
+    yield from summary.included(context)
     where = context.plan.data.where
     end = f"{plan.planned_end:g}" if isinstance(plan.planned_end, float) else plan.planned_end
     rows = f", from the records in which {where}" if where else ""

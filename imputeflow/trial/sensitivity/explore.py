@@ -75,6 +75,28 @@ def run_sensitivity(plan: Plan, sets: ImputedSets, fitted: Mapping[str, Fits] = 
     return explore(sets, analysis, plan.sensitivity)
 
 
+def _under(
+    assumption: str, redrawn: ImputedSets, analysis: Analysis, terms: list[str]
+) -> tuple[list[UnderAssumption], list[Event]]:
+    """The analysis of the sets that were drawn under another assumption, and each fallback that it took."""
+    if analysis.plan.model != "function":
+        analysis = Analysis.of(redrawn, _with_contrasts(analysis.plan, terms), analysis.key)
+    pooled = pool(analysis.fit_each(analysis.model.own_sets(redrawn)))
+    require_terms(terms, list(pooled.table.index), (*_KEY, "terms"))
+    fell_back, events = f"In the sensitivity analysis, {assumption} fell back on", []
+    if (covariance := pooled.covariance) and covariance.failures:
+        events.append(
+            Event("covariance_fallback", None, f"{fell_back} the covariance {covariance.structure}.")
+        )
+    for each in Filling.of(redrawn).retrieved:
+        if each.failed:
+            events.append(
+                Event("retrieved_fallback", None, f"{fell_back} {each.method} at visit {each.visit}.")
+            )
+    rows = table_record(pooled.table.loc[terms]).items()
+    return [UnderAssumption(assumption=assumption, term=term, **row) for term, row in rows], events
+
+
 @one_blas_thread()
 def explore(sets: ImputedSets, analysis: Analysis, settings: SensitivityPlan) -> Sensitivity:
     trial = trial_of(sets.endpoint)
@@ -93,7 +115,8 @@ def explore(sets: ImputedSets, analysis: Analysis, settings: SensitivityPlan) ->
     grid: list[GridPoint] = []
     tipping_points, events = [], []
     listed = {arm: sorted(set(values)) for arm, values in variation.shifts(settings).items()}
-    for axes, group in _grids(chosen, own_arms, listed, variation.arms) if listed else ():
+    grids = _grids(chosen, own_arms, listed, variation.arms) if listed else ()
+    for axes, group in grids:
         labels, surface = [term.label for term in group], variation.shifted(sets, analysis, settings, group)
         points = np.array(list(product(*axes.values())))
         pooled = surface(points)
@@ -114,23 +137,11 @@ def explore(sets: ImputedSets, analysis: Analysis, settings: SensitivityPlan) ->
                 message = f"Neither arm of '{term}' has a range of deltas. List some for its treated arm."
                 events.append(Event("no_tipping_point", None, message))
     assumptions = []
-    others = settings.assumptions
-    for assumption in counted(f"{SENSITIVITY_STEP}, about dropout", others, len(others)) if others else ():
-        redrawn, again = variation.redraw(sets, assumption), analysis
-        if analysis.plan.model != "function":
-            again = Analysis.of(redrawn, _with_contrasts(analysis.plan, terms), analysis.key)
-        pooled_again = pool(again.fit_each(again.model.own_sets(redrawn)))
-        table, covariance = pooled_again.table, pooled_again.covariance
-        if covariance and covariance.failures:
-            message = f"In the sensitivity analysis, {assumption} fell back on the covariance {covariance.structure}."
-            events.append(Event("covariance_fallback", None, message))
-        require_terms(terms, list(table.index), (*_KEY, "terms"))
-        rows = table_record(table.loc[terms]).items()
-        assumptions += [UnderAssumption(assumption=assumption, term=term, **row) for term, row in rows]
-        for each in Filling.of(redrawn).retrieved:
-            if each.failed:
-                message = f"In the sensitivity analysis, {assumption} fell back on {each.method} at visit {each.visit}."
-                events.append(Event("retrieved_fallback", None, message))
+    if others := settings.assumptions:
+        for assumption in counted(f"{SENSITIVITY_STEP}, about dropout", others, len(others)):
+            rows, fallbacks = _under(assumption, variation.redraw(sets, assumption), analysis, terms)
+            assumptions += rows
+            events += fallbacks
     explored = Sensitivity(
         analysis=analysis.key[-1] if analysis.key else "",
         terms=terms,

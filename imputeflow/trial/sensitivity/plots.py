@@ -51,8 +51,10 @@ def sensitivity_plots(sensitivity: Sensitivity, analyses: dict[str, AnalysisResu
 
 
 def _forests(sensitivity: Sensitivity, analyses: dict[str, AnalysisResult]) -> Iterator[Plot]:
+    if not (sensitivity.grid or sensitivity.assumptions):
+        return
     main = analyses[sensitivity.analysis]
-    for term in sensitivity.terms[:_MOST_TERMS] if sensitivity.grid or sensitivity.assumptions else ():
+    for term in sensitivity.terms[:_MOST_TERMS]:
         if rows := _assumption_rows(term, analyses, sensitivity):
             yield assumptions_plot(term, rows, main.ratio_of(term))
 
@@ -69,10 +71,11 @@ def _assumption_rows(term: str, analyses: dict[str, AnalysisResult], sensitivity
     ]
     grid = [row for row in sensitivity.grid if row.term == term]
     neutral = sensitivity.shift_name == "multiplier"
-    for arm in grid[0].shifts if grid else ():
+    shifted_arms = list(grid[0].shifts) if grid else []
+    for arm in shifted_arms:
         nearest = {
             name: min((row.shifts[name] for row in grid), key=lambda shift: abs(shift - neutral))
-            for name in grid[0].shifts
+            for name in shifted_arms
         }
         line = [row for row in grid if row.shifts | {arm: nearest[arm]} == nearest]
         for row in (line[0], line[-1]):

@@ -149,7 +149,8 @@ class Sensitivity(JsonObject, Result):
     def tipping_table(self) -> ResultTable | None:
         points = self.tipping_points
         columns = [ResultColumn("Term", [point.term for point in points])]
-        for arm in points[0].shifts if points else ():
+        shifted_arms = list(points[0].shifts) if points else []
+        for arm in shifted_arms:
             cells = [Cell(point.shifts[arm], stands_out=arm == point.arm) for point in points]
             columns.append(ResultColumn(f"{self.shift_name.capitalize()} in {arm}", cells, "{number}"))
         if points and points[0].multipliers:

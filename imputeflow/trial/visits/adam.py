@@ -112,7 +112,8 @@ class VisitRows(AdamRows):
                 text = ", ".join(filter(None, analysis.model.clauses())).removeprefix("where response is ")
                 if not analysis.plan.options.get("responder"):
                     text = ", ".join(filter(None, ["outcome == 1", text]))
-                criteria += [text] * (text not in criteria)
+                if text not in criteria:
+                    criteria.append(text)
                 name, number = f"CRIT{criteria.index(text) + 1}", criteria.index(text) + 1
                 self._put(name, "text", np.where(self._is_analysed, text, ""), "The analysis's condition")
                 self.variables[name] = Variable(

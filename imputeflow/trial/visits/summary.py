@@ -12,7 +12,7 @@ from imputeflow.statistics import Statistic, Statistics
 from imputeflow.tables import ResultColumn, ResultTable
 from imputeflow.trial.filling import Retrieval
 from imputeflow.trial.sensitivity.result import strategy_name
-from imputeflow.trial.summary import ArmsSummary
+from imputeflow.trial.summary import ArmsSummary, Catch
 from imputeflow.trial.visits.keys import visits_of
 from imputeflow.wording import counted
 
@@ -86,6 +86,23 @@ class TrialSummary(ArmsSummary):
     missing_outcomes: int | None = None
     # Of the subjects whose last visit was imputed, how many followed each assumption, after any fallback.
     assumed_at_last_visit: dict[str, int] = {}
+
+    @property
+    def arm_sizes(self) -> dict[str, int]:
+        return {name: arm.subjects for name, arm in self.arms.items()}
+
+    def caught_by_events(self, context: Context) -> Iterator[Catch]:
+        from imputeflow.trial.visits.table.account import account_of
+
+        plan = visits_of(context.plan.endpoint)
+        rules, account = plan.on_event or {}, account_of(context.dataset, plan)
+        occurrences = account.intercurrent.occurrences
+        for kind in dict.fromkeys([*rules, *(each.kind for each in occurrences)]):
+            if rule := rules[kind].rule if kind in rules else None:
+                subjects = len(account.dataset.found_events[rule])
+            else:
+                subjects = len({each.subject for each in occurrences if each.kind == kind})
+            yield Catch(f"Event: {kind or 'any'}", rule, subjects, self.subjects)
 
     def total(self, kind: str) -> int:
         return sum(map(sum, self.cells.get(kind, {}).values()))

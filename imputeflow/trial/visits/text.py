@@ -21,7 +21,7 @@ _SAME_AS_MAR = ("jump_to_reference", "copy_reference", "copy_increments", "washo
 
 
 def population(trial: TrialSummary, context: Context) -> Iterator[str]:
-    yield from trial.included({name: arm.subjects for name, arm in trial.arms.items()}, context)
+    yield from trial.included(context)
     plan = context.plan
     rows = f", from the records in which {plan.data.where}" if plan.data.where else ""
     visits = f"{plural('visit', len(trial.visits))} {listed(trial.visits)}"

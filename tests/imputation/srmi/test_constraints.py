@@ -174,7 +174,7 @@ def test_an_mnar_shift_of_a_category_is_in_log_odds():
     ("keys", "message"),
     [
         ({"iteration": 5}, "imputation.iteration: .*Did you mean 'iterations'"),
-        ({"after_dropout": "mar"}, "Set imputation.engine to ante_dependence"),
+        ({"after_dropout": "mar"}, "It needs a `trial` section"),
         ({"m": 0}, "imputation.m: .*above 0"),
         ({"engine": "smri"}, "Did you mean 'srmi'"),
         ({"methods": {"Y": "pmm"}}, "no column 'Y'. Did you mean 'y'"),

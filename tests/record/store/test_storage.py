@@ -193,7 +193,7 @@ def test_the_recorded_tests_of_missingness_do_not_depend_on_the_number_of_cores(
 
 
 def test_the_longest_name_leaves_the_room_that_windows_was_promised(tmp_path):
-    """docs/windows.md allows a workspace 129 of the 259 characters."""
+    """docs/deployment.md#windows allows a workspace 129 of the 259 characters."""
     path = Workspace(tmp_path).artifact(run_file("0" * 32, f"imputation-{slug('e' * 80)}.json"))
     with writing(path) as partial:
         partial.touch()

@@ -175,7 +175,8 @@ class McmcMonotone(Engine):
             if options.arms == "separate"
             else "Both steps included the arm.",
             "Under copy reference, the regressions were those of the reference arm (Ratitch and O'Kelly 2011)."
-            * ("copy_reference" in routes.filling.assumptions),
+            if "copy_reference" in routes.filling.assumptions
+            else "",
         ]
         self.model = {
             "engine": "mcmc_monotone",

@@ -89,7 +89,7 @@ class Regressors:
         predictors = [
             *leading,
             *columns_among(self.panel, names, donors | recipients),
-            *[self._last] * (LAST_VALUE in names),
+            *([self._last] if LAST_VALUE in names else []),
         ]
         return Block(
             self.panel.first_visit + visit,
@@ -157,7 +157,7 @@ class Regressors:
                 if not blocks[-1].is_estimable(self.panel.matrix):
                     raise SubjectsError(
                         f"{assumption} cannot impute visit {visit + 1} of {len(self.panel.sequence)}: too few subjects"
-                        f"{' of the reference arm' * is_washout} are observed there, or none at a "
+                        f"{' of the reference arm' if is_washout else ''} are observed there, or none at a "
                         "recipient's level of a "
                         "covariate. Use fewer covariates, or merge rare levels.",
                         ("trial", "covariates"),

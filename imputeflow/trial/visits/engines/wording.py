@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from imputeflow.trial.filling import Filling
 from imputeflow.trial.visits.engines.recipients import LAST_VALUE
+from imputeflow.wording import plural
 
 _REFERENCE = "(Carpenter, Roger and Kenward 2013)"
 _MEANING = {
@@ -46,9 +47,9 @@ def describe_filling(filling: Filling) -> Iterator[str]:
         if any(each.recipients.values()):
             by_method.setdefault((each.method, bool(each.failed)), []).append(each.visit)
     for (method, fell_back), visits in by_method.items():
-        where = f"At visit{'s' * (len(visits) > 1)} {', '.join(visits)}"
+        where = f"At {plural('visit', len(visits))} {', '.join(visits)}"
         how = _METHODS.get(method, method.replace("_", " ")).format(
-            on=f" on {' and '.join(predictors)}" * bool(predictors)
+            on=f" on {' and '.join(predictors)}" if predictors else ""
         )
         if fell_back:
             yield f"{where} an arm had too few retrieved dropouts, so all arms used the planned fallback: {how}."

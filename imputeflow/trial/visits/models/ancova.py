@@ -74,12 +74,14 @@ class Ancova(TrialModel):
         visits = [None, "last"] if on_treatment else [self.visits[at] for at in self.reported]
         count = len(visits)
         self._averages = count > 1 and not on_treatment and not self.apart_by
-        self.name_terms([*visits, *[None] * self._averages], "log_mean" if self.ratio else "identity")
+        self.name_terms(
+            [*visits, None] if self._averages else [*visits], "log_mean" if self.ratio else "identity"
+        )
         self._to_responses = np.hstack([np.eye(count), np.full((count, int(self._averages)), 1 / count)])
         where = "at each visit" if count == len(self.visits) else f"at visit {', '.join(map(str, visits))}"
         self.settle(
             "analysis of covariance" + ("" if on_treatment else f" {where}"),
-            "on each subject's mean and last value while on treatment" * on_treatment,
+            "on each subject's mean and last value while on treatment" if on_treatment else "",
         )
 
     def _balanced(self, subjects: Subjects, y: np.ndarray, cache: dict[object, Any]) -> _LeastSquares | None:

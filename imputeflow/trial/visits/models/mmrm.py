@@ -108,8 +108,8 @@ class Mmrm(TrialModel):
         options, self.failures = self.options, failures
         self.structure = options.covariance[len(failures)]
         self.inference = (failures and options.fallback_inference) or options.inference
-        self.interaction_note = " It has Satterthwaite's df, and no adjusted variance." * (
-            "kenward" in self.inference
+        self.interaction_note = (
+            " It has Satterthwaite's df, and no adjusted variance." if "kenward" in self.inference else ""
         )
         self.notes = [
             Event(
@@ -119,7 +119,9 @@ class Mmrm(TrialModel):
             )
             for each in failures
         ]
-        covariance = f"{in_words(self.structure)} covariance" + " for each arm" * options.covariance_by_arm
+        covariance = f"{in_words(self.structure)} covariance"
+        if options.covariance_by_arm:
+            covariance += " for each arm"
         failed = " and the ".join(in_words(each.structure) for each in failures)
         self.settle(
             f"a mixed model for repeated measures (REML, {covariance}, {_INFERENCE[self.inference]})"

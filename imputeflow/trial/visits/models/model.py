@@ -205,9 +205,8 @@ class TrialModel(PlannedModel):
             )
         self.infers = self.infers or self.margin is not None or self.ratio == "geometric mean ratio"
         self.notes = [*self.notes, *self._notes()]
-        adjusters = [
-            self.adjuster(name) for name in (*[BASELINE] * self.uses_baseline_visit, *self.covariates)
-        ]
+        adjusted_for = (BASELINE, *self.covariates) if self.uses_baseline_visit else self.covariates
+        adjusters = [self.adjuster(name) for name in adjusted_for]
         parts = [
             title + (" of the outcome's logarithm" if self.ratio == "geometric mean ratio" else ""),
             f"adjusted for {', '.join(adjusters)}" if adjusters else "",
@@ -216,7 +215,8 @@ class TrialModel(PlannedModel):
             f"with {words}" if (words := _LSMEANS.get(getattr(options, "lsmeans", ""))) else "",
             f"with {self.margin.text}" if self.margin else "",
             "after adding that margin to the treated arms' outcomes imputed after dropout or an event"
-            * under_null,
+            if under_null
+            else "",
         ]
         self.text = ", ".join(filter(None, parts))
 

@@ -89,7 +89,9 @@ class Rank(TrialModel):
             else "van Elteren's test"
             if self.strata
             else "Wilcoxon's rank-sum test",
-            "on each subject's mean and last value while on treatment" * self.trial.is_while_on_treatment,
+            "on each subject's mean and last value while on treatment"
+            if self.trial.is_while_on_treatment
+            else "",
             "ranking a composite event worst" if self.trial.has_failures else "",
             "with the unadjusted Hodges-Lehmann shift" if self._has_shift else "",
             "pooling the test's signed statistic" if self.needs_sets else "",

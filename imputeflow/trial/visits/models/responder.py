@@ -60,8 +60,8 @@ class Responder(ResponseModel):
             "giving the odds ratio"
             if self.ratio
             else "giving the difference of the standardised response rates",
-            "with Firth's penalty" * options.firth,
-            "with the robust variance of Ye et al. (2023)" * (options.variance == "robust"),
+            "with Firth's penalty" if options.firth else "",
+            "with the robust variance of Ye et al. (2023)" if options.variance == "robust" else "",
         )
 
     def fit_subjects(self, subjects: Subjects, cache: dict[object, Any]) -> Fit:

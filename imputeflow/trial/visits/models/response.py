@@ -81,7 +81,7 @@ class ResponseModel(TrialModel):
         self._condition = parse_formula_expression(options.responder or "outcome", self._key)
         self.failure = self.direction_of(options, self.trial).failure
         frame, trial = request.dataset.frame, self.trial
-        names = ["outcome", *["baseline"] * self.layout.first_visit]
+        names = ["outcome", "baseline"] if self.layout.first_visit else ["outcome"]
         names += [trial.outcome] if isinstance(trial.outcome, str) else []
         self.expressions, self.aliases = [self._condition], dict.fromkeys(names, trial.outcome_columns)
         # Each other name in the condition, with the column that it reads.
@@ -153,10 +153,10 @@ class ResponseModel(TrialModel):
         bad, good = ("a 1, the worse outcome", "a 0") if self.failure else ("no response", "a response")
         return [
             f"where response is {options.responder}" if options.responder else "",
-            "at each subject's last visit on treatment" * self.trial.is_while_on_treatment,
-            f"with {bad} after a composite event" * self.trial.has_failures,
-            f"counting a missed visit between two observed responses as {good}" * options.bracketed,
-            f"counting a missing outcome as {bad}" * (options.missing == "non_responder")
+            "at each subject's last visit on treatment" if self.trial.is_while_on_treatment else "",
+            f"with {bad} after a composite event" if self.trial.has_failures else "",
+            f"counting a missed visit between two observed responses as {good}" if options.bracketed else "",
+            (f"counting a missing outcome as {bad}" if options.missing == "non_responder" else "")
             + (f" unless {options.impute_if}" if options.impute_if else ""),
         ]
 

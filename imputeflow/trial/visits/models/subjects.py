@@ -85,8 +85,9 @@ class Subjects:
         means = np.tile(
             np.average(x, axis=0, weights=None if lsmeans == "counterfactual" else rows), (arms, 1)
         )
-        for name in self.categorical if lsmeans == "equal" else ():
-            means[:, np.array(names) == name] = 1 / (names.count(name) + 1)
+        if lsmeans == "equal":
+            for name in self.categorical:
+                means[:, np.array(names) == name] = 1 / (names.count(name) + 1)
         means[:, 1:arms] = np.eye(arms)[:, 1:]
         return np.vstack([means[1:] - means[0], means])
 

@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from imputeflow.data.dataset import Dataset
+from imputeflow.data.kinds import kind_of
 from imputeflow.errors import CellsError, PlanError
 from imputeflow.events import Event
+from imputeflow.plan.data import NUMERIC
 from imputeflow.trial.layout import Layout
 from imputeflow.trial.visits.keys import TrialPlan
 from imputeflow.trial.visits.table.adam_records import (
@@ -229,18 +231,19 @@ def _set_aside(
         for name in plan.outcome_columns:
             frame[name] = able_to_miss(frame[name], as_float=not dataset.columns[name].is_categorical)
     varying = [name for name in plan.auxiliary if len(layout.changes(frame[name]))]
-    for name in (*plan.outcome_columns, *measures, *varying) if cells.any() else ():
-        own = cells & (np.array(layout.columns) == name) if name in plan.outcome_columns else cells
-        blank = np.isin(np.arange(len(frame)), layout.rows[own])
-        if count := int(frame[name][blank].count()):
-            frame[name] = able_to_miss(frame[name], not dataset.columns[name].is_categorical).mask(blank)
-            reason = ", as its strategy asks" if plan.on_event else " and imputed, as `use_data` asks"
-            if name in plan.outcome_columns:
-                message = f"Outcomes observed after an intercurrent event were set aside{reason}."
-                events.append(Event("outcomes_set_aside", name, message, count))
-            elif name in varying:
-                message = "Values measured after an intercurrent event were set aside with the outcomes."
-                events.append(Event("auxiliary_set_aside", name, message, count))
+    if cells.any():
+        for name in (*plan.outcome_columns, *measures, *varying):
+            own = cells & (np.array(layout.columns) == name) if name in plan.outcome_columns else cells
+            blank = np.isin(np.arange(len(frame)), layout.rows[own])
+            if count := int(frame[name][blank].count()):
+                frame[name] = able_to_miss(frame[name], not dataset.columns[name].is_categorical).mask(blank)
+                reason = ", as its strategy asks" if plan.on_event else " and imputed, as `use_data` asks"
+                if name in plan.outcome_columns:
+                    message = f"Outcomes observed after an intercurrent event were set aside{reason}."
+                    events.append(Event("outcomes_set_aside", name, message, count))
+                elif name in varying:
+                    message = "Values measured after an intercurrent event were set aside with the outcomes."
+                    events.append(Event("auxiliary_set_aside", name, message, count))
     return frame
 
 
@@ -304,10 +307,14 @@ def _with_fractions(dataset: Dataset, plan: TrialPlan) -> Dataset:
 
 
 def _check_columns(dataset: Dataset, plan: TrialPlan) -> None:
+    has_levels = dataset.columns[plan.outcome_columns[-1]].is_categorical
     for name in (*plan.logged_columns, *filter(None, [plan.baseline])):
-        if dataset.columns[name].is_categorical or dataset.columns[name].type in ("date", "text"):
-            role = "scale" if name in plan.logged_columns else "baseline"
-            raise PlanError(f"'{name}' must hold numbers. Declare it as `type: continuous`.", ("trial", role))
+        role = ("trial", "scale" if name in plan.logged_columns else "baseline")
+        if has_levels and name not in plan.logged_columns:
+            if kind_of(dataset.frame[name]) != "number":
+                raise PlanError("A baseline of words is a covariate like any other. Remove this key.", role)
+        elif dataset.columns[name].type not in NUMERIC:
+            raise PlanError(f"'{name}' must hold numbers. Declare it as `type: continuous`.", role)
     for name in (*plan.outcome_columns, *plan.covariates, *plan.constant_covariates, *plan.auxiliary):
         column, key = dataset.columns[name], ("data", "columns", name)
         if column.type == "text":
