@@ -1,5 +1,6 @@
 """A run's tables, figures and methods on the pages of a study report."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -23,12 +24,20 @@ def pages_of(whole: Context, exhibits: Sequence[Numbered], lock_statement: str |
         if earlier := list(dict.fromkeys(printed_at[note] for note in own if note in printed_at)):
             notes.append(f"See also the footnotes to {listed(earlier)}.")
         printed_at = {note: exhibit.number for note in own if is_long(note)} | printed_at
-        page = Page([f"{exhibit.number}: {exhibit.titles[0]}", *exhibit.titles[1:]], footnotes=notes)
+        page = Page(
+            [f"{exhibit.number}: {exhibit.titles[0]}", *exhibit.titles[1:]],
+            footnotes=list(map(_unbroken, notes)),
+        )
         if isinstance(content, ResultTable):
             yield from split(_with_table(page, content))
         else:
             yield _with_figure(page, content)
     yield _methods_page(whole, lock_statement)
+
+
+def _unbroken(text: str) -> str:
+    """No line ends within "p < 0.001"."""
+    return re.sub(r"\bp [<=>] ", lambda found: found[0].replace(" ", "\N{NO-BREAK SPACE}"), text)
 
 
 def _with_table(page: Page, table: ResultTable) -> Page:
@@ -50,7 +59,7 @@ def _with_figure(page: Page, plot: Plot) -> Page:
 
 def _methods_page(whole: Context, lock_statement: str | None) -> Page:
     rows = [
-        Row([block]) if isinstance(block, str) else Row([block.title], True)
+        Row([_unbroken(block)]) if isinstance(block, str) else Row([block.title], True)
         for block in methods_blocks(whole)
     ]
     if lock_statement:

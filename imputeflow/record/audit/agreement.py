@@ -10,7 +10,7 @@ import numpy as np
 from imputeflow.imputation.engine import Draw
 from imputeflow.record.store.setfiles import differing_columns
 
-_WORDING = ("text", "reason", "events", "findings", "endpoint", "assuming")
+_WORDING = ("text", "reason", "remedy", "events", "findings", "endpoint", "assuming")
 # Another processor or BLAS changes the sixteenth digit, and solving an ill-conditioned system up to half of them.
 _RELATIVE = 1e-8
 # What is left where a difference that should be 0, such as a variance between equal fits, was rounded.

@@ -65,7 +65,7 @@ def further_section(analyses: Analyses) -> PageSection:
 
 def analysis_figures(name: str, analysis: AnalysisResult) -> Iterator[Exhibit]:
     if forest := forest_plot(name, analysis):
-        yield Exhibit("forest_plot", "Estimates", forest, name)
+        yield Exhibit("forest_plot", "Forest Plot of the Estimated Effects", forest, name)
     for plot in subgroup_plots(analysis):
         yield Exhibit("subgroup_plot", plot.title, plot, name)
 

@@ -98,7 +98,7 @@ def imputation(trial: TrialSummary, plan: TrialPlan, results: Results) -> Iterat
         effects.append(f"{listed(constant)}, with one effect for all visits")
         yield f"The imputation model's covariates were {'; and '.join(effects)}."
     elif free or constant:
-        yield f"The imputation model's covariates were {listed([*free, *constant])}."
+        yield f"The imputation model was adjusted for {listed([*free, *constant])}."
     else:
         yield "The imputation model had no covariate."
     incomplete = results.missingness.incomplete if results.missingness else {}

@@ -87,7 +87,8 @@ class LatentNormal(Engine):
         self.assumptions = wide.assumptions(apart=[]).model_copy(
             update={
                 "subgroups": (layout.plan.arm, *options.subgroups),
-                "remedy": "Name its columns in the trial, and use `engine: srmi` with `by` for their products.",
+                "remedy": "Name its columns under trial.covariates or trial.auxiliary, and its subgroups under "
+                "imputation.subgroups.",
             }
         )
         cells = by_cell(assumption, onset, layout.arm, layout.visits, ())

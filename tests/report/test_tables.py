@@ -56,6 +56,25 @@ def test_a_hypothesis_that_was_not_reached_says_so(tmp_path):
     ]
 
 
+def test_a_graph_passes_its_level_on_and_is_stated(tmp_path):
+    hypotheses = [{"analysis": "a", "term": f"D - P @ {week}"} for week in (12, 8, 4)]
+    graph = {"method": "graph", "weights": [0.5, 0.5, 0], "transitions": [[0, 0, 1], [0, 0, 0], [0, 0, 0]]}
+    part = recorded(
+        tmp_path,
+        later(adam()).iloc[:-1],
+        trial=KEYS,
+        analyses={"a": {"model": "ancova"}},
+        multiplicity=graph | {"hypotheses": hypotheses},
+    )
+    tested = part.results.multiplicity["hypotheses"]
+    first, second, third = p_values = [each["p_value"] for each in tested]
+    # Each of the three is tested at half of the level, and the third only after the first.
+    assert first < second < third < 0.5
+    assert [each["adjusted_p"] for each in tested] == pytest.approx([2 * p for p in p_values])
+    page = next(each for each in pages(part) if each.titles[0].endswith("Hypotheses"))
+    assert "Transitions: H1 to H3 1." in page.footnotes
+
+
 def test_margins_stand_under_their_own_measures(tmp_path):
     table = (
         later(adam()).query("AVISITN == 4").assign(y=lambda rows: 1 * (rows.CHG < 0))[["y", "TRTP", "BASE"]]

@@ -8,7 +8,7 @@ from imputeflow.report.pages import TEXT_WIDTH, Page, Row, split
 from imputeflow.section import parse_section
 from imputeflow.study.exhibits import exhibits_of
 from imputeflow.study.steps import check_plan
-from tests.submission.test_tables import pages, recorded
+from tests.report.test_tables import pages, recorded
 from tests.trial.test_account import KEYS, adam, later
 
 ANALYSES = {"main": {"model": "ancova", "subgroups": ["SEX"]}, "ranks": {"model": "rank"}}
@@ -61,6 +61,11 @@ def test_the_plan_gives_the_order_numbers_titles_and_footnotes(part):
 def test_what_was_asked_for_in_vain_is_said(part):
     notes = exhibits_of(asking(part, outputs=["result", "tipping_point"], decimals={"DBP": 1})).notes
     assert len(notes) == 2 and "'DBP'" in notes[0] and "'tipping_point'" in notes[1]
+
+
+def test_a_p_value_in_a_sentence_stays_on_one_line(part):
+    methods = " ".join(row.cells[0] for row in pages(part)[-1].rows)
+    assert "(p\N{NO-BREAK SPACE}" in methods and "(p " not in methods
 
 
 @pytest.mark.parametrize(("decimals", "shown"), [(None, 2), (0, 1), ({"SBP": 2}, 3)])
