@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from imputeflow.report.document import pages_of
 from imputeflow.study.exhibits import exhibits_of
