@@ -3,7 +3,12 @@
 from importlib import import_module
 from typing import Any
 
-_HOME_OF = {"load_plan": "plan.load", "run_plan": "flows.deployed", "Tracking": "flows.blocks"}
+_HOME_OF = {
+    "load_plan": "plan.load",
+    "recording": "flows.own_flow",
+    "run_plan": "flows.deployed",
+    "Tracking": "flows.blocks",
+}
 
 __all__ = sorted(_HOME_OF)
 

@@ -12,10 +12,12 @@ from imputeflow.plan.gates import NotifyPlan
 from imputeflow.plan.schema import Plan
 from imputeflow.record.runs.failures import DIED, close_dead_runs, record_failure, standing_failure
 from imputeflow.record.store.files import read_json, write_json
+from imputeflow.record.store.shared import refresh
 from imputeflow.record.store.workspace import Workspace, slug
+from imputeflow.record.tracking.local_store import TrackingError
 
 if TYPE_CHECKING:
-    from imputeflow.flows.announce import Announcer
+    from imputeflow.tasks.announce import Announcer
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Alarm:
     @classmethod
     def remembering(cls, workspace: Workspace, path: Path, plan: Plan) -> Self:
         """For a deployed plan, whose file may be broken or gone when it is next needed."""
-        alarm = cls(workspace, plan.name or path.stem, plan.notify)
+        alarm = cls(workspace, str(plan.name), plan.notify)
         notify = plan.notify and plan.notify.model_dump(mode="json")
         with suppress(OSError):  # A full disk is for the run to report.
             write_json(_note(workspace, path), {"name": alarm.name, "notify": notify})
@@ -45,6 +47,8 @@ class Alarm:
 
     def known_failure(self, problem: str) -> str | None:
         """The run under which this very problem was reported, if nothing has gone well since."""
+        with suppress(TrackingError):
+            refresh(self.workspace, self.name)
         standing = standing_failure(self.workspace, self.name)
         return standing["run_id"] if standing and standing.get("problem") == problem else None
 
@@ -61,14 +65,14 @@ class Alarm:
     def report_dead_runs(self) -> None:
         """Those that were killed outright. While the plan's lock is held, its run is alive."""
         with suppress(Timeout), self.workspace.lock_file(f"plan-{slug(self.name)}").acquire(timeout=0):
-            for run in close_dead_runs(self.workspace, self.name):
+            for run in close_dead_runs(self.workspace, self.name, has_the_turn=False):
                 self._announcer(run["run_id"], run.get("cut")).ending("failed", DIED)
 
     def send_unsent(self) -> None:
         self._announcer(None, None).send({})
 
     def _announcer(self, run_id: str | None, cut: str | None) -> "Announcer":
-        from imputeflow.flows.announce import Announcer
+        from imputeflow.tasks.announce import Announcer
 
         return Announcer(self.workspace, self.name, self.notify, run_id, cut)
 

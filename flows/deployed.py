@@ -1,7 +1,8 @@
 """The flow that deployments run. Its parameters are paths and names, which Prefect may store."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,13 @@ from prefect import flow
 from prefect.runtime import flow_run
 from prefect.states import Cancelled, Completed
 
-from imputeflow.data.cuts import CutInDoubtError, CutNotReadyError
+from imputeflow.data.cut_errors import CutInDoubtError, CutNotReadyError
 from imputeflow.errors import CancelledError, ImputeflowError, PlanError, UsageError
 from imputeflow.flows.alarms import Alarm, deployed_name
 from imputeflow.flows.analysis import conduct
 from imputeflow.flows.blocks import Tracking
 from imputeflow.flows.looks import note_tick
-from imputeflow.plan.load import load_plan
+from imputeflow.plan.load import load_plan, with_data
 from imputeflow.plan.schema import Plan
 from imputeflow.record.runs.disclosure import (
     details_of,
@@ -28,6 +29,7 @@ from imputeflow.record.runs.failures import never_began
 from imputeflow.record.runs.gates import check_gates
 from imputeflow.record.runs.job import Job
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.record.tracking.studies import connected
 from imputeflow.servers.session import recorded_tasks
 from imputeflow.study.steps import check_m
 from imputeflow.tasks.step import as_task
@@ -46,6 +48,10 @@ def run_plan(
     workers: int | None = None,
     runner: str = "local",
     tracking: str | None = None,
+    cut: str | None = None,
+    data: str | None = None,
+    as_of: int | str | None = None,
+    experiment: str | None = None,
 ) -> Any:
     """Analyse the plan's newest data cut, unless that was done already. Returns the run's id.
 
@@ -57,29 +63,37 @@ def run_plan(
         workers: Sets to draw at once; if empty, one, or all cores for a long job.
         runner: local, dask, or a Dask scheduler's address.
         tracking: The name of a saved imputeflow-tracking block.
+        cut: The name of this cut; if empty, its source gives one.
+        data: The table's path or URL, in place of the plan's.
+        as_of: A Delta table's version, or a time.
+        experiment: The MLflow experiment; if empty, the plan's name.
     """
     path = Path(plan)
-    with without_cell_values(), without_library_messages(), recorded_tasks():
+    with without_cell_values(), without_library_messages(), recorded_tasks(), ExitStack() as stack:
         workspace = Workspace.at(home).create()
         alarm = Alarm.remembered(workspace, path)
         alarm.send_unsent()
         try:
             with workspace.lock(deployed_name(path)), without_cell_values():
-                loaded = _checked_plan(path)
+                loaded = _checked_plan(path, data, as_of)
                 alarm = Alarm.remembering(workspace, path, loaded)
+                stack.enter_context(tracking_block(tracking))
+                alarm = replace(alarm, workspace=connected(workspace, experiment))
                 alarm.report_dead_runs()
-                with without_cell_values(loaded), tracking_block(tracking):
-                    note_tick(workspace, alarm.name)
-                    new_job = partial(
-                        Job,
-                        loaded,
-                        path,
-                        workspace,
-                        force=force,
-                        reason=reason,
-                        workers=workers,
-                        runner=runner,
-                    )
+                note_tick(workspace, alarm.name)
+                new_job = partial(
+                    Job,
+                    loaded,
+                    path,
+                    workspace,
+                    cut=cut,
+                    experiment=experiment,
+                    force=force,
+                    reason=reason,
+                    workers=workers,
+                    runner=runner,
+                )
+                with without_cell_values(loaded):
                     return _run_if_new(new_job, loaded, alarm)
         except CancelledError as stop:
             return Cancelled(message=str(stop), data=stop)
@@ -89,9 +103,9 @@ def run_plan(
             raise
 
 
-def _checked_plan(path: Path) -> Plan:
+def _checked_plan(path: Path, data: str | None, as_of: int | str | None) -> Plan:
     try:
-        plan = load_plan(path)
+        plan = with_data(load_plan(path), data, as_of)
         check_m(plan)
         check_gates(plan)
     except PlanError as error:
@@ -119,7 +133,7 @@ def _run_if_new(new_job: Callable[[], Job], plan: Plan, alarm: Alarm) -> Any:
         return Completed(name="Skipped", message=job)
     job.is_deployed = True
     last = next((run for run in job.record().runs_of(job.name) if not never_began(run)), None)
-    if last and not job.force and (last["status"], last["fingerprint"]) == ("rejected", job.fingerprint):
+    if last and not job.force and last["status"] == "rejected" and job.is_the_same_as(last):
         # People were told once; a schedule must not tell them again at every tick.
         job.note_unchanged(last["run_id"])
         return Completed(

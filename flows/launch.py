@@ -1,33 +1,41 @@
 """Starts the tracked flow, unless its work is done already or its plan is bad."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from datetime import date
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from imputeflow.data.cuts import CutNotReadyError
+import pandas as pd
+
+from imputeflow.data.cut_errors import CutNotReadyError
 from imputeflow.errors import ImputeflowError, PlanError, UsageError, require_type
 from imputeflow.flows.alarms import Alarm
-from imputeflow.plan.load import load_plan, locate
+from imputeflow.plan.load import load_plan, locate, with_data
 from imputeflow.plan.schema import Plan
 from imputeflow.progress import shown_by
 from imputeflow.record.runs.disclosure import details_of, in_full, public_text, without_cell_values
 from imputeflow.record.runs.failures import record_failure, runs_of_plan
-from imputeflow.record.runs.job import Job
+from imputeflow.record.runs.job import Job, name_of
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.outputs import OutputError
 from imputeflow.record.store.workspace import Workspace
+from imputeflow.record.tracking.studies import connected
 from imputeflow.system import try_writing_in
-from imputeflow.validation.suites import Suite, read_suite
+from imputeflow.validation.suites import Suite, suite_of
 
 Location = str | os.PathLike[str]
 
 
 def run(
-    plan: Location,
+    plan: Location | Mapping[str, Any] | Plan,
     *,
+    data: pd.DataFrame | Location | None = None,
+    as_of: int | str | date | None = None,
+    cut: str | None = None,
+    experiment: str | None = None,
     home: Location | None = None,
     out: Location | None = None,
     force: bool = False,
@@ -40,7 +48,16 @@ def run(
     Parameters
     ----------
     plan
-        The path of the plan's YAML file.
+        The path of a YAML file, or a mapping with the same keys. In a mapping, an analysis may be a function, and
+        `expectations` a suite of Great Expectations.
+    data
+        A DataFrame, or a path or URL, in place of the plan's `data.path`.
+    as_of
+        A Delta table's version, or a time, in place of the plan's `data.as_of`.
+    cut
+        The name of this cut of the data. By default its source gives one.
+    experiment
+        The MLflow experiment. By default that of the caller's active run, or else the plan's name.
     home
         The workspace. By default IMPUTEFLOW_HOME, or else `./.imputeflow`.
     out
@@ -66,15 +83,19 @@ def run(
     >>> run.status
     'finished'
     """
-    require_type(str | os.PathLike, "the path of a plan", plan=plan)
+    require_type(pd.DataFrame | str | os.PathLike | None, "a pandas DataFrame, or a table's path", data=data)
     require_type(str | os.PathLike | None, "a folder's path", out=out)
     require_type(str | None, "text", reason=reason)
     require_type(str, "text", runner=runner)
-    path = Path(plan)
-    with errors_located(path):
-        loaded, workspace = load_plan(path), Workspace.at(home)
+    path = Path(plan) if isinstance(plan, str | os.PathLike) else None
+    frame = data if isinstance(data, pd.DataFrame) else None
+    if frame is not None and as_of is not None:
+        raise UsageError("`as_of` chooses a version of a Delta table. Leave it out for a DataFrame.")
+    loaded = with_data(load_plan(plan), data if frame is None else None, as_of)
+    workspace = Workspace.at(home)
     with _guarded_in_a_flow(loaded), errors_located(path), shown_by() as progress:
         options = {"force": force, "reason": reason, "workers": workers, "runner": runner}
+        options |= {"frame": frame, "cut": cut, "experiment": experiment}
         return launch(open_job(loaded, path, workspace, progress=progress, **options), out)
 
 
@@ -85,15 +106,17 @@ def _guarded_in_a_flow(plan: Plan) -> AbstractContextManager[None]:
     return without_cell_values(plan) if is_inside_a_flow() else nullcontext()
 
 
-def open_job(plan: Plan, source: Path, workspace: Workspace, **options: Any) -> Job:
+def open_job(plan: Plan, source: Path | None, workspace: Workspace, **options: Any) -> Job:
     """Where the sources of a plan that has finished before cannot be opened, that is recorded and announced."""
     try:
         return Job(plan, source, workspace, **options)
     except ImputeflowError as error:
-        alarm = Alarm(workspace, plan.name or source.stem, plan.notify)
+        if not error.at_source:
+            raise
+        alarm = Alarm(connected(workspace, options.get("experiment")), name_of(plan, source), plan.notify)
         is_early = isinstance(error, CutNotReadyError) and not error.is_stalled
         has_finished = any(run["status"] == "finished" for run in runs_of_plan(workspace, alarm.name))
-        if error.at_source and has_finished and not is_early:
+        if has_finished and not is_early:
             problem, details = public_text(error, plan), details_of(error)
             if run_id := alarm.known_failure(problem) or _report(alarm, problem, details):
                 error.add_note(f"Recorded as the failed run {run_id}.")
@@ -129,9 +152,9 @@ def checked_plan(path: Path) -> tuple[Plan, Suite | None]:
 
     with errors_located(path):
         plan = load_plan(path)
-        suite = read_suite(Path(plan.expectations)) if plan.expectations else None
+        suite = suite_of(plan)
         check_without_data(plan, suite)
-    return plan.model_copy(update={"name": plan.name or path.stem}), suite
+    return plan, suite
 
 
 def launch(job: Job, out: Location | None = None, on_loaded: Callable[[], None] = lambda: None) -> Run:

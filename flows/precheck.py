@@ -1,6 +1,6 @@
 """What can be refused before any server starts."""
 
-from imputeflow.data.read import load_dataset
+from imputeflow.data.dataset import Dataset
 from imputeflow.errors import AnalysisError, DataError, PlanError
 from imputeflow.plan.rewriting import outline_of
 from imputeflow.plan.schema import Plan, in_estimand
@@ -34,19 +34,20 @@ def check_with_data(job: Job) -> None:
     check_runner(job.runner)
     check_m(plan)
     check_gates(plan)
+    dataset = None
     try:
-        job.dataset = job.dataset or load_dataset(plan.data, plan.endpoint)
-        job.prepared(job.dataset)
+        dataset = job.opened.table()
+        job.prepared(dataset)
     except (PlanError, DataError, AnalysisError):
         # A bad cut is left to the flow, which meets the same fault, and records and announces it.
-        if not job.is_a_new_cut() and not _fails_its_expectations(job):
+        if not job.is_a_new_cut() and not _fails_its_expectations(job, dataset):
             raise
     if job.suite:
         build_expectations(rules_of(job.suite))
 
 
-def _fails_its_expectations(job: Job) -> bool:
+def _fails_its_expectations(job: Job, dataset: Dataset | None) -> bool:
     data = job.plan.data
-    if job.dataset is None or not (job.suite or data.columns or data.id):
+    if dataset is None or not (job.suite or data.columns or data.id):
         return False
-    return not validate_input(job.dataset, list(data.columns), job.suite).success
+    return not validate_input(dataset, list(data.columns), job.suite).success

@@ -28,7 +28,7 @@ _HOME_OF = {
     "nonresponse_proportion": "classical.nonresponse",
     "censored_mean": "classical.nonresponse",
     "run": "flows.launch",
-    "load_run": "record.store.load",
+    "load_run": "record.audit.opening",
 }
 
 __all__ = sorted(_HOME_OF)

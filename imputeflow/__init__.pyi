@@ -12,7 +12,7 @@ from imputeflow.errors import ImputeflowError as ImputeflowError
 from imputeflow.flows.launch import run as run
 from imputeflow.missingness.little import little_test as little_test
 from imputeflow.pooling.multiplicity import adjust as adjust
-from imputeflow.record.store.load import load_run as load_run
+from imputeflow.record.audit.opening import load_run as load_run
 from imputeflow.transformer import Imputer as Imputer
 
 __version__: str

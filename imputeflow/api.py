@@ -8,7 +8,6 @@ from typing import Any, Literal
 import pandas as pd
 
 from imputeflow.analysis import fits
-from imputeflow.analysis.function import Function
 from imputeflow.analysis.redrawing import sets_for
 from imputeflow.analysis.suitability import warn_of
 from imputeflow.data.dataset import Dataset
@@ -23,9 +22,10 @@ from imputeflow.imputation.imputer import prepare
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.workers import draw_sets
 from imputeflow.plan.analysis import AnalysisPlan
+from imputeflow.plan.function import as_analysis
 from imputeflow.plan.schema import Plan
 from imputeflow.progress import counted
-from imputeflow.section import Section, parse_section
+from imputeflow.section import parse_section
 from imputeflow.study.analyses import check_analyses
 from imputeflow.study.steps import Study, check_m, check_plan
 
@@ -171,12 +171,10 @@ def analyse(
     function = formula if callable(formula) else model if callable(model) else None
     if function is not None and (isinstance(formula, str) or model not in (function, "linear")):
         raise PlanError("Give a function alone, or a formula and a model's name.")
-    named = {"model": "function"} if function else {"model": model, "formula": formula}
+    named = as_analysis(function) if function else {"model": model, "formula": formula}
     plan = parse_section(
         AnalysisPlan, named | _given(where=where, contrasts=contrasts, confidence=confidence) | options
     )
-    if function:
-        plan.parse_options(Section, ())
     endpoint = parse_endpoint(trial)
     frames: Any = unstacked(sets)
     if not isinstance(frames, ImputedSets):
@@ -186,9 +184,7 @@ def analyse(
         dataset, how_imputed = frames.dataset, endpoint.how_imputed(frames)
     else:
         dataset, how_imputed = declared_dataset(frames[0]), None
-    analysis = fits.Analysis(
-        plan, dataset, endpoint, (), Function(function) if function else None, how_imputed
-    )
+    analysis = fits.Analysis(plan, dataset, endpoint, (), how_imputed=how_imputed)
     if analysis.is_pooled and not len(frames):
         raise DataError("This analysis needs imputed values. Pass the sets from `impute`.")
     frames, said = sets_for(analysis, frames) if isinstance(frames, ImputedSets) else (frames, ())

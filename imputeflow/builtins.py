@@ -71,6 +71,7 @@ CONDITIONAL_MODELS = {
 
 MODELS = {
     "linear": "imputeflow.analysis.linear:Linear",
+    "function": "imputeflow.analysis.function:Function",
     "mean": "imputeflow.analysis.means:Mean",
     "proportion": "imputeflow.analysis.means:Proportion",
     "logistic": "imputeflow.analysis.glm:Logistic",

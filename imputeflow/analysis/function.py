@@ -1,30 +1,47 @@
-"""A user's own Python function as the analysis. It is offered by the API alone: a plan holds no code."""
+"""A user's own Python function as the analysis. It comes from Python alone: a plan file names no code."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from imputeflow.analysis.model import AnalysisModel, Comparators
-from imputeflow.errors import AnalysisError
+from imputeflow.analysis.model import AnalysisModel, Comparators, Request
+from imputeflow.endpoint import Endpoint
+from imputeflow.errors import AnalysisError, PlanError
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.table import Table
+from imputeflow.plan.function import PythonFunction
 from imputeflow.pooling.fit import Fit
+from imputeflow.section import Key, Section
 
 _FIELDS = ("estimate", "std_error", "df")
 
 
 class Function(AnalysisModel):
+    class Options(Section):
+        function: PythonFunction | None = None
+
     columns = ()
 
-    def __init__(self, function: Callable[[pd.DataFrame], Any]) -> None:
-        self.function = function
-        self.text = f"the function {getattr(function, '__name__', 'given')}"
+    @classmethod
+    def check_plan(cls, options: Any, endpoint: Endpoint, formula: str | None, key: Key) -> None:
+        if options.function is None or formula:
+            raise PlanError("Give the function itself, from Python, and no formula.", key)
+
+    def __init__(self, request: Request, options: Options) -> None:
+        self.check_plan(options, request.endpoint, request.formula, request.key)
+        assert options.function
+        self.function = options.function
+        self.text = f"the function {self.function.name}"
 
     def fit(self, table: Table) -> Fit:
+        if self.function.call is None:
+            raise AnalysisError(
+                "A function runs only in the process that was given it. Call this step there."
+            )
         frame = table.frame()[table.selected]
-        return as_fit(self.function(frame), len(frame))
+        return as_fit(self.function.call(frame), len(frame))
 
     def comparators(self, observed: Table, sets: ImputedSets) -> Comparators:
         """Which columns the function reads is unknown, and so are its complete cases."""

@@ -37,11 +37,11 @@ def history(
     json: Json = False,
 ) -> None:
     """List the runs, oldest first."""
-    from imputeflow.record.store.mlflow_files import keep_mlflow_apart
-    from imputeflow.record.store.record import Record, describe_problems
+    from imputeflow.record.audit.opening import open_record
+    from imputeflow.record.store.record import describe_problems
     from imputeflow.record.store.workspace import Workspace
 
-    record = Record(keep_mlflow_apart(Workspace.at(home)))
+    record = open_record(Workspace.at(home))
     record.require_intact()
     runs: list[dict[str, Any]] = []
     problems: list[str] = []
@@ -95,17 +95,17 @@ def verify(
 ) -> int:
     """Rehash the record, and compare MLflow with it."""
     from imputeflow.record.audit import verify as checks
+    from imputeflow.record.audit.opening import locate_record
     from imputeflow.record.store.archive import is_archive
-    from imputeflow.record.store.load import locate_record
     from imputeflow.record.store.record import describe_problems
     from imputeflow.record.store.signing import read_public_key
 
     keys = [read_public_key(each) for each in key or ()]
     if run and run != "latest" and Path(run).is_file() and not is_archive(Path(run)):
-        workspace, _ = locate_record(None, home)
-        found = checks.verify_file(workspace, Path(run), keys=keys, head=head, offline=offline)
+        record, _ = locate_record(None, home, offline)
+        found = checks.verify_file(record, Path(run), keys=keys, head=head, offline=offline)
     else:
-        found = checks.verify(*locate_record(run, home), keys=keys, head=head, offline=offline)
+        found = checks.verify(*locate_record(run, home, offline), keys=keys, head=head, offline=offline)
     if json:
         print_json(found)
     if not found["ok"]:
@@ -133,6 +133,10 @@ def _print_verified(found: Mapping[str, Any], keys_given: bool) -> None:
         say("A zip of an earlier release cannot show that no approval was left out. A new export does.")
     if found["unfinished"]:
         say(f"Not verified, because they never finished: {name_some(found['unfinished'])}")
+    if found["elsewhere"]:
+        say(
+            f"Not verified, because their files are only where they were made: {name_some(found['elsewhere'])}"
+        )
     if found["unsigned_entries"]:
         say(
             f"Unsigned ledger entries: {found['unsigned_entries']}. "
@@ -146,14 +150,15 @@ def _print_verified(found: Mapping[str, Any], keys_given: bool) -> None:
 def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, json: Json = False) -> int:
     """Run again from the record alone, and compare every set and result."""
     from imputeflow.record.audit import reproduce as again
-    from imputeflow.record.store.load import load_run
+    from imputeflow.record.audit.opening import load_run
 
     with progress_bars() as progress:
         found = again.reproduce(load_run(run, home=home), workers, progress)
     if json:
         print_json(found)
     elif found["identical"]:
-        say(f"Run {found['run_id']} is reproduced: all {found['m']} sets and every result are bit-identical.")
+        results = "every other result" if found["functions_not_run"] else "every result"
+        say(f"Run {found['run_id']} is reproduced: all {found['m']} sets and {results} are bit-identical.")
     elif found["drawn_by"] and found["outcome"] != "different":
         say(f"Run {found['run_id']} is refitted: its {found['m']} stored sets give every result again.")
     elif found["outcome"] == "rounding":
@@ -172,9 +177,15 @@ def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, js
             f"This release draws other sets. To draw the same ones, use imputeflow {by['release']}{source}.",
             json,
         )
+    for analysis, function in found["functions_not_run"].items():
+        say(
+            f"Not repeated: the analysis '{analysis}' is the function {function}, and a record runs no code.",
+            json,
+        )
     if not found["read_anew"]:
         say(
-            "It began from the record's parsed table: its source is a database, or is now parsed differently.",
+            "It began from the record's parsed table: its source is a database or a DataFrame, "
+            "or is now parsed differently.",
             json,
         )
     return RecordError.exit_status if found["outcome"] == "different" else 0
@@ -183,7 +194,7 @@ def reproduce(run: RunName, /, *, workers: Workers = None, home: Home = None, js
 def diff(before: RunName, after: RunName, /, *, home: Home = None, json: Json = False) -> None:
     """Explain why a result moved between two runs."""
     from imputeflow.record.audit.changes import diff_runs
-    from imputeflow.record.store.load import load_run
+    from imputeflow.record.audit.opening import load_run
 
     found = diff_runs(load_run(before, home=home), load_run(after, home=home))
     if json:

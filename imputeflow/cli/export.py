@@ -32,8 +32,8 @@ def export(
 ) -> None:
     """Write a run as one zip; its sets for mice, SAS, Stata or as ADaM; or its results as data or tables."""
     from imputeflow.record.audit.export import export_zip, record_export
+    from imputeflow.record.audit.opening import load_run
     from imputeflow.record.store.files import UsageError, sha256_of
-    from imputeflow.record.store.load import load_run
     from imputeflow.record.store.signing import KEY_VARIABLE, signing_key
 
     if estimand is not None and format == "zip":

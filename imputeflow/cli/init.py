@@ -60,10 +60,10 @@ def init(
             return file.resolve().as_posix()
         return Path(os.path.relpath(file.parent.resolve() / file.name, plan_path.parent.resolve())).as_posix()
 
-    keys = {"path": source.path if source.is_database_address else from_plan(data)} | reading.keys()
+    keys = {"path": from_plan(data) if source.is_local else source.path} | reading.keys()
     trial = None
     if analysis is None and is_adam(dataset.frame):
-        adsl = None if source.is_database_address else subjects_beside(data)
+        adsl = subjects_beside(data) if source.is_local else None
         trial = adam_plan(
             name, dataset.frame, keys, suite_path.name, (adsl, from_plan(adsl)) if adsl else None
         )

@@ -108,5 +108,5 @@ def dashboard(
 
     mlflow, prefect = web_address(mlflow_url, "--mlflow-url"), web_address(prefect_url, "--prefect-url")
     workspaces = [Workspace.at(each) for each in home] if home else [Workspace.at()]
-    addresses = {each.require(): Addresses.of(each, mlflow, prefect) for each in workspaces}
+    addresses = {each: Addresses.of(each, mlflow, prefect) for each in workspaces}
     say(write_dashboard(Site(addresses), out))

@@ -6,6 +6,7 @@ from imputeflow.cli.terminal import print_events, print_json, print_result_table
 from imputeflow.record.store.ledger import Ledger, runs_in
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.plans import lock_statement
+from imputeflow.record.store.shared import merged, shared_ledgers
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.tracker import DEFAULT_UI, run_link
 from imputeflow.servers.access import Door
@@ -23,7 +24,8 @@ def print_run(run: Run, out: Path | None, json: bool) -> None:
             f"Nothing has changed since run {run.run_id}, so it is skipped. --force runs it again.",
             aside=json,
         )
-        if runs_in(Ledger(run.workspace).entries())[-1]["run_id"] != run.run_id:
+        entries = merged([Ledger(run.workspace), *shared_ledgers(run.workspace)])
+        if runs_in(entries)[-1]["run_id"] != run.run_id:
             say("Other runs came after it, so `latest` does not name it.", aside=json)
     if json:
         print_json(run.results)

@@ -43,6 +43,9 @@ class Reading:
         from imputeflow.section import parse_section
 
         # A path loses one of the two slashes, and a password would stay in the shell's history.
-        if re.match(r"[\w+]+:/", str(path)) and not path.exists():
+        is_address = re.match(r"[\w+]{2,}:[/\\]", str(path)) and not path.exists()
+        written = path.as_posix().replace(":/", "://", 1) if is_address else str(path)
+        plan = parse_section(DataPlan, {"path": written, **self.keys()}, ("data",))
+        if is_address and (not plan.is_url or re.search("[@?]", written)):
             raise PlanError("Put the database's URL in an environment variable, and give env:ITS_NAME here.")
-        return parse_section(DataPlan, {"path": str(path), **self.keys()}, ("data",))
+        return plan

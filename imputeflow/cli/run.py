@@ -25,6 +25,12 @@ def run(
     blinded: Annotated[
         bool, Parameter(help="A trial's dry run, with dummy arms dealt at random.", show_default=False)
     ] = False,
+    cut: Annotated[str | None, Parameter(help="The name of this cut. Default: its source gives one.")] = None,
+    data: Annotated[str | None, Parameter(help="The table's path or URL, in place of the plan's.")] = None,
+    as_of: Annotated[str | None, Parameter(help="A Delta table's version, or a time.")] = None,
+    experiment: Annotated[
+        str | None, Parameter(help="The MLflow experiment. Default: the plan's name.")
+    ] = None,
     out: Out = None,
     workers: Workers = None,
     runner: Runner = "local",
@@ -40,10 +46,13 @@ def run(
 ) -> None:
     """Validate, impute, analyse, pool, report and record."""
     from imputeflow.cli.process import collect_seldom, own_prefect_settings
-    from imputeflow.cli.terminal import print_unsealed, progress_bars
+    from imputeflow.cli.terminal import progress_bars
 
     def planned() -> "Plan":
-        plan = _with_overrides(_plan_for(file, formula, model, reading or Reading()), {"m": m, "seed": seed})
+        from imputeflow.plan.load import with_data
+
+        plan = with_data(_plan_for(file, formula, model, reading or Reading()), data, as_of)
+        plan = _with_overrides(plan, {"m": m, "seed": seed})
         return plan.model_copy(update={"blinded": True}) if blinded else plan
 
     def once() -> None:
@@ -59,12 +68,13 @@ def run(
                     plan,
                     file,
                     workspace,
+                    cut=cut,
+                    experiment=experiment,
                     force=force,
                     reason=reason,
                     workers=workers,
                     runner=runner,
                     progress=progress,
-                    preview=lambda table: print_unsealed(table, json),
                 )
                 finished = launch(job, out, loaded)
             if watch and finished.skipped:

@@ -26,10 +26,13 @@ def lock(
         plan_document,
         under_its_lock,
     )
+    from imputeflow.record.store.shared import refresh
     from imputeflow.record.store.workspace import Workspace
+    from imputeflow.record.tracking.studies import connected
 
     loaded, suite = checked_plan(plan)
-    workspace = Workspace.at(home).create()
+    workspace = connected(Workspace.at(home).create())
+    refresh(workspace, loaded.name)
     earlier = under_its_lock(workspace, loaded)
     entry = lock_plan(workspace, loaded, suite, reason)
     if changes := plan_changes(plan_document(earlier), plan_document(loaded)):
@@ -61,7 +64,7 @@ def approve(
     from imputeflow.record.store.workspace import Workspace
     from imputeflow.report.standing import is_assent
 
-    entry = approve_run(Workspace.at(home).require(), run, name, meaning, key)
+    entry = approve_run(Workspace.at(home), run, name, meaning, key)
     if json:
         print_json(entry)
     else:

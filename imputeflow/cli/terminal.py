@@ -88,13 +88,6 @@ def print_result_table(table: ResultTable, aside: bool = False) -> None:
         say(fill(note, 100) + "\n", aside)
 
 
-def print_unsealed(table: ResultTable, json: bool) -> None:
-    """It names levels, so it never goes to a log. In a terminal it goes above the progress bars."""
-    if (is_watched := sys.stderr.isatty()) or not json:
-        title = f"Preliminary, not yet sealed or checked: {table.title}"
-        print_result_table(replace(table, title=title, footnotes=()), aside=is_watched)
-
-
 def print_table(
     title: str | None,
     headers: Sequence[str],

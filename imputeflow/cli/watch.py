@@ -7,7 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from imputeflow.cli.terminal import say
-from imputeflow.data.cuts import CutNotReadyError, matches, with_newest_cut
+from imputeflow.data.cut_errors import CutNotReadyError
+from imputeflow.data.cuts import matches, with_newest_cut
 from imputeflow.errors import ImputeflowError
 from imputeflow.plan.schema import Plan
 
@@ -37,8 +38,8 @@ def repeat_on_save(run: Callable[[], None], file: Path, planned: Callable[[], Pl
 
 
 def _files_of(plan: Plan) -> list[str]:
-    tables = [each.path for each in plan.sources.values() if not each.is_database_address]
-    return [each for each in (*tables, *plan.files, plan.expectations) if each]
+    tables = [each.path for each in plan.sources.values() if each.is_local]
+    return [each for each in (*tables, *plan.files, plan.expectations) if isinstance(each, str)]
 
 
 def _stamps(paths: list[str]) -> dict[Path, tuple[int, int]]:

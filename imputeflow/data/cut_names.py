@@ -38,9 +38,9 @@ def last_by_name(names: Sequence[str]) -> set[str]:
     return {max(zip(numbers, names, strict=True))[1]} if len(varying) == 1 or starts_with_a_year else set()
 
 
-def last_in_natural_order(names: Sequence[str]) -> str:
-    """Alphabetically, with 10 after 9."""
-    return max(names, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.lower()))
+def natural_key(name: str) -> str:
+    """For sorting alphabetically, with 10 after 9."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.lower())
 
 
 def _dated(name: str, pattern: re.Pattern[str]) -> tuple[int, ...]:

@@ -7,15 +7,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import dropwhile
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
 
 from imputeflow import system
-from imputeflow.data.cut_names import last_by_name, last_in_natural_order
+from imputeflow.data.cut_errors import CutInDoubtError, CutNotReadyError, NoCutError
+from imputeflow.data.cut_names import last_by_name, natural_key
 from imputeflow.data.raw import Source
-from imputeflow.errors import DataError, ImputeflowError, PlanError
+from imputeflow.data.versions import file_system, reaching, require_no_as_of
+from imputeflow.errors import ImputeflowError
 from imputeflow.plan.data import JoinPlan, SourcePlan
 from imputeflow.plan.schema import Plan
 from imputeflow.section import Key
@@ -29,23 +32,15 @@ _PART_NAME = re.compile(r"(?<![a-z])(part|chunk|shard)[-_. ]?\d|\d[-_ ]?of[-_ ]?
 _TRANSFER_SUFFIXES = (".tmp", ".part", ".partial", ".crdownload", ".filepart")
 
 
-class CutNotReadyError(DataError):
-    """No cut has arrived whole yet. It `is_stalled` if its writer has long done nothing."""
+class Match(NamedTuple):
+    """A file or an object that a pattern matches, and when it was last modified, in seconds."""
 
-    is_public = True
-    is_stalled = False
+    address: str
+    modified: float
 
-
-class NoCutError(PlanError):
-    """The plan's path leads to no file that can be read."""
-
-    is_public = True
-
-
-class CutInDoubtError(PlanError):
-    """Only the user can say which of the files that match is the current cut."""
-
-    is_public = True
+    @property
+    def name(self) -> str:
+        return PurePath(self.address).name
 
 
 def with_newest_cut(plan: Plan) -> Plan:
@@ -54,9 +49,12 @@ def with_newest_cut(plan: Plan) -> Plan:
 
 
 def _settled(plan: Plan, source: SourcePlan, key: Key) -> str:
+    if source.is_url:
+        return _newest_object(plan, Source(source, tuple(key))) if "*" in source.path else source.path
     path = Path(source.path)
-    if not (path.is_file() or glob.has_magic(source.path)):
+    if path.is_dir() or not (path.is_file() or glob.has_magic(source.path)):
         return source.path
+    require_no_as_of(Source(source, tuple(key)))
     candidates = [path] if path.is_file() else matches(path)
     if not candidates:
         raise NoCutError(f"No file matches {path}. Check the pattern.", (*key, "path"))
@@ -67,26 +65,44 @@ def _settled(plan: Plan, source: SourcePlan, key: Key) -> str:
         stalled.is_stalled = True
         raise stalled
     whole = list(dropwhile(_is_being_written, candidates))
-    newest = _newest(plan, Source(source, tuple(key)), whole) if len(whole) > 1 else next(iter(whole), None)
+    found = [Match(each.as_posix(), each.stat().st_mtime) for each in whole]
+    newest = Path(_newest(plan, Source(source, tuple(key)), found).address) if found else None
     if newest is None or (newest != whole[0] and _is_being_written(newest)):
         raise CutNotReadyError(
             f"{newest or candidates[0]} is still being written. Run again when it is closed."
         )
     # The other parts of a table may be the ones that are being written.
-    if plan.newest_cut is None and _is_named_as_a_part(newest, candidates):
-        raise _parts_error(newest, "is named or marked as one part of a table", key)
+    beside = [each.name for each in candidates if each.parent == newest.parent]
+    markers = [marker for marker in _DATASET_MARKERS if (newest.parent / marker).exists()]
+    _refuse_a_part(plan, newest.name, beside, markers, key)
     return str(newest)
 
 
-def _newest(plan: Plan, source: Source, paths: Sequence[Path]) -> Path:
+def _newest_object(plan: Plan, source: Source) -> str:
+    """An object store shows no object until it is whole."""
+    with reaching(source):
+        files, pattern = file_system(source.plan.path)
+        paths = [path for path in files.glob(pattern) if _may_be_a_cut(PurePath(path)) and files.isfile(path)]
+        if not paths:
+            raise NoCutError(f"Nothing matches {source.plan.path}. Check the pattern.", (*source.key, "path"))
+        found = [Match(files.unstrip_protocol(path), files.modified(path).timestamp()) for path in paths]
+        newest = _newest(plan, source, sorted(found, key=lambda each: each.modified, reverse=True))
+        folder = newest.address.rpartition("/")[0]
+        markers = [marker for marker in _DATASET_MARKERS if files.exists(f"{folder}/{marker}")]
+    beside = [each.name for each in found if each.address.rpartition("/")[0] == folder]
+    _refuse_a_part(plan, newest.name, beside, markers, source.key)
+    return newest.address
+
+
+def _newest(plan: Plan, source: Source, paths: Sequence[Match]) -> Match:
     """`paths` are the last modified first. A checkout or a restore gives all its files the time of that moment."""
-    names = {path.as_posix(): path for path in paths}
-    by_name = {names[name] for name in last_by_name(list(names))}
-    if plan.newest_cut == "modified":
+    if len(paths) == 1 or plan.newest_cut == "modified":
         return paths[0]
+    names = {path.address: path for path in paths}
+    by_name = {names[name] for name in last_by_name(list(names))}
     if plan.newest_cut == "name" and len(by_name) < 2:
-        return by_name.pop() if by_name else names[last_in_natural_order(list(names))]
-    came_together = paths[0].stat().st_mtime - paths[1].stat().st_mtime < _TOGETHER_SECONDS
+        return by_name.pop() if by_name else names[max(names, key=natural_key)]
+    came_together = paths[0].modified - paths[1].modified < _TOGETHER_SECONDS
     if came_together and len(by_name) == 1:
         (newest,) = by_name
     elif not came_together and (paths[0] in by_name or not by_name):
@@ -95,11 +111,15 @@ def _newest(plan: Plan, source: Source, paths: Sequence[Path]) -> Path:
         raise _order_error(paths, by_name, came_together, source.key)
     other, columns = next(path for path in paths if path != newest), _key_columns(plan, source)
     if (columns or came_together) and _have_no_row_in_common(source, newest, other, columns):
-        raise _parts_error(newest, f"has no {'subject' if columns else 'row'} of {other.name}", source.key)
+        raise _parts_error(
+            newest.name, f"has no {'subject' if columns else 'row'} of {other.name}", source.key
+        )
     return newest
 
 
-def _order_error(paths: Sequence[Path], by_name: set[Path], came_together: bool, key: Key) -> CutInDoubtError:
+def _order_error(
+    paths: Sequence[Match], by_name: set[Match], came_together: bool, key: Key
+) -> CutInDoubtError:
     if len(by_name) > 1:
         cause = f"By their dates it is {' or '.join(sorted(path.name for path in by_name))}, as day and month are read"
     elif came_together:
@@ -113,19 +133,19 @@ def _order_error(paths: Sequence[Path], by_name: set[Path], came_together: bool,
     )
 
 
-def _parts_error(path: Path, cause: str, key: Key) -> CutInDoubtError:
+def _parts_error(name: str, cause: str, key: Key) -> CutInDoubtError:
     return CutInDoubtError(
-        f"A pattern takes one file, and {path.name} {cause}. If the files are parts of one table, combine them "
-        "into one file. If each is a whole cut, add one of these lines to the plan:"
+        f"A pattern takes one file, and {name} {cause}. If the files are parts of one table, combine them "
+        "into one file or, for Parquet, give their folder. If each is a whole cut, add one of these lines to the plan:"
         "\n  newest_cut: name\n  newest_cut: modified",
         (*key, "path"),
     )
 
 
-def _is_named_as_a_part(path: Path, paths: Sequence[Path]) -> bool:
-    has_siblings = any(other != path and other.parent == path.parent for other in paths)
-    is_marked = any((path.parent / marker).exists() for marker in _DATASET_MARKERS)
-    return has_siblings and (is_marked or bool(_PART_NAME.search(path.name)))
+def _refuse_a_part(plan: Plan, name: str, beside: Sequence[str], markers: Sequence[str], key: Key) -> None:
+    """`beside` has the matches in its folder, and `markers` those of a dataset that lie there."""
+    if plan.newest_cut is None and len(beside) > 1 and (markers or _PART_NAME.search(name)):
+        raise _parts_error(name, "is named or marked as one part of a table", key)
 
 
 def _key_columns(plan: Plan, source: Source) -> list[str]:
@@ -135,13 +155,13 @@ def _key_columns(plan: Plan, source: Source) -> list[str]:
     return plan.row_key or ([plan.data.id] if plan.data.id else [])
 
 
-def _have_no_row_in_common(source: Source, first: Path, second: Path, key_columns: Sequence[str]) -> bool:
+def _have_no_row_in_common(source: Source, first: Match, second: Match, key_columns: Sequence[str]) -> bool:
     """Cuts of a study overlap, and parts of a table do not. A file that cannot be read shows neither."""
     from imputeflow.data.formats.detect import read_source
 
     try:
         tables = [
-            read_source(replace(source, plan=source.plan.model_copy(update={"path": str(path)})))[0]
+            read_source(replace(source, plan=source.plan.model_copy(update={"path": path.address})))[0]
             for path in (first, second)
         ]
     except ImputeflowError:
@@ -167,11 +187,13 @@ def matches(pattern: Path) -> list[Path]:
     root = next(folder for folder in pattern.parents if folder.is_dir())
     stamped = []
     for path in root.glob(str(pattern.relative_to(root))):
-        if path.name.startswith((".", "~$")) or path.suffix.lower() in _TRANSFER_SUFFIXES:
-            continue
-        if path.is_file():
+        if _may_be_a_cut(path) and path.is_file():
             stamped.append((path.stat().st_mtime_ns, path))
     return [path for _, path in sorted(stamped, reverse=True)]
+
+
+def _may_be_a_cut(path: PurePath) -> bool:
+    return not path.name.startswith((".", "~$")) and path.suffix.lower() not in _TRANSFER_SUFFIXES
 
 
 def _is_being_written(path: Path) -> bool:

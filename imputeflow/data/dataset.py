@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from imputeflow.events import Event
-from imputeflow.plan.data import ColumnType, Level, label
+from imputeflow.plan.data import ColumnType, DataPlan, Level, label
 
 
 @dataclass(frozen=True)
@@ -76,5 +76,7 @@ class Dataset:
     known_codes: Mapping[str, KnownCodes] = field(default_factory=dict)
     # None for a DataFrame, a database, and a table that a run stored.
     layout: Layout | None = None
+    # The plan's keys and the endpoint under which it was read from its source.
+    read_by: tuple[DataPlan, Any] | None = None
     # Each endpoint that was applied to this table, with its account. A changed copy starts with none.
     accounts: list[tuple[Any, Any]] = field(default_factory=list, init=False, repr=False)

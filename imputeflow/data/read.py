@@ -10,6 +10,7 @@ from typing import Literal, Never
 import numpy as np
 import pandas as pd
 
+from imputeflow.data.column_notes import without_listed_codes
 from imputeflow.data.conditions import check_plan_levels, check_texts
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.declared import remember
@@ -22,9 +23,10 @@ from imputeflow.data.infer import (
 from imputeflow.data.join import join
 from imputeflow.data.questions import possible_codes
 from imputeflow.data.source_table import SourceTable, read_one, source_of
+from imputeflow.data.versions import needs_a_copy, require_no_as_of
 from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.errors import PlanError, require_columns
-from imputeflow.plan.data import DataPlan, Level
+from imputeflow.plan.data import ColumnPlan, DataPlan, Level
 from imputeflow.plan.load import anchor
 from imputeflow.plan.schema import Plan
 from imputeflow.section import Key, parse_section
@@ -44,6 +46,7 @@ def read_table(
     na_values: Level | Sequence[Level] | None = None,
     sheet: str | int | None = None,
     query: str | None = None,
+    as_of: int | str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -56,7 +59,7 @@ def read_table(
     Parameters
     ----------
     path
-        A file, a pattern whose newest match is taken, or a database.
+        A file, a URL such as s3://, a folder of Parquet parts, a Delta table, or a database.
     id
         The column with each row's unique key.
     columns
@@ -69,6 +72,8 @@ def read_table(
         Further codes for a missing value, such as `[-99]`.
     sheet, query
         A workbook's sheet, or the SQL for a database.
+    as_of
+        A Delta table's version, or a time.
     encoding, delimiter, decimal, header_row, date_order
         How the file is written, where that cannot be told from the file.
 
@@ -91,6 +96,8 @@ def read_table(
     if not isinstance(path, str | os.PathLike):
         raise PlanError(f"Give the path of a file, not {type(path).__name__}.", ("data", "path"))
     plan = parse_section(DataPlan, given | unknown, ("data",))
+    if not needs_a_copy(source := source_of(plan, ("data",), plan)):
+        require_no_as_of(source)
     table = _read(anchor(Plan(data=plan), Path.cwd()).data)
     require_declared(plan.columns, table.frame.columns)
     require_columns([] if plan.id is None else [plan.id], table.frame.columns, ("data", "id"))
@@ -124,6 +131,7 @@ def load_dataset(plan: DataPlan, endpoint: Endpoint = PLAIN_TABLE) -> Dataset:
         left_out=table.left_out,
         known_codes=known_codes,
         layout=table.layout,
+        read_by=(plan, endpoint),
     )
 
 
@@ -135,22 +143,30 @@ def trace_sources(plan: DataPlan, endpoint: Endpoint) -> tuple[np.ndarray, dict[
 
 def describe_for(frame: pd.DataFrame, plan: DataPlan, endpoint: Endpoint) -> Dataset:
     """`load_dataset` for a frame in memory. Its copy is shallow, and copy-on-write keeps later edits out of it."""
-    if not endpoint.tables:
-        return describe_frame(frame.copy(deep=False), plan.columns, plan.id)
+    frame = frame.copy(deep=False)
+    if plan.na_values:
+        for name in frame.columns:
+            if plan.columns.get(name, ColumnPlan()).na_values is None:
+                frame[name] = without_listed_codes(frame[name], ColumnPlan(na_values=plan.na_values)).array
+    if not (endpoint.tables or plan.join or plan.where):
+        return describe_frame(frame, plan.columns, plan.id)
     labels, value_labels = (dict(frame.attrs.get(name, {})) for name in ("labels", "value_labels"))
     table = SourceTable(frame.reset_index(drop=True), labels, value_labels, [], None, {})
+    for name, column in plan.columns.items():
+        if column.na_values and name in table.frame:
+            table.frame[name] = without_listed_codes(table.frame[name], column).array
+    _join_others(table, plan)
     keep_rows = endpoint.join(table, plan)
-    keep_rows(None)
+    if plan.where:
+        table.frame = with_derived(table.frame, plan.columns, table.value_labels)
+    keep_rows(plan.where)
     whole = table.labelled_frame()
     whole.attrs = frame.attrs | whole.attrs
     dataset = describe_frame(whole, plan.columns, plan.id)
     return replace(dataset, events=(*table.events, *dataset.events), left_out=table.left_out)
 
 
-def _read(plan: DataPlan, endpoint: Endpoint = PLAIN_TABLE, numbered: bool = False) -> SourceTable:
-    table = read_one(source_of(plan, ("data",), plan), plan)
-    if numbered:
-        table.frame = table.frame.assign(**{_ROW: np.arange(len(table.frame)) + 1})
+def _join_others(table: SourceTable, plan: DataPlan) -> None:
     for position, other_plan in enumerate(plan.join):
         source = source_of(other_plan, ("data", "join", position), plan)
         other = read_one(source, plan)
@@ -158,6 +174,13 @@ def _read(plan: DataPlan, endpoint: Endpoint = PLAIN_TABLE, numbered: bool = Fal
         table.frame, events = join(table.frame, other.frame, other_plan, source)
         table.take_labels(other)
         table.events += events
+
+
+def _read(plan: DataPlan, endpoint: Endpoint = PLAIN_TABLE, numbered: bool = False) -> SourceTable:
+    table = read_one(source_of(plan, ("data",), plan), plan)
+    if numbered:
+        table.frame = table.frame.assign(**{_ROW: np.arange(len(table.frame)) + 1})
+    _join_others(table, plan)
     keep_rows = endpoint.join(table, plan)
     table.frame = with_derived(table.frame, plan.columns, table.value_labels)
     table.events += check_plan_levels(table.frame, plan.columns, table.value_labels, plan.where)

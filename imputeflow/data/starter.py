@@ -7,7 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from imputeflow.data.as_stored import stored_columns, with_stored_values
 from imputeflow.data.dataset import Column, Dataset
+from imputeflow.data.kinds import kind_of
 from imputeflow.data.names import is_named_as_identifier
 from imputeflow.data.questions import Question, questions_about
 from imputeflow.plan.analysis import AnalysisPlan
@@ -71,16 +73,18 @@ def starter_suite(name: str, dataset: Dataset) -> dict[str, object]:
         rules += [_rule(f"column_values_to_{what}", column=key) for what in ("not_be_null", "be_unique")]
     # What a column with a possible code should hold depends on the answer.
     unsettled = {each.column for each in questions_about(dataset, dataset.columns)}
+    seen = with_stored_values(dataset, stored_columns(dataset, dataset.columns))
     for column in dataset.columns.values():
-        values = dataset.frame[column.name]
+        values = seen[column.name]
         if column.type == "text" or not values.count() or column.name in unsettled:
             continue
         mostly = 1.0 if not values.hasnans else math.floor(20 * values.count() / len(values) - 2) / 20
         if mostly > 0:
             rules.append(_rule("column_values_to_not_be_null", "warning", column=column.name, mostly=mostly))
         if column.is_categorical:
-            rules.append(_rule("column_values_to_be_in_set", column=column.name, value_set=_levels(column)))
-        elif column.type == "continuous":
+            spellings = dict.fromkeys([*_levels(column), *map(_plain, values.dropna().unique().tolist())])
+            rules.append(_rule("column_values_to_be_in_set", column=column.name, value_set=list(spellings)))
+        elif column.type == "continuous" and kind_of(values) == "number":
             low, high = _wide_range(float(values.min()), float(values.max()))
             limits = {"min_value": low, "max_value": high}
             rules.append(_rule("column_values_to_be_between", "warning", column=column.name, **limits))

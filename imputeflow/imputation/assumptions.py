@@ -5,8 +5,7 @@ from collections.abc import Iterable, Mapping
 from pydantic import BaseModel, ConfigDict
 
 from imputeflow.data.dataset import Dataset
-from imputeflow.errors import PlanError
-from imputeflow.plan.formula import Term, parse_formula
+from imputeflow.plan.formula import Term
 
 # Stands for a cluster column, where replicate weights show the clusters.
 REPLICATES = "(replicate weights)"
@@ -91,28 +90,6 @@ class Assumptions(_Record):
             }
         )
 
-    @classmethod
-    def of_first_format(
-        cls, dataset: Dataset, predictors: Mapping[str, list[str]] | None
-    ) -> "Assumptions | None":
-        """Records made before this class name only each chained model's predictors."""
-        if not predictors:
-            return None
-        columns = [name for name, column in dataset.columns.items() if column.type != "text"]
-        models = {
-            name: ColumnModel(
-                omits=tuple(
-                    each for each in columns if not {each, f"Nelson-Aalen hazard at {each}"} & {name, *listed}
-                ),
-                terms=tuple(
-                    spelled(term) for each in listed if each not in columns for term in _terms_in(each)
-                ),
-                has_any_scale=True,
-            )
-            for name, listed in predictors.items()
-        }
-        return cls.of(dataset, columns, models)
-
     def in_every_group(self, others: Iterable["Assumptions"], by: Iterable[str]) -> "Assumptions":
         """The terms that the models of all groups had, for each column that was imputed in any group."""
         models, outcomes = dict(self.models), list(self.outcomes)
@@ -129,13 +106,6 @@ class Assumptions(_Record):
         return self.model_copy(
             update={"models": models, "outcomes": tuple(outcomes), "by": tuple(map(str, by))}
         )
-
-
-def _terms_in(text: str) -> tuple[Term, ...]:
-    try:
-        return parse_formula(f"y ~ {text}").terms
-    except PlanError:
-        return ()
 
 
 def _in_common(one: ColumnModel, other: ColumnModel) -> ColumnModel:

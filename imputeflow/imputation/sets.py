@@ -73,11 +73,7 @@ class ImputedSets(Sequence[pd.DataFrame]):
 
     @cached_property
     def assumptions(self) -> Assumptions | None:
-        if "assumptions" in self.model:
-            return Assumptions.model_validate(self.model["assumptions"])
-        if not self.endpoint.follows_analyses:
-            return None
-        return Assumptions.of_first_format(self.dataset, self.model.get("predictors"))
+        return Assumptions.model_validate(self.model["assumptions"]) if "assumptions" in self.model else None
 
     @cached_property
     def _assumed_as_text(self) -> str:

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -13,6 +14,8 @@ ColumnType = Literal["continuous", "binary", "nominal", "ordinal", "count", "sem
 Level = bool | int | float | str
 CATEGORICAL = ("binary", "nominal", "ordinal")
 NUMERIC = ("continuous", "count", "semicontinuous")
+# The path of a table that is passed from Python.
+IN_MEMORY = "(DataFrame)"
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(one_or_many)]
@@ -75,6 +78,8 @@ class SourcePlan(Section):
     """One table, and how to read it where that cannot be told from the file."""
 
     path: str = Field(min_length=1)
+    # A Delta table's version, or a time in ISO form.
+    as_of: int | str | None = None
     query: str | None = None
     sheet: str | int | None = None
     encoding: str | None = None
@@ -87,7 +92,31 @@ class SourcePlan(Section):
 
     @property
     def is_database_address(self) -> bool:
-        return "://" in self.path or self.path.startswith("env:")
+        return self.path.startswith("env:") or ("://" in self.path and not self.is_url)
+
+    @property
+    def is_url(self) -> bool:
+        """Whether fsspec knows its scheme, as it does s3:// and https://."""
+        scheme, separator, _ = self.path.partition("://")
+        if not separator:
+            return False
+        from fsspec import available_protocols
+
+        return scheme in available_protocols()
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self.path == IN_MEMORY
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it is a file, a folder or a pattern on this machine."""
+        return not ("://" in self.path or self.is_database_address or self.is_in_memory)
+
+    @property
+    def is_kept_as_a_file(self) -> bool:
+        """Whether a record can read it again. Of a query or a DataFrame, it has only the parsed table."""
+        return not (self.is_database_address or self.query or self.is_in_memory)
 
     @property
     def heading_rows(self) -> range:
@@ -110,6 +139,17 @@ class SourcePlan(Section):
     def _sqlite_is_a_file(cls, given: Any) -> Any:
         given = os.fspath(given) if isinstance(given, os.PathLike) else given
         return given.removeprefix("sqlite:///") if isinstance(given, str) else given
+
+    @field_validator("as_of", mode="before")
+    @classmethod
+    def _a_version_or_a_time(cls, given: Any) -> int | str | None:
+        if given is None:
+            return None
+        text = given.isoformat() if isinstance(given, date) else str(given)
+        try:
+            return int(text) if text.isdecimal() else datetime.fromisoformat(text).isoformat()
+        except ValueError:
+            raise ValueError("Give a version such as 12, or a time such as 2027-01-31T18:00:00Z.") from None
 
     @field_validator("encoding")
     @classmethod

@@ -46,7 +46,8 @@ class Plan(Section):
     data: DataPlan
     # Which match of a pattern is the newest, where the files themselves leave that in doubt.
     newest_cut: Literal["name", "modified"] | None = None
-    expectations: str | None = None
+    # The path of a suite, or the suite itself.
+    expectations: str | dict[str, Any] | None = None
     endpoint: Endpoint = Field(default=PLAIN_TABLE, alias="trial")
     imputation: ImputationPlan = Field(default=ImputationPlan(), validate_default=True)
     analyses: dict[str, AnalysisPlan] = {}
@@ -124,10 +125,10 @@ class Plan(Section):
         return [self.data.id] if self.data.id else []
 
     def with_paths(self, path_of: Callable[[SourcePlan, Key], str]) -> "Plan":
-        """The plan with another path for each table that is a file."""
+        """The plan with another path for each table that is a file, a folder or a URL."""
         return self.with_sources(
             lambda each, key: (
-                each if each.is_database_address else each.model_copy(update={"path": path_of(each, key)})
+                each.model_copy(update={"path": path_of(each, key)}) if each.is_local or each.is_url else each
             )
         )
 

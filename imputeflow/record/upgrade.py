@@ -5,11 +5,16 @@ from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
 from datetime import datetime
+from pathlib import PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
+from imputeflow.errors import PlanError
 from imputeflow.plan.defaults import CHAINED_ENGINES
 
 if TYPE_CHECKING:
+    from imputeflow.data.dataset import Dataset
+    from imputeflow.endpoint import Endpoint
+    from imputeflow.plan.formula import Term
     from imputeflow.study.recorded import RecordedPart
 
 Document = dict[str, Any]
@@ -185,17 +190,62 @@ def with_counts(part: "RecordedPart") -> "RecordedPart":
     return replace(part, results=part.results.model_copy(update={"analyses": counted}))
 
 
+def upgraded_model(model: Document, dataset: "Dataset", endpoint: "Endpoint") -> Document:
+    """An imputation model with its `assumptions`. Format 1 named only each chained model's predictors."""
+    from imputeflow.imputation.assumptions import Assumptions, ColumnModel, spelled
+
+    if "assumptions" in model or not model.get("predictors") or not endpoint.follows_analyses:
+        return model
+    columns = [name for name, column in dataset.columns.items() if column.type != "text"]
+    models = {}
+    for name, listed in model["predictors"].items():
+        used = {name, *listed}
+        omits = [each for each in columns if used.isdisjoint({each, f"Nelson-Aalen hazard at {each}"})]
+        terms = [spelled(term) for each in listed if each not in columns for term in _terms_in(each)]
+        models[name] = ColumnModel(omits=tuple(omits), terms=tuple(terms), has_any_scale=True)
+    return model | {"assumptions": Assumptions.of(dataset, columns, models).model_dump(mode="json")}
+
+
+def _terms_in(text: str) -> "tuple[Term, ...]":
+    from imputeflow.plan.formula import parse_formula
+
+    try:
+        return parse_formula(f"y ~ {text}").terms
+    except PlanError:
+        return ()
+
+
 def upgraded_manifest(manifest: Document) -> Document:
     """Each set once had a child run of its own, with its files at the top."""
     folders = [f"{child}/artifacts/" for child in manifest["sets"]]
     transcript = manifest["mlflow"] if "info" in manifest["mlflow"] else _with_run_info(manifest)
+    transcript = {"datasets": _datasets(manifest)} | transcript
     return {"set_folders": folders} | manifest | {"mlflow": upgraded_transcript(transcript)}
+
+
+def _datasets(manifest: Document) -> list[list[str]]:
+    """Format 1 logged each input, or else the parsed table, with its path in the workspace as its source."""
+    found = [(PureWindowsPath(each["path"]).name, each["file"]) for each in manifest["inputs"]]
+    if not found and "table_sha256" in manifest:
+        found = [(manifest["name"], next(file for file in manifest["files"] if file.startswith("data/")))]
+    logged = {(name[:400], manifest["files"][file], f"artifacts/{file}"): None for name, file in found}
+    return [list(each) for each in logged]
+
+
+def was_uploaded(run: Document) -> bool:
+    """Whether a run's files are on its tracking server. Where the ledger does not say, a web server has them."""
+    return bool(run.get("uploaded", str(run.get("tracking")).startswith("http")))
 
 
 def upgraded_transcript(transcript: Document) -> Document:
     """Snapshots were once held by runs of an experiment that studies shared, which teams are to delete."""
     holders = set(transcript["uploaded"].values())
-    return {"steps": {}, "may_be_gone": sorted(holders - set(transcript["runs"]))} | transcript
+    return {
+        "steps": {},
+        "datasets": [],
+        "linked": [],
+        "may_be_gone": sorted(holders - set(transcript["runs"])),
+    } | transcript
 
 
 def _with_run_info(manifest: Document) -> Document:

@@ -149,7 +149,11 @@ def connected(api: str, door: Door | None) -> Iterator[None]:
     """Prefect's client talks to this server. `door` is given where the server is one of ours."""
     from prefect import settings
 
-    updates: dict[Any, Any] = {settings.PREFECT_API_URL: api}
+    # A recording that is in no flow has tasks whose logs belong to none.
+    updates: dict[Any, Any] = {
+        settings.PREFECT_API_URL: api,
+        settings.PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW: "ignore",
+    }
     if door:
         updates[settings.PREFECT_API_AUTH_STRING] = f"{USER}:{door.secret}"
         # Some of its websockets send the password only after they have been let in.

@@ -46,7 +46,7 @@ class RecordedPart(Context):
     @cached_property
     def _traced(self) -> tuple[np.ndarray, dict[str, Key]] | None:
         """A database has moved on since the run, so only files can be traced."""
-        if any(each.is_database_address or each.query for each in self.plan.sources.values()):
+        if not all(each.is_kept_as_a_file for each in self.plan.sources.values()):
             return None
         plan = self.plan.with_paths(lambda source, _: self.snapshot_of(source.path))
         places, origins = trace_sources(plan.data, plan.endpoint)

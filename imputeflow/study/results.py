@@ -95,6 +95,7 @@ class Results(JsonObject, Result):
     format: int = 1
     run_id: str = ""
     name: str = ""
+    cut: str | None = None
     primary: list[PrimaryTerm] = []
     data: DataSummary | None = None
     validation: ValidationSummary | None = None

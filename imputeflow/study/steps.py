@@ -239,6 +239,9 @@ class Study:
         self._add(seed=sets.seed, m=len(sets), imputation=plain(sets.model), imputed_cells=cells)
         self._add(sets_reused_from=reused_from)
 
+    def use_results(self, by_step: Mapping[str, Result]) -> None:
+        self._add(**by_step)
+
     def run(self, stage: Stage | None = None, done: Mapping[str, Result] = {}) -> None:
         """The plan's steps of one stage, or all of them. `done` has the results that the caller holds already."""
         for step in steps_of(self.plan):

@@ -1,6 +1,7 @@
 """Runs expectations with Great Expectations, and keeps rules, columns and row numbers from its answer."""
 
 import logging
+import re
 import threading
 import warnings
 from collections import defaultdict
@@ -14,16 +15,30 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from imputeflow.data.as_stored import stored_columns, with_stored_values
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import ExpectationsError, PlanError, name_rows, name_some, suggest
 from imputeflow.events import Event
 from imputeflow.study.results import ValidationSummary
 from imputeflow.validation.row_conditions import Condition, ConditionError, as_date, columns_in, rows_where
-from imputeflow.validation.suites import SUITE_KEY, Rule, Suite, condition_of, input_rules, rules_of
+from imputeflow.validation.suites import (
+    SUITE_KEY,
+    Rule,
+    Suite,
+    columns_of,
+    condition_of,
+    input_rules,
+    rules_of,
+)
 
 _ROWS_KEPT = 100
 _HANDLED_HERE = ("result_format", "row_condition", "condition_parser")
 _COMPARED_WITH_CELLS = ("min_value", "max_value", "value_set")
+_SUBJECTS = {
+    "type": re.compile("of_type|in_type_list"),
+    "text": re.compile("regex|like_pattern|strftime|value_lengths|parseable|json_schema"),
+}
+_COUNTS = ("element_count", "missing_count", "unexpected_count", "unexpected_percent")
 # Threads that validate at once get each other's results.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -47,6 +62,12 @@ class Failure:
 class Validation:
     checked: int
     failures: tuple[Failure, ...]
+    # Each rule's outcome, with its counts.
+    results: tuple[dict[str, Any], ...] = ()
+
+    def __add__(self, other: "Validation") -> "Validation":
+        failures = tuple(dict.fromkeys([*self.failures, *other.failures]))
+        return Validation(self.checked + other.checked, failures, self.results + other.results)
 
     @property
     def success(self) -> bool:
@@ -119,17 +140,19 @@ def build_expectations(rules: Sequence[Rule]) -> list[Any]:
     return expectations
 
 
-def check_frame(frame: pd.DataFrame, rules: Sequence[Rule]) -> Validation:
+def check_frame(frame: pd.DataFrame, rules: Sequence[Rule], stored: pd.DataFrame | None = None) -> Validation:
+    """`stored` has columns as their file holds them, for the rules about a cell's type or its text."""
     frame = frame.reset_index(drop=True)
     distinct = [rule for position, rule in enumerate(rules) if rule not in rules[:position]]
-    expectations = build_expectations([_with_dates(rule, frame) for rule in distinct])
-    by_condition: dict[Condition | None, list[int]] = defaultdict(list)
+    views = {subject: _view(frame, stored, subject) for subject in dict.fromkeys(map(_subject_of, distinct))}
+    expectations = build_expectations([_with_dates(rule, views[_subject_of(rule)]) for rule in distinct])
+    groups: dict[tuple[Condition | None, str], list[int]] = defaultdict(list)
     for position, rule in enumerate(distinct):
-        by_condition[condition_of(rule, f"Expectation {position + 1}")].append(position)
+        groups[condition_of(rule, f"Expectation {position + 1}"), _subject_of(rule)].append(position)
     outcomes: dict[int, Any] = {}
-    for condition, positions in by_condition.items():
+    for (condition, subject), positions in groups.items():
         try:
-            rows = frame if condition is None else _rows_meeting(condition, frame)
+            rows = views[subject] if condition is None else views[subject][_meets(condition, frame)]
         except ConditionError as error:
             outcomes |= dict.fromkeys(positions, error)
         else:
@@ -139,13 +162,44 @@ def check_frame(frame: pd.DataFrame, rules: Sequence[Rule]) -> Validation:
         for position, rule in enumerate(distinct)
         if not getattr(outcomes.get(position), "success", False)
     ]
-    return Validation(len(distinct), tuple(dict.fromkeys(failures)))
+    results = tuple(_result(rule, outcomes.get(position)) for position, rule in enumerate(distinct))
+    return Validation(len(distinct), tuple(dict.fromkeys(failures)), results)
 
 
-def _rows_meeting(condition: Condition, frame: pd.DataFrame) -> pd.DataFrame:
+def _subject_of(rule: Rule) -> str:
+    """Whether the rule is about a column's type, its cells' text, or their values."""
+    return next((subject for subject, words in _SUBJECTS.items() if words.search(rule["type"])), "values")
+
+
+def _view(frame: pd.DataFrame, stored: pd.DataFrame | None, subject: str) -> pd.DataFrame:
+    """The table as rules of this subject see it. A date whose file is not at hand has the text of ISO 8601."""
+    if subject == "values":
+        return frame
+    view = frame.copy(deep=False)
+    for name, values in frame.items():
+        if stored is not None and name in stored:
+            view[name] = stored[name]
+        elif subject == "text" and types.is_datetime64_any_dtype(values):
+            view[name] = values.astype("str").where(values.notna())
+    return view
+
+
+def _result(rule: Rule, outcome: Any) -> dict[str, Any]:
+    """Great Expectations' result, without the values that it quotes."""
+    found = getattr(outcome, "result", {})
+    return {
+        "type": rule["type"],
+        "columns": columns_of(rule),
+        "severity": str(rule.get("severity", "critical")).lower(),
+        "success": bool(getattr(outcome, "success", False)),
+        "result": {key: found[key] for key in _COUNTS if key in found},
+    }
+
+
+def _meets(condition: Condition, frame: pd.DataFrame) -> Any:
     if absent := [repr(name) for name in columns_in(condition) if name not in frame.columns]:
         raise ConditionError(f"names {name_some(dict.fromkeys(absent))}, which the table lacks")
-    return frame[rows_where(condition, frame)]
+    return rows_where(condition, frame)
 
 
 def _with_dates(rule: Rule, frame: pd.DataFrame) -> Rule:
@@ -192,9 +246,7 @@ def _validate(frame: pd.DataFrame, expectations: list[Any]) -> dict[int, Any]:
 
 def _failure(rule: Rule, outcome: Any, frame: pd.DataFrame) -> Failure:
     arguments = rule["kwargs"]
-    names = arguments.get("column_list") or [
-        arguments[k] for k in ("column", "column_A", "column_B") if k in arguments
-    ]
+    names = columns_of(rule)
     limits = [
         f"{key} {arguments[key]}"
         for key in ("min_value", "max_value", "mostly")
@@ -214,5 +266,19 @@ def _failure(rule: Rule, outcome: Any, frame: pd.DataFrame) -> Failure:
 
 
 def validate_input(dataset: Dataset, declared: Sequence[str], suite: Suite | None) -> Validation:
-    """The table against its suite, and against what the plan declares."""
-    return check_frame(dataset.frame, [*(rules_of(suite) if suite else ()), *input_rules(dataset, declared)])
+    """The table as it is stored against its suite, and as it was read against what the plan declares."""
+    own = input_rules(dataset, declared)
+    if suite is None:
+        return check_frame(dataset.frame, own)
+    rules = rules_of(suite)
+    stored = stored_columns(dataset, {str(name) for rule in rules for name in columns_of(rule)})
+    frame = with_stored_values(dataset, stored)
+    alike = [rule for rule in own if all(_is_as_read(name, frame, dataset) for name in columns_of(rule))]
+    found = check_frame(frame, [*rules, *alike], stored)
+    if others := [rule for rule in own if rule not in alike]:
+        return found + check_frame(dataset.frame, others)
+    return found
+
+
+def _is_as_read(name: str, frame: pd.DataFrame, dataset: Dataset) -> bool:
+    return bool(frame[name].equals(dataset.frame[name].reset_index(drop=True)))

@@ -8,6 +8,8 @@ from typing import Any
 
 from imputeflow.data.dataset import Column, Dataset
 from imputeflow.errors import PlanError
+from imputeflow.plan.schema import Plan
+from imputeflow.results import plain
 from imputeflow.validation.row_conditions import Condition, ConditionError, condition_in
 
 Suite = dict[str, Any]
@@ -15,20 +17,29 @@ Rule = dict[str, Any]
 SUITE_KEY = ("expectations",)
 
 
+def suite_of(plan: Plan) -> Suite | None:
+    if isinstance(plan.expectations, dict):
+        return _checked(plain(plan.expectations), "the plan")
+    return read_suite(Path(plan.expectations)) if plan.expectations else None
+
+
 def read_suite(path: Path) -> Suite:
-    """A suite whose shape is right. Great Expectations, which is slow to import, checks the rest later."""
     try:
-        suite = json.loads(path.read_bytes())
+        return _checked(json.loads(path.read_bytes()), path)
     except OSError as error:
         raise PlanError(
             f"The suite {path} cannot be read: {error.strerror}. Check the path.", SUITE_KEY
         ) from None
     except (ValueError, RecursionError) as error:
         raise PlanError(f"The suite {path} is not JSON: {error}.", SUITE_KEY) from None
+
+
+def _checked(suite: Any, path: object) -> Suite:
+    """A suite whose shape is right. Great Expectations, which is slow to import, checks the rest later."""
     rules = suite.get("expectations") if isinstance(suite, dict) else None
     if not isinstance(rules, list) or not rules:
         raise PlanError(
-            f'The suite {path} is empty, so it would pass any table. List its rules under "expectations".',
+            f'The suite in {path} is empty, so it would pass any table. List its rules under "expectations".',
             SUITE_KEY,
         )
     for number, each in enumerate(rules, 1):
@@ -69,6 +80,12 @@ def rules_of(suite: Suite) -> list[Rule]:
             ) from None
         rules.append(rule | {"kwargs": arguments})
     return rules
+
+
+def columns_of(rule: Rule) -> list[str]:
+    arguments = rule["kwargs"]
+    named = [arguments[key] for key in ("column", "column_A", "column_B") if key in arguments]
+    return list(arguments.get("column_list") or named)
 
 
 def _rule(kind: str, **arguments: Any) -> Rule:

@@ -8,6 +8,7 @@ import pytest
 import imputeflow as imf
 from imputeflow.errors import PlanError
 from imputeflow.imputation.sets import ImputedSets
+from imputeflow.record.upgrade import upgraded_model
 from tests.imputation.tables import with_gaps
 
 
@@ -122,7 +123,9 @@ def test_lists_slices_and_changed_copies_of_the_sets_still_know():
 def test_sets_of_the_first_format_are_checked_by_their_predictors():
     sets = drawn("y", analyses={"main": {"formula": "y ~ x * z"}}, exclude="w")
     model = {key: value for key, value in sets.model.items() if key != "assumptions"}
-    stored = ImputedSets(sets.dataset, sets.cells, sets.draws, sets.seed, model)
+    stored = ImputedSets(
+        sets.dataset, sets.cells, sets.draws, sets.seed, upgraded_model(model, sets.dataset, sets.endpoint)
+    )
     assert heard(stored, formula="y ~ z * x") == set()
     assert heard(stored, formula="y ~ x * t + w") == {"analysis_term_omitted", "analysis_variable_omitted"}
 

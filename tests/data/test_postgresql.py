@@ -1,6 +1,3 @@
-from importlib.util import find_spec
-from pathlib import Path
-
 import pandas as pd
 import pytest
 import sqlalchemy
@@ -8,13 +5,10 @@ import sqlalchemy
 from imputeflow.data.read import read_table
 from imputeflow.errors import PlanError
 from tests.data.forms import CLEAN
-from tests.flows.test_team import postgresql
+from tests.flows.services import needs_postgresql, postgresql
 
 
-@pytest.mark.skipif(
-    not list(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or not find_spec("psycopg2"),
-    reason="needs PostgreSQL",
-)
+@needs_postgresql
 def test_a_server_gives_the_clean_table_and_is_only_read(monkeypatch):
     with postgresql() as address:
         engine = sqlalchemy.create_engine(address, poolclass=sqlalchemy.NullPool)

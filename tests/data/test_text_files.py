@@ -267,7 +267,7 @@ def test_a_wrong_path_or_key_is_a_plan_error(tmp_path):
     path = saved(tmp_path, text())
     with pytest.raises(PlanError, match="Did you mean 'table.csv'"):
         read_table(tmp_path / ("Table.CSV" if not (tmp_path / "Table.CSV").exists() else "tabel.csv"))
-    with pytest.raises(PlanError, match="not a file"):
+    with pytest.raises(PlanError, match="A folder is read as the Parquet parts"):
         read_table(tmp_path)
     with pytest.raises(PlanError, match="data.sheet: This key does not apply"):
         read_table(path, sheet="A")

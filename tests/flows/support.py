@@ -24,6 +24,7 @@ import yaml
 
 from imputeflow.cli import main
 from imputeflow.record.store.ledger import Ledger, runs_in
+from imputeflow.record.store.shared import merged, shared_ledgers
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking import local_store
 from imputeflow.record.tracking.tracker import switch_off_telemetry
@@ -154,7 +155,8 @@ def listening(*processes):
 
 
 def runs_of(home):
-    return runs_in(Ledger(Workspace.at(home)).entries())
+    workspace = Workspace.at(home)
+    return runs_in(merged([Ledger(workspace), *shared_ledgers(workspace)]))
 
 
 def fills_of(run):

@@ -63,7 +63,7 @@ def test_a_comparison_that_fails_is_marked_failed(study, monkeypatch):
     assert cli(*command).status == 1
     tracker = Tracker(Workspace.at(folder / "home"))
     experiment = tracker.find_run(results["run_id"]).info.experiment_id
-    assert len(tracker.search(experiment, "attributes.status = 'FAILED'")) == 1
+    assert len(tracker.search([experiment], "attributes.status = 'FAILED'")) == 1
 
 
 def test_a_bad_setting_is_refused_before_anything_starts(tmp_path):

@@ -18,7 +18,7 @@ import imputeflow as imf
 from imputeflow import tasks
 from imputeflow.errors import PlanError
 from imputeflow.flows import load_plan, run_plan
-from imputeflow.tasks import recording
+from imputeflow.record.runs import sources
 from tests.flows.support import (
     PREFECT_WORKSPACE,
     backdated,
@@ -131,14 +131,14 @@ def test_no_cell_of_a_bad_cut_reaches_a_store_a_log_or_a_person(study, mlflow, n
 
 
 def test_a_deployed_run_logs_nothing_that_a_library_says(study, monkeypatch, caplog, recwarn):
-    read = recording.load_dataset
+    read = sources.load_dataset
 
     def talkative(*arguments):
         warnings.warn("The cell qzx is odd", stacklevel=1)
         logging.getLogger("a_library").error("The cell qzx is odd")
         return read(*arguments)
 
-    monkeypatch.setattr(recording, "load_dataset", talkative)
+    monkeypatch.setattr(sources, "load_dataset", talkative)
     with on_shared_prefect():
         run_plan(str(study.plan), force=True)
     assert "Finished" in caplog.text and "qzx" not in caplog.text + str(

@@ -31,9 +31,9 @@ def test_an_outage_is_retried_and_told_once_and_its_end_is_shown(study, notifica
     monkeypatch.setattr(step, "_RETRY_DELAYS", [0.01] * 4)
 
     class Counted(deployed.Job):
-        def _open_sources(self):
+        def open(self, frame):
             attempts.append(1)
-            return super()._open_sources()
+            return super().open(frame)
 
     with on_shared_prefect():
         run_plan(plan)

@@ -4,14 +4,9 @@ import base64
 import os
 import shutil
 import socket
-import subprocess
-import tempfile
 import threading
-from contextlib import contextmanager
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from importlib.util import find_spec
-from pathlib import Path
 
 import pytest
 
@@ -22,7 +17,7 @@ from imputeflow.record.runs.job import Job
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.local_store import TrackingError
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker
-from imputeflow.servers.processes import Server
+from tests.flows.services import TOKEN, TeamServer, needs_postgresql, postgresql
 from tests.flows.support import (
     PREFECT_WORKSPACE,
     cli,
@@ -34,68 +29,11 @@ from tests.flows.support import (
 )
 
 PASSWORD = "Sw0rdfish"
-TOKEN = "the-secret-of-the-teams-server"
 
 
 @pytest.fixture(autouse=True)
 def token(monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_TOKEN", TOKEN)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
-@contextmanager
-def postgresql():
-    folders = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
-    user = "postgres" if os.getuid() == 0 else None
-    with tempfile.TemporaryDirectory() as folder:
-        if user:
-            shutil.chown(folder, user)
-
-        def call(program, *arguments):
-            command = [folders[-1] / program, "-D", f"{folder}/data", *arguments]
-            subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-
-        port = free_port()
-        call("initdb", "-U", "mlflow", "-A", "trust", "-E", "UTF8", "--no-sync")
-        call("pg_ctl", "-w", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k {folder} -F", "start")
-        try:
-            yield f"postgresql+psycopg2://mlflow@127.0.0.1:{port}/postgres"
-        finally:
-            call("pg_ctl", "-m", "immediate", "stop")
-
-
-class TeamServer:
-    def __init__(self, folder, store):
-        self.folder, self.store, self.port = folder, store, free_port()
-        Workspace(folder).secret_file.write_text(TOKEN)
-        self.artifacts, self.address = folder / "served", f"http://127.0.0.1:{self.port}"
-
-    def start(self):
-        """MLflow's application as `mlflow server --artifacts-destination` sets it up, without its launcher."""
-        from mlflow.server import constants
-
-        environment = {
-            constants.SERVE_ARTIFACTS_ENV_VAR: "true",
-            constants.ARTIFACTS_DESTINATION_ENV_VAR: str(self.artifacts),
-            "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
-        }
-        arguments = ["mlflow", self.store, "mlflow-artifacts:/"]
-        self.process = Server(Workspace(self.folder), arguments, environment, self.port)
-        self.process.wait()
-
-    def stop(self):
-        self.process.stop()
-
-    def __enter__(self):
-        self.start()
-        return self
-
-    def __exit__(self, *_):
-        self.stop()
 
 
 @pytest.fixture(scope="module")
@@ -136,10 +74,7 @@ def test_a_run_on_the_teams_servers_verifies_and_reproduces(study, server, monke
     assert "--offline" in cli("verify", "latest").err and cli("verify", "--offline").status == 0
 
 
-@pytest.mark.skipif(
-    not list(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or not find_spec("psycopg2"),
-    reason="needs PostgreSQL",
-)
+@needs_postgresql
 def test_the_same_with_mlflow_on_postgresql(study, tmp_path, monkeypatch):
     with postgresql() as store, TeamServer(tmp_path, store) as server:
         monkeypatch.setenv("MLFLOW_TRACKING_URI", server.address)
@@ -154,7 +89,7 @@ def test_a_tracking_server_that_goes_away_and_returns(study, server, monkeypatch
 
     monkeypatch.setenv("MLFLOW_TRACKING_URI", server.address)
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
-    plan, attempts = write_plan(study.folder, imputation={"seed": 8}), []
+    plan, attempts = write_plan(study.folder, name="outage"), []
 
     def run(at_the_second_set):
         def progress(step, done=0, total=None):
@@ -172,7 +107,7 @@ def test_a_tracking_server_that_goes_away_and_returns(study, server, monkeypatch
     failed = runs_of(study.home)[-1]
     assert len(attempts) == 5 and failed["status"] == "failed"
     server.start()
-    assert cli("verify", "latest").status == 4
+    assert cli("verify", failed["run_id"]).status == 4
 
     # It is back for the third attempt.
     resumed = run(lambda: {1: server.stop, 3: server.start}.get(len(attempts), lambda: None)())
@@ -242,6 +177,8 @@ def test_credentials_from_a_block_or_an_address_reach_no_record_and_no_log(
 ):
     from imputeflow.flows import Tracking, run_plan
 
+    write_plan(study.folder, name="guarded")
+    shutil.rmtree(study.home)  # Another test has damaged the server's copy of its study.
     with on_shared_prefect():
         Tracking(uri=f"http://{guarded}", username="analyst", password=PASSWORD).save("team", overwrite=True)
         run_id = run_plan(str(study.plan), tracking="team")

@@ -19,7 +19,7 @@ def test_watch_runs_again_at_each_save_and_outlives_a_bad_plan(study):
             assert "Error: " in until_watching()
             write_plan(study.folder, imputation={"seed": 8})
             said = until_watching()
-            assert said.index("not yet sealed") < said.index("Seal the record") < said.index("seed 8")
+            assert said.index("Seal the record") < said.index("seed 8") and said.count("Intercept") == 1
             write_table(table(70), study.folder / "new.csv").replace(study.folder / "table.csv")
             assert "70 rows" in until_watching()
         finally:

@@ -194,9 +194,10 @@ def test_prefect_finds_our_block_and_the_work_pool_deployment():
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     assert project["entry-points"]["prefect.collections"] == {"imputeflow": "imputeflow.flows.blocks"}
-    (deployment,) = yaml.safe_load((ROOT / "prefect.yaml").read_text())["deployments"]
-    flow = load_flow_from_entrypoint(deployment["entrypoint"])
-    assert (ROOT / flow.validate_parameters(deployment["parameters"])["plan"]).is_file()
+    on_a_disk, without = yaml.safe_load((ROOT / "prefect.yaml").read_text())["deployments"]
+    for deployment in (on_a_disk, without):
+        flow = load_flow_from_entrypoint(deployment["entrypoint"])
+        assert (ROOT / flow.validate_parameters(deployment["parameters"])["plan"]).is_file()
 
 
 @pytest.mark.parametrize(

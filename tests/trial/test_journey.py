@@ -93,9 +93,7 @@ def test_every_page_leads_with_the_primary_result_and_one_missing_share(journey)
         high["estimate"] == run.results["estimands"]["mar"]["analyses"]["ancova"]["terms"][HIGH]["estimate"]
     )
     cli("dashboard", "--out", "board")
-    # The terminal's first table is the preliminary one, which the sealed result follows.
-    terminal = journey.out[journey.out.index("estimands, seed") :]
-    for page in (terminal, run.report.read_text(), (journey.folder / "board/index.html").read_text()):
+    for page in (journey.out, run.report.read_text(), (journey.folder / "board/index.html").read_text()):
         text = re.sub(r"<[^>]*>", " ", re.sub(r"(?s)<(svg|style|script)\b.*?</\1>", "", page))
         term, number = (
             re.search(r"\w+ Dose - Placebo @ \w+", text),

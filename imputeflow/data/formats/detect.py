@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from imputeflow.data.dataset import Layout
 from imputeflow.data.formats.database import read_query
 from imputeflow.data.formats.unpack import unpack
 from imputeflow.data.raw import RawTable, Source
+from imputeflow.data.versions import copy_into, needs_a_copy
 from imputeflow.errors import DataError, ImputeflowError, suggest
 from imputeflow.plan import limits
 
@@ -59,16 +61,27 @@ def read_source(source: Source) -> tuple[RawTable, str | None]:
     """The table, and the SHA-256 of the very bytes that were parsed (None for a database server)."""
     if source.plan.is_database_address:
         return read_query(source), None
-    path = Path(source.plan.path)
-    content = _read_bytes(path, source)
+    content, name = content_of(source)
     with ThreadPoolExecutor(1) as meanwhile:
         digest = meanwhile.submit(hashlib.sha256, content)
         table = (
             read_query(source)
             if content[: len(_SQLITE)] == _SQLITE
-            else _parse(*unpack(content, path.name), source)
+            else _parse(*unpack(content, name), source)
         )
         return table, digest.result().hexdigest()
+
+
+def content_of(source: Source) -> tuple[bytes | memoryview, str]:
+    """The bytes of its file, and that file's name."""
+    if source.plan.is_in_memory:
+        raise source.error("This key is required, unless Python passes the table as `data`. Add it.")
+    path = Path(source.plan.path)
+    if not needs_a_copy(source):
+        return _read_bytes(path, source), path.name
+    with TemporaryDirectory(prefix="imputeflow-") as folder:
+        path = copy_into(Path(folder), source).file
+        return _read_bytes(path, source), path.name
 
 
 def _parse(content: bytes | memoryview, name: str, source: Source) -> RawTable:

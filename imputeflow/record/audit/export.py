@@ -3,9 +3,10 @@
 import re
 import shutil
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -15,8 +16,11 @@ from imputeflow.record.store.files import FORMAT, canonical, sha256_of, to_json
 from imputeflow.record.store.ledger import Entry, Ledger
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.outputs import write_together
+from imputeflow.record.store.record import is_lock
+from imputeflow.record.store.shared import ledger_holding, merged, shared_ledgers
 from imputeflow.record.store.workspace import run_file, slug
-from imputeflow.system import is_reserved, is_writable
+from imputeflow.record.tracking.local_store import TrackingError
+from imputeflow.system import is_reserved
 
 
 def export_zip(run: Run, path: Path) -> Entry:
@@ -24,12 +28,16 @@ def export_zip(run: Run, path: Path) -> Entry:
     if path.suffix.lower() != ".zip":
         raise UsageError("The whole record is written as .zip. For the stacked sets, add --format.")
     entries: list[Entry] = []
+    manifest = run_file(run.run_id, "manifest.json")
+    paths = {manifest: run.workspace.artifact(manifest)} | {
+        file: run.file(file) for file in run.manifest["files"]
+    }
 
     def write(target: Path) -> None:
         with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as bundle:
-            for file in (run_file(run.run_id, "manifest.json"), *run.manifest["files"]):
+            for file, source in paths.items():
                 packed = zipfile.ZIP_STORED if file.endswith(".parquet") else zipfile.ZIP_DEFLATED
-                bundle.write(run.workspace.artifact(file), f"artifacts/{file}", packed)
+                bundle.write(source, f"artifacts/{file}", packed)
             entries.extend(_closed_entries(run))
             head = {key: entries[-1][key] for key in ("number", "hash")}
             bundle.writestr("workspace.json", to_json({"format": FORMAT}))
@@ -42,38 +50,35 @@ def export_zip(run: Run, path: Path) -> Entry:
 
 def _closed_entries(run: Run) -> list[Entry]:
     """The run's and its lock's, and last the export's own, which shows that none before it is missing."""
-    ledger = Ledger(run.workspace)
     if isinstance(run.workspace, Unpacked):
-        return ledger.entries()
-    close = ledger.append if is_writable(run.workspace.home) else ledger.next_entry
-    closing = close(
-        "exported",
-        run.summary["name"],
-        run_id=run.run_id,
-        form="zip",
-        manifest_sha256=run.summary["manifest_sha256"],
-    )
-    lock = run.manifest["lock"] or {}
-    earlier = (entry for entry in ledger.entries() if entry["number"] < closing["number"])
-    return [
-        *(
-            entry
-            for entry in earlier
-            if entry.get("run_id") == run.run_id or entry["number"] == lock.get("number")
-        ),
-        closing,
-    ]
+        return Ledger(run.workspace).entries()
+    ledger, name = ledger_holding(run.workspace, run.summary), run.summary["name"]
+    fields = {"run_id": run.run_id, "form": "zip", "manifest_sha256": run.summary["manifest_sha256"]}
+    closing = _append(ledger, name, fields) or ledger.next_entry("exported", name, **fields)
+    earlier = [entry for entry in ledger.entries() if entry["number"] < closing["number"]]
+    own = [entry for entry in earlier if entry.get("run_id") == run.run_id]
+    known = merged([Ledger(run.workspace), *shared_ledgers(run.workspace, name)])
+    locks = [entry for entry in known if run.manifest["lock"] and is_lock(entry, run.manifest["lock"])]
+    return [*locks[:1], *own, closing]
+
+
+def _append(ledger: Ledger, name: str, fields: Mapping[str, Any]) -> Entry | None:
+    """None for someone who may read the ledger, but not write to it."""
+    try:
+        return ledger.append("exported", name, **fields) if ledger.is_reachable else None
+    except TrackingError as error:
+        if error.transient:
+            raise
+        return None
 
 
 def record_export(run: Run, form: str, paths: Sequence[Path]) -> bool:
-    """Put these files' hashes into the ledger. That of a zip, or of a read-only workspace, cannot take them."""
-    if isinstance(run.workspace, Unpacked) or not is_writable(run.workspace.home):
+    """Put these files' hashes into the ledger, or into the workspace's own where the server's cannot take them."""
+    if isinstance(run.workspace, Unpacked):
         return False
-    hashes = {path.name: sha256_of(path) for path in paths}
-    Ledger(run.workspace).append(
-        "exported", run.summary["name"], run_id=run.run_id, form=form, exports=hashes
-    )
-    return True
+    fields = {"run_id": run.run_id, "form": form, "exports": {path.name: sha256_of(path) for path in paths}}
+    ledgers = ledger_holding(run.workspace, run.summary), Ledger(run.workspace)
+    return any(_append(ledger, run.summary["name"], fields) for ledger in ledgers)
 
 
 def write_folder(run: Run, folder: Path) -> None:

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from imputeflow.errors import ImputeflowError
 from imputeflow.record.audit.comparisons import KeptComparisons
+from imputeflow.record.audit.opening import open_record
 from imputeflow.record.audit.run_states import read_run
 from imputeflow.record.store.files import utc_now
 from imputeflow.record.store.ledger import Entry
 from imputeflow.record.store.load import Run
-from imputeflow.record.store.mlflow_files import keep_mlflow_apart
 from imputeflow.record.store.outputs import write_together
 from imputeflow.record.store.record import Record
 from imputeflow.record.store.rhythm import overdue_since
@@ -123,7 +123,7 @@ class Site:
 
     def __init__(self, workspaces: Mapping[Workspace, Addresses]) -> None:
         self._time = utc_now()
-        records = [Record(keep_mlflow_apart(workspace)) for workspace in workspaces]
+        records = [open_record(workspace, must_exist=True) for workspace in workspaces]
         self._places = dict(zip(records, _names_of(list(workspaces)), strict=True))
         self._studies = _without_copies(
             [

@@ -13,6 +13,7 @@ from imputeflow.data.read import load_dataset
 from imputeflow.data.summary import summarise
 from imputeflow.errors import ImputeflowError, UsageError, name_some
 from imputeflow.imputation.workers import draw_sets
+from imputeflow.plan.function import functions_in
 from imputeflow.plan.schema import Plan
 from imputeflow.record.audit.agreement import Agreement
 from imputeflow.record.audit.changes import compare_environments, compare_estimates
@@ -23,10 +24,12 @@ from imputeflow.record.store.plans import files_in, sources_in
 from imputeflow.record.store.setfiles import read_set
 from imputeflow.record.store.staging import Staging
 from imputeflow.record.upgrade import upgraded_plan
-from imputeflow.results import plain
+from imputeflow.results import Result, plain
 from imputeflow.section import parse_section
+from imputeflow.study.analyses import run_analyses
 from imputeflow.study.parts import Part, prepare_parts
-from imputeflow.study.steps import Study
+from imputeflow.study.pooled import Analyses
+from imputeflow.study.steps import Study, results_by_step
 
 T = TypeVar("T")
 # Keys of the results that say how the run went, and those that stored sets alone cannot give again.
@@ -46,7 +49,7 @@ def _recorded_inputs(run: Run) -> tuple[Plan, Dataset | None]:
         section[key] = run.snapshot_of(section[key])
     document["imputation"]["seed"] = run.manifest["seed"]
     plan = parse_section(Plan, document)
-    if not only_files:  # A database has moved on since; what it answered then is in the record.
+    if not only_files:  # A database has moved on since, and a DataFrame is gone. The record has their table.
         return plan, None
     if run.manifest["environment"]["packages"].get(SOURCE) == code_version()[SOURCE]:
         return plan, load_dataset(plan.data, plan.endpoint)
@@ -77,6 +80,27 @@ def _without(results: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
     return kept | ({"estimands": parts} if parts else {})
 
 
+def _without_functions(run: Run, part: Part, study: Study) -> dict[str, Result]:
+    """The results of the steps that would call a function: the rest done again, and the function's as recorded."""
+    if not (functions := functions_in(part.plan.analyses)):
+        return {}
+    stored = run.parsed_results.estimands[part.name] if part.name else run.parsed_results
+    others = {name: each for name, each in part.plan.analyses.items() if name not in functions}
+    again = run_analyses(part.plan.model_copy(update={"analyses": others}), study.sets, study.perform)
+    done: dict[str, Result] = {"analyses": Analyses(stored.analyses.root | again.root)}
+    steps = results_by_step(stored).items()
+    return done | {key: result for key, result in steps if getattr(result, "analysis", None) in functions}
+
+
+def _functions_not_run(plan: Plan) -> dict[str, str]:
+    """Each one's name, by that of its analysis."""
+    return {
+        f"{estimand}/{name}" if estimand else name: part.analyses[name].options["function"]["name"]
+        for estimand, part in plan.parts().items()
+        for name in functions_in(part.analyses)
+    }
+
+
 def _repeat(
     run: Run,
     part: Part,
@@ -105,12 +129,15 @@ def _repeat(
                 staging.add(index, draw)
                 progress("Impute", index + 1, m)
             study.use_sets(staging.sets(m))
-        study.run()
+        study.run(done=_without_functions(run, part, study))
     fits = plain(study.results.analyses.records())
-    other_fits = []
+    other_fits, functions = [], functions_in(part.plan.analyses)
     for index, path in enumerate(run.set_paths(part.name, "fits.json")):
         again = {name: of_each_set[index] for name, of_each_set in fits.items()}
-        if agreement.differences(read_json(path)["analyses"], again, "fits"):
+        stored_fits = {
+            name: each for name, each in read_json(path)["analyses"].items() if name not in functions
+        }
+        if agreement.differences(stored_fits, again, "fits"):
             other_fits.append(index + 1)
     if other_sets:
         columns = list(dict.fromkeys(name for names in other_sets.values() for name in names))
@@ -163,6 +190,7 @@ def reproduce(
         "run_id": run.run_id,
         "outcome": outcome,
         "identical": outcome == "identical" and not only_refits,
+        "functions_not_run": _functions_not_run(plan),
         "drawn_by": {"release": release, "source": source} if only_refits else None,
         "rounded": agreement.rounded,
         "m": len(run.manifest["sets"]),

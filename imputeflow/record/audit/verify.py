@@ -2,7 +2,7 @@
 
 import re
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,10 @@ from imputeflow.record.store.files import read_json, sha256_of
 from imputeflow.record.store.ledger import Entry, closes_a_zip, find_run
 from imputeflow.record.store.load import Run
 from imputeflow.record.store.mlflow_files import files_below
+from imputeflow.record.store.plans import fetch_lock
 from imputeflow.record.store.record import Record
 from imputeflow.record.store.workspace import Workspace, run_file
+from imputeflow.record.tracking.studies import Studies
 from imputeflow.record.tracking.tracked_runs import TRANSCRIPT
 from imputeflow.record.upgrade import upgraded_transcript
 
@@ -23,24 +25,34 @@ _BYTES_SEARCHED = 1 << 22
 
 
 def verify(
-    workspace: Workspace,
+    record: Record,
     reference: str | None = None,
     *,
     keys: Sequence[str] = (),
     head: str | None = None,
     offline: bool = False,
 ) -> dict[str, Any]:
-    """Check one run, or every run that has a manifest. `keys` are the public keys to be trusted."""
-    record = Record(workspace)
-    entries, problems = record.entries, list(record.ledger_problems)
+    """Check one run, or every sealed run of the record's own studies. `keys` are the public keys to be trusted."""
+    workspace, names = record.workspace, record.own_studies
     asks_mlflow = not (offline or record.is_export)
+    runs = [run for run in record.runs if run["name"] in names]
     try:
-        sealed = [run for run in record.runs if run.get("manifest_sha256")]
-        chosen = [find_run(record.runs, reference)] if reference else sealed
+        sealed = [run for run in runs if run.get("manifest_sha256")]
+        chosen = (
+            [find_run(runs if reference == "latest" else record.runs, reference)] if reference else sealed
+        )
     except UsageError:
-        if not problems:
+        if not record.ledger_problems:
             raise
-        chosen = []
+        chosen, names = [], set()
+    if reference and chosen:
+        names = {chosen[0]["name"]}
+    entries = [entry for entry in record.entries if entry["name"] in names or "study" not in entry]
+    problems = (
+        [each for name in names for each in record.problems_of(name)] if names else record.ledger_problems[:]
+    )
+    elsewhere = [] if reference else [run["run_id"] for run in chosen if record.is_elsewhere(run)]
+    chosen = [run for run in chosen if run["run_id"] not in elsewhere]
     ids = {run["run_id"] for run in chosen}
     concerned = [entry for entry in entries if not reference or entry.get("run_id") in ids]
     # Whoever may read a run may export it, with or without a key. That changes nothing of the run.
@@ -64,6 +76,8 @@ def verify(
     mlflow = MlflowChecker(workspace)
     for entry in concerned:
         files = _files_named_in(entry)
+        if entry["kind"] == "locked" and files:
+            fetch_lock(workspace, entry)
         changed = list(record.file_problems(files))
         problems += changed + _added_files(workspace, files)
         transcript = run_file(str(entry.get("comparison_id")), TRANSCRIPT)
@@ -74,21 +88,29 @@ def verify(
     for summary in chosen:
         if not summary.get("manifest_sha256"):
             problems.append(f"run {summary['run_id']} never finished: it is {summary['status']}")
+        record.fetch(summary)
         problems += record.run_problems(summary)
+        files = record.files_of(summary)
+        if record.is_foreign(summary):
+            lacking = (file for file in files if not workspace.artifact(file).exists())
+            if (file := next(lacking, None)) and not record.run_problems(summary):
+                problems.append(record.why_lacking(summary, file))
         if not record.manifest_of(summary):
             continue
-        files = record.files_of(summary)
         problems += _foreign_files(workspace, files) if record.is_export else _added_files(workspace, files)
         if asks_mlflow:
             with suppress(RecordError):  # Its causes are listed, and leave nothing to compare MLflow with.
-                problems += mlflow.problems(Expected.of_run(Run(record, summary), files))
+                problems += mlflow.problems(
+                    Expected(summary["run_id"], Run(record, summary).manifest["mlflow"], files)
+                )
     if not reference:
-        problems += _misnamed_snapshots(record)
+        problems += _misnamed_snapshots(record) + _unlisted_runs(record, names)
     return {
         "ok": not problems,
         "problems": list(dict.fromkeys(problems)),
         "runs": [{key: run.get(key) for key in ("run_id", "name", "status", "approvals")} for run in chosen],
-        "unfinished": [] if reference else [run["run_id"] for run in record.runs if run["run_id"] not in ids],
+        "unfinished": [] if reference else [run["run_id"] for run in runs if not run.get("manifest_sha256")],
+        "elsewhere": elsewhere,
         "files": len(record.hashes),
         "mlflow_checked": asks_mlflow,
         "entries": len(entries),
@@ -100,7 +122,7 @@ def verify(
 
 
 def verify_file(
-    workspace: Workspace,
+    record: Record,
     path: Path,
     *,
     keys: Sequence[str] = (),
@@ -108,7 +130,7 @@ def verify_file(
     offline: bool = False,
 ) -> dict[str, Any]:
     """Which run a file was exported from, whether it is unchanged, and whether that run verifies."""
-    record, sha256 = Record(workspace), sha256_of(path)
+    workspace, sha256 = record.workspace, sha256_of(path)
     exports = [entry for entry in record.entries if isinstance(entry.get("exports"), dict)]
     same = [entry for entry in exports if sha256 in entry["exports"].values()]
     alike = same or [entry for entry in exports if path.name in entry["exports"]]
@@ -120,7 +142,7 @@ def verify_file(
             "a run that the file names. For another workspace's file, pass --home."
         )
     run_id = named or alike[-1]["run_id"]
-    found = verify(workspace, run_id, keys=keys, head=head, offline=offline)
+    found = verify(record, run_id, keys=keys, head=head, offline=offline)
     # Such as the report under --out.
     is_copy = sha256 in record.files_of(find_run(record.runs, run_id)).values()
     if not same and not is_copy:
@@ -158,6 +180,22 @@ def _added_files(workspace: Workspace, files: Mapping[str, str]) -> list[str]:
     folders = dict.fromkeys(file.partition("/")[0] for file in files if "/artifacts/" in file)
     found = (file for folder in folders if folder for file in files_below(workspace.artifacts, folder))
     return [f"artifacts/{file} was added" for file in found if file not in files]
+
+
+def _unlisted_runs(record: Record, names: Collection[str]) -> list[str]:
+    """They show a ledger on the server that has lost its end, to someone who has no earlier copy of it."""
+    if not isinstance(server := record.workspace.server, Studies):
+        return []
+    problems = []
+    for name in sorted(server.ledger_ids.keys() & names):
+        found = server.unlisted_runs(name, [entry for entry in record.entries if entry["name"] == name])
+        if found := [run.info.run_id for run in found if "ledger" in run.data.tags]:
+            # One may have begun since the ledger was read.
+            listed = {run["run_id"] for run in Record(record.workspace, name).runs}
+            problems += [
+                f"MLflow run {each} of '{name}' is not in its ledger" for each in found if each not in listed
+            ]
+    return problems
 
 
 def _misnamed_snapshots(record: Record) -> list[str]:

@@ -1,16 +1,14 @@
 """Compares what MLflow holds with the transcript in the record."""
 
-import os
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 from imputeflow.record.store.files import sha256_of
-from imputeflow.record.store.load import Run, file_name
 from imputeflow.record.store.mlflow_files import files_below
-from imputeflow.record.store.workspace import Workspace, name_in_run
+from imputeflow.record.store.workspace import Workspace, name_in_run, run_file
 from imputeflow.record.tracking.local_store import OtherReleaseError, TrackingError
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker, dataset_source
 from imputeflow.record.upgrade import usual_places
@@ -19,6 +17,7 @@ from imputeflow.record.upgrade import usual_places
 _OUR_TAGS = (
     *(PARENT_TAG, "mlflow.source.git.commit", "status", "reason", "sets_reused_from", "prefect_run_id"),
     *("file_sha256", "table_sha256", "set_sha256"),
+    *("plan", "cut", "lock", "ledger", "verdict", "rejection", "expectations"),
 )
 _EDITS = {
     "run_name": "was renamed",
@@ -35,11 +34,6 @@ class Expected:
     run_id: str
     recorded: Mapping[str, Any]
     files: Mapping[str, str]
-    datasets: Mapping[tuple[str, str], str] = field(default_factory=dict)
-
-    @classmethod
-    def of_run(cls, run: Run, files: Mapping[str, str]) -> Self:
-        return cls(run.run_id, run.manifest["mlflow"], files, _datasets_of(run))
 
     def agrees(self, run_id: str, key: str, value: Any) -> bool:
         """Whether this is the run's name, user or time of that key. A time that was not noted lies in a period."""
@@ -57,15 +51,6 @@ class Expected:
             for key, value in metrics.items():
                 histories[key][int(step)] = value
         return histories
-
-
-def _datasets_of(run: Run) -> dict[tuple[str, str], str]:
-    """Each input's file, by its name and hash. A database stands as its parsed table."""
-    manifest = run.manifest
-    if manifest["inputs"] or "table_sha256" not in manifest:
-        return {(file_name(each["path"])[:400], each["sha256"]): each["file"] for each in manifest["inputs"]}
-    file = run.document("table.json")["file"]
-    return {(manifest["name"][:400], manifest["files"][file]): file}
 
 
 class MlflowChecker:
@@ -96,7 +81,7 @@ class MlflowChecker:
         """The recorded address has no credentials, and a server may move, so the configured one comes first."""
         if address is None:
             return Tracker(self._workspace, Tracker(self._workspace).local_uri)
-        if not os.environ.get("MLFLOW_TRACKING_URI"):
+        if Tracker(self._workspace).address is None:
             raise TrackingError(
                 f"This record was tracked at {address}. Set MLFLOW_TRACKING_URI to that server, "
                 "or pass --offline to check the files and the ledger alone."
@@ -182,7 +167,7 @@ class _Comparison:
                     yield f"{kind[:-1]} '{key}' of MLflow run {run_id} was {what}"
 
     def _dataset_problems(self, run: Any) -> Iterator[str]:
-        datasets = self._expected.datasets if run.info.run_id == self._run_id else {}
+        datasets = self._recorded["datasets"] if run.info.run_id == self._run_id else []
         stored = [
             (
                 *(getattr(each.dataset, key) or "" for key in ("name", "digest", "source_type", "source")),
@@ -191,9 +176,9 @@ class _Comparison:
             )
             for each in run.inputs.dataset_inputs
         ]
-        for (name, sha256), file in datasets.items():
-            if (name, sha256[:32], "local", dataset_source(file), "", {"sha256": sha256}) not in stored:
-                yield f"the dataset {file} of MLflow run {run.info.run_id} was edited or removed"
+        for name, sha256, uri in datasets:
+            if (name, sha256[:32], "local", dataset_source(uri), "", {"sha256": sha256}) not in stored:
+                yield f"the dataset {name} of MLflow run {run.info.run_id} was edited or removed"
         if len(stored) > len(datasets):
             yield f"a dataset was added to MLflow run {run.info.run_id}"
 
@@ -250,16 +235,18 @@ class _Comparison:
         folder, files = self._tracker.folder, self._expected.files
         # A team's database still points at where a moved workspace was.
         here = {each for each, run in runs.items() if run.info.artifact_uri == self._tracker.own_place(each)}
-        for file, sha256 in files.items():
-            if (run_id := file.partition("/")[0]) in here:
-                shown, own = folder / file, self._tracker.workspace.artifact(file)
+        sources = {file: file for file in files}
+        sources |= {run_file(self._run_id, name_in_run(file)): file for file in self._recorded["linked"]}
+        for link, file in sources.items():
+            if (run_id := link.partition("/")[0]) in here:
+                shown, own = folder / link, self._tracker.workspace.artifact(file)
                 if not shown.is_file():
                     yield f"{shown.name} of MLflow run {run_id} is missing in {folder.name}/"
-                elif not (own.is_file() and shown.samefile(own)) and sha256_of(shown) != sha256:
+                elif not (own.is_file() and shown.samefile(own)) and sha256_of(shown) != files[file]:
                     yield f"{shown.name} of MLflow run {run_id} was changed in {folder.name}/"
         for run_id in sorted(here):
             for file in files_below(folder, run_id):
-                if file not in files:
+                if file not in sources:
                     yield f"{file.partition('/artifacts/')[2] or file} was added to MLflow run {run_id}"
 
     def _uploaded_file_problems(self) -> Iterator[str]:

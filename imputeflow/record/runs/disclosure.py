@@ -29,7 +29,7 @@ _WITHHELD = (
 # What callers catch. A withheld error is of the first of these that the original is of.
 _KINDS = (errors.PlanError, errors.DataError, errors.ImputationError, errors.AnalysisError, ImputeflowError)
 # These keys of a plan hold cell values, and so does quoted text in its conditions.
-_VALUE_KEYS = ("levels", "na_values", "otherwise", "reference", "visits")
+_VALUE_KEYS = ("levels", "na_values", "otherwise", "reference", "visits", "source")
 _QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
 _PLAN: ContextVar[Plan | None] = ContextVar("plan", default=None)
 
@@ -42,7 +42,9 @@ class StepError(ImputeflowError):
 
 def words_of(plan: Plan | None) -> set[str]:
     """The plan's keys, and the names in its values, formulas and conditions."""
-    return set(_words(plan.model_dump(mode="json", by_alias=True))) if plan else set()
+    return (
+        set(_words(plan.model_dump(mode="json", by_alias=True, exclude={"expectations"}))) if plan else set()
+    )
 
 
 def _words(value: Any) -> Iterator[str]:

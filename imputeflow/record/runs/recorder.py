@@ -9,14 +9,14 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import ImputeflowError
 from imputeflow.imputation.engine import Draw
 from imputeflow.imputation.sets import ImputedSets
-from imputeflow.record.runs.failures import close_dead_runs, never_began, runs_of_plan
+from imputeflow.record.runs.failures import close_dead_runs, hand_in_endings, never_began, runs_of_plan
 from imputeflow.record.runs.job import Job
 from imputeflow.record.store.environment import code_version, describe_environment, git_state
 from imputeflow.record.store.files import (
@@ -27,10 +27,11 @@ from imputeflow.record.store.files import (
     utc_now,
     write_text,
 )
-from imputeflow.record.store.ledger import Ledger
+from imputeflow.record.store.ledger import Entry, runs_in
 from imputeflow.record.store.mlflow_files import show_folder_in_mlflow
 from imputeflow.record.store.plans import compare_with_lock, lock_statement, plan_document
 from imputeflow.record.store.setfiles import diagnostics_of
+from imputeflow.record.store.shared import SharedLedger, append_ending, entries_of_study, ledger_of, refresh
 from imputeflow.record.store.snapshots import dataset_document, snapshot_file, snapshot_table
 from imputeflow.record.store.staging import Staging
 from imputeflow.record.store.workspace import run_file, slug
@@ -48,10 +49,19 @@ from imputeflow.record.tracking.tracker import page_route, safe_key
 from imputeflow.study.parts import Part
 from imputeflow.study.results import Results
 from imputeflow.system import link_or_copy
+from imputeflow.validation.check import Validation
 
 _MLFLOW_STATUS = {"finished": "FINISHED", "rejected": "FAILED", "failed": "FAILED", "interrupted": "KILLED"}
 _SET_FILES = ("set.parquet", "diagnostics.json", "fits.json")
 _MOST_CHILDREN = 100
+_VERSION_WORDS = {
+    "delta_version": "Delta version {}",
+    "version_id": "object version {}",
+    "parts": "{} parts",
+    "dvc_md5": "DVC hash {}",
+    "git_commit": "in git commit {}",
+    "dvc_changed": "changed since DVC last saw it",
+}
 
 
 class StagedSet(NamedTuple):
@@ -69,28 +79,32 @@ def sets_per_child(m: int) -> int:
 
 
 class Recorder:
-    """The caller holds the plan's lock."""
+    """The caller has the study's turn. The job's sources need not be open yet."""
 
     def __init__(self, job: Job, prefect_run_id: str | None) -> None:
         tracker = job.tracker
         self._job, self._tracker = job, tracker
-        self._workspace, self._ledger = job.workspace, Ledger(job.workspace)
-        self._close_abandoned_runs()
-        lock = compare_with_lock(job.workspace, self._ledger.entries(), job.plan, job.suite)
-        self._mlflow = TrackedRuns(tracker, job.name, job.cut)
+        self._workspace, self._ledger = job.workspace, ledger_of(job.workspace, job.name)
+        self.dead_runs = self._close_abandoned_runs()
+        lock = compare_with_lock(
+            job.workspace, entries_of_study(job.workspace, job.name), job.plan, job.suite
+        )
+        self._mlflow = TrackedRuns(tracker, job.experiment, job.cut or job.name, job.parent)
         self.experiment_id, self.run_id = self._mlflow.experiment_id, self._mlflow.run_id
+        self.path("").mkdir(parents=True, exist_ok=True)
         started = self._ledger.append(
             "started",
             job.name,
             run_id=self.run_id,
             reason=job.reason,
-            cut=job.cut,
-            fingerprint=job.fingerprint,
             tracking=tracker.address,
             experiment_id=self.experiment_id,
             prefect_run_id=prefect_run_id,
             prefect_ui=prefect_run_id and teams_prefect_ui(job.workspace),
+            uploaded=self._mlflow.is_remote,
+            **self._about_the_cut(),
         )
+        self._is_sealed = False
         self.links = Addresses.of(job.workspace).links_from_a_run(started)
         self._files: dict[str, str] = {lock["file"]: lock["sha256"]} if lock else {}
         self._children: dict[int, str] = {}
@@ -111,15 +125,21 @@ class Recorder:
         if estimands := [name for name in job.plan.parts() if name]:
             self.manifest["estimands"] = {name: {} for name in estimands}
 
-    def _close_abandoned_runs(self) -> None:
-        """In the ledger, and in MLflow, which may have been away when they ended."""
-        close_dead_runs(self._workspace, self._job.name)
+    def _about_the_cut(self) -> dict[str, Any]:
+        known = {"cut": self._job.cut, "fingerprint": self._job.fingerprint}
+        return {key: value for key, value in known.items() if value}
+
+    def _close_abandoned_runs(self) -> list[Entry]:
+        """In the ledger, and in MLflow, which may have been away when they ended. Returns those that had died."""
+        hand_in_endings(self._workspace, self._job.name)
+        dead = close_dead_runs(self._workspace, self._job.name)
         for run in runs_of_plan(self._workspace, self._job.name):
             if run["status"] == "finished":
                 break
             is_here = not never_began(run) and run.get("tracking") == self._tracker.address
             if is_here and run["status"] != "rejected":
                 self._tracker.close_abandoned(run["run_id"], _MLFLOW_STATUS[run["status"]])
+        return dead
 
     def path(self, name: str) -> Path:
         return self._workspace.artifact(run_file(self.run_id, name))
@@ -134,17 +154,27 @@ class Recorder:
         self.add_text(name, to_json({"format": FORMAT, **value}))
 
     def record_inputs(self) -> None:
-        job = self._job
-        self.add_json("plan.json", {"plan": plan_document(job.plan), "suite": job.suite})
+        job, sources = self._job, self._job.opened
+        self.add_json("plan.json", {"plan": plan_document(sources.as_stated), "suite": job.suite})
         inputs = []
-        for path, sha256 in job.inputs.items():
+        for path, sha256 in sources.hashes.items():
             file = snapshot_file(self._workspace, path, sha256)
             self._files[file] = sha256
-            inputs.append({"path": str(path), "file": file, "sha256": sha256})
-            self._tracker.log_dataset(self.run_id, path.name, sha256, file)
-        self.manifest["inputs"] = inputs
+            address, version = sources.origins.get(path, (str(path), {}))
+            inputs.append(
+                {"path": address, "file": file, "sha256": sha256} | ({"version": version} if version else {})
+            )
+            self._mlflow.log_dataset(path.name, sha256, file)
+        self.manifest |= {"inputs": inputs, "cut": job.cut}
+        self._mlflow.rename(str(job.cut))
+        lock = self.manifest["lock"]
         tags = {
             **{f"version.{name}": version for name, version in code_version().items()},
+            **{f"source.{key}": value for key, value in sources.version.items()},
+            "plan": job.name,
+            "cut": job.cut,
+            "lock": "none" if not lock else "deviates" if lock["deviations"] else "followed",
+            "ledger": self._ledger.id if isinstance(self._ledger, SharedLedger) else None,
             "mlflow.user": self.manifest["user"],
             "mlflow.source.git.commit": (self.manifest["git"] or {}).get("commit"),
             "file_sha256": inputs[0]["sha256"] if inputs else None,
@@ -161,10 +191,23 @@ class Recorder:
         self._table, self._table_document = dataset, self._store_dataset(dataset)
         self.add_json("table.json", self._table_document)
         self.manifest["table_sha256"] = table_sha256
-        if not self._job.inputs:
+        if not self._job.plan.data.is_local:
             file = self._table_document["file"]
-            self._tracker.log_dataset(self.run_id, self._job.name, self._files[file], file)
+            self._mlflow.log_dataset(self._job.name, self._files[file], file)
         self._mlflow.log(self.run_id, tags={"table_sha256": table_sha256})
+
+    def record_validation(self, validation: Validation, further_suites: Sequence[Mapping[str, Any]]) -> None:
+        """`further_suites` are those that a flow has checked beside the plan's."""
+        found = {"success": validation.success, "results": validation.results}
+        self.add_json(
+            "validation.json", found | ({"further_suites": further_suites} if further_suites else {})
+        )
+        self._mlflow.log(self.run_id, tags={"expectations": "passed" if validation.success else "failed"})
+
+    def set_paths(self, estimand: str | None, m: int) -> list[Path]:
+        """Where the record keeps these sets."""
+        folders = self.manifest["set_folders"][self._entry_of(estimand).get("first_set", 0) :][:m]
+        return [self._workspace.artifact(f"{folder}set.parquet") for folder in folders]
 
     def _entry_of(self, estimand: str | None) -> dict[str, Any]:
         """Where the manifest describes the sets of an estimand, or of a plan that has none."""
@@ -175,8 +218,8 @@ class Recorder:
             imputation_key=imputation_key, sets_reused_from=staging.reused_from, sets_resumed=staging.resumed
         )
 
-    def record_imputation(self, part: Part, sets: ImputedSets) -> None:
-        """What turns the stored cells back into frames. The endpoint may have added rows by now."""
+    def record_imputation(self, part: Part, sets: ImputedSets) -> str:
+        """What turns the stored cells back into frames, and its file. The endpoint may have added rows by now."""
         if sets.dataset.frame is self._table.frame:
             table = dataset_document(sets.dataset, self._table_document["file"])
         else:
@@ -188,7 +231,7 @@ class Recorder:
         }
         if part.name is None:
             self.add_json("imputation.json", stored)
-            return
+            return "imputation.json"
         stored["trial"] = part.plan.endpoint.model_dump(mode="json", by_alias=True)
         if part.dataset is not self._table:
             stored["input"] = self._store_dataset(part.dataset)
@@ -202,20 +245,17 @@ class Recorder:
             for key, value in (("seed", sets.seed), ("m", len(sets)))
         }
         self._mlflow.log(self.run_id, params=params)
+        return file
 
-    def record_seed(self, seed: int, m: int) -> None:
-        self.manifest |= {"seed": seed, "m": m}
-        self._mlflow.log(self.run_id, params={"seed": str(seed), "m": str(m)})
-
-    def record_sets(self, sets: Sequence[StagedSet], m: int, estimand: str | None) -> None:
-        """One child run, which holds these sets' cells, their chains' diagnostics and their fits. Call it in order.
+    def record_sets(self, sets: Sequence[StagedSet], m: int, estimand: str | None) -> str:
+        """The child run that gets these sets' cells, their chains' diagnostics and their fits. Call it in order.
 
         Where children are shared, each set has its metrics at the step of its number, and its files under it.
         """
         first, last = sets[0].number, sets[-1].number
         place = self._entry_of(estimand).get("first_set", 0) + first - 1
         if place < len(self.manifest["sets"]):
-            return
+            return self._children[place]
         is_shared = sets_per_child(m) > 1
         if place not in self._children:
             name = f"sets {first} to {last}" if last > first else f"set {first}"
@@ -237,6 +277,7 @@ class Recorder:
         self._mlflow.end_child(child)
         self.manifest["sets"] += [child] * len(sets)
         self.manifest["set_folders"] += folders
+        return child
 
     def _store_set(self, staged: StagedSet, folder: str) -> None:
         """Its files wait for the disk when the run is sealed."""
@@ -270,7 +311,8 @@ class Recorder:
             "Started (UTC)": manifest["started"],
             "User": manifest["user"],
             "Reason": manifest["reason"],
-            "Data": ", ".join(Path(each["path"]).name for each in manifest["inputs"]),
+            "Cut": manifest["cut"],
+            "Data": ", ".join(map(_with_its_version, manifest["inputs"])),
             "Locked plan": lock and lock_statement(lock),
             "Sets": reused and f"Reused from run {reused}, whose data and imputation model were the same.",
             **by_estimand,
@@ -281,29 +323,48 @@ class Recorder:
 
     def seal(self, status: str, results: Results, problem: str | None, details: str | None) -> None:
         """End a finished or rejected run. `problem` is public, and `details` may quote cells."""
+        if not self._is_sealed:
+            self._seal_files(status, results, problem, details)
+            self._is_sealed = True
+        self._ledger.append(
+            status, self._job.name, **self._ending(problem, sha256_of(self.path("manifest.json")))
+        )
+
+    def _seal_files(self, status: str, results: Results, problem: str | None, details: str | None) -> None:
         folders = self.manifest["set_folders"]
         sync_together(self._workspace.artifact(folder + name) for folder in folders for name in _SET_FILES)
         if details:
             self.add_text("error.txt", details)
         self.add_json("results.json", results.to_json())
-        tags = {"status": status, "sets_reused_from": self.manifest.get("sets_reused_from")}
-        self._mlflow.log(self.run_id, result_metrics(results), tags=tags)
+        tags = {
+            "status": status,
+            "verdict": results.verdict.status if results.verdict and not problem else status,
+            "rejection": problem,
+            "sets_reused_from": self.manifest.get("sets_reused_from"),
+        }
+        drawn = {"seed": results.seed, "m": results.m} if results.verdict else {}
+        self.manifest |= drawn
+        self._mlflow.log(
+            self.run_id, result_metrics(results), {key: str(each) for key, each in drawn.items()}, tags
+        )
         if results.verdict:
             report = page_route(self.experiment_id, self.run_id, "report.html")
-            description = run_description(results, self._job.cut, report, self.links)
-            self._mlflow.describe(experiment_tags(results, self.experiment_id), description)
+            description = run_description(results, str(self._job.cut), report, self.links)
+            is_own = self._job.experiment == self._job.name
+            self._mlflow.describe(experiment_tags(results, self.experiment_id) if is_own else {}, description)
         self._mlflow.publish(self._files)
         self._write_manifest(status, problem)
         self._mlflow.changed(manifest := run_file(self.run_id, "manifest.json"))
         self._mlflow.publish([manifest])
         self._mlflow.end()
-        self._end(status, problem, sha256_of(self.path("manifest.json")))
 
     def abandon(self, status: str, problem: str, details: str | None) -> None:
         """End a failed or interrupted run, as far as the disk and the server allow."""
+        with suppress(ImputeflowError):  # The server may have taken the seal, and its answer have been lost.
+            refresh(self._workspace, self._job.name)
         if any(
-            entry["kind"] != "started" and entry.get("run_id") == self.run_id
-            for entry in self._ledger.entries()
+            run["run_id"] == self.run_id and run.get("manifest_sha256")
+            for run in runs_in(self._ledger.entries())
         ):
             return
         with suppress(OSError):
@@ -314,10 +375,10 @@ class Recorder:
             if not self._mlflow.is_remote:
                 show_folder_in_mlflow(self._workspace, self.run_id)
         with suppress(OSError, ImputeflowError):
-            self._end(status, problem, None)
+            append_ending(self._workspace, status, self._job.name, **self._ending(problem, None))
         with suppress(TrackingError):
             self._tracker.close_abandoned(self.run_id, _MLFLOW_STATUS[status])
-            self._tracker.log(self.run_id, {}, {}, {"status": status})
+            self._tracker.log(self.run_id, {}, {}, {"status": status, "verdict": status})
 
     def _write_manifest(self, status: str, problem: str | None) -> None:
         ending = {
@@ -329,13 +390,15 @@ class Recorder:
         }
         write_text(self.path("manifest.json"), to_json({"format": FORMAT, **self.manifest, **ending}))
 
-    def _end(self, status: str, problem: str | None, manifest_sha256: str | None) -> None:
+    def _ending(self, problem: str | None, manifest_sha256: str | None) -> dict[str, Any]:
         summary = {key: self.manifest.get(key) for key in ("table_sha256", "imputation_key", "seed", "m")}
-        self._ledger.append(
-            status,
-            self._job.name,
-            run_id=self.run_id,
-            problem=problem,
-            manifest_sha256=manifest_sha256,
-            **summary,
-        )
+        fields = {"run_id": self.run_id, "problem": problem, "manifest_sha256": manifest_sha256}
+        return fields | summary | self._about_the_cut()
+
+
+def _with_its_version(source: Mapping[str, Any]) -> str:
+    name, version = PurePath(source["path"].partition("?")[0]).name, source.get("version", {})
+    told = [
+        words.format(version[key]) for key, words in _VERSION_WORDS.items() if version.get(key) is not None
+    ]
+    return f"{name} ({', '.join(told)})" if told else name

@@ -28,7 +28,7 @@ from imputeflow.record.store.files import (
 from imputeflow.record.store.signing import is_signed_by, public_half, signing_key
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.results import plain
-from imputeflow.system import BINARY, create_private, current_user
+from imputeflow.system import BINARY, create_private, current_user, is_writable
 
 Entry = dict[str, Any]
 ENDINGS = ("finished", "rejected", "failed", "interrupted")
@@ -62,10 +62,15 @@ def _parse(line: bytes) -> Entry | None:
 
 
 class Ledger:
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Workspace, folder: Path | None = None) -> None:
         self._workspace = workspace
-        self.path = workspace.home / "ledger.jsonl"
-        self._head_path = workspace.home / "ledger.head"
+        self.path = (folder or workspace.home) / "ledger.jsonl"
+        self._head_path = self.path.with_suffix(".head")
+
+    @property
+    def is_reachable(self) -> bool:
+        """Whether an entry can be added from here."""
+        return is_writable(self._workspace.home)
 
     def _lines(self) -> list[bytes]:
         lines = self.path.read_bytes().split(b"\n") if self.path.exists() else [b""]
@@ -79,6 +84,10 @@ class Ledger:
         # Where a later release wrote it, the entries say so too.
         except (OSError, ValueError, KeyError, TypeError, OverflowError, NewerFormatError):
             return _ORIGIN
+
+    def _first_number(self) -> int:
+        """From which no entry may be lacking."""
+        return 1
 
     def entries(self) -> list[Entry]:
         return [entry for line in self._lines() if (entry := _parse(line))]
@@ -132,8 +141,12 @@ class Ledger:
             os.close(descriptor)
 
     def problems(self, excerpt: bool = False) -> list[str]:
-        """Every edited, removed or reordered entry. An export holds an excerpt, which may have gaps."""
-        found, head, previous, hashes = [], self._head(), _ORIGIN, {}
+        """Every edited, removed or reordered entry. An export holds an excerpt, which may have gaps.
+
+        An excerpt may also be of two ledgers: a run's, and that of the lock which it followed.
+        """
+        found, head, hashes = [], self._head(), {}
+        last_of: dict[str, Entry] = {}
         of_run: dict[str, list[str]] = defaultdict(list)
         for position, line in enumerate(self._lines(), 1):
             entry = _parse(line)
@@ -145,6 +158,8 @@ class Ledger:
                 found.append(f"{label} was edited")
             elif not _has_its_signature(entry):
                 found.append(f"{label} has a false signature")
+            chain = str(entry.get("study")) if excerpt else ""
+            previous = last_of.get(chain, _ORIGIN)
             if entry["number"] <= previous["number"]:
                 found.append(f"{label} is out of order: it follows entry {previous['number']}")
             elif entry["number"] == previous["number"] + 1 and entry["previous"] != previous["hash"]:
@@ -153,10 +168,11 @@ class Ledger:
             if excerpt and "earlier" in entry and entry["earlier"] != digest(earlier):
                 found.append(f"an entry of the run before {label} was removed or replaced")
             earlier.append(entry["hash"])
-            previous, hashes[entry["number"]] = entry, entry["hash"]
+            last_of[chain], hashes[entry["number"]] = entry, entry["hash"]
         # An edited number may be huge, so look no further than the entries could reach.
-        last = min(max([head["number"], *hashes]), len(hashes) + 1000)
-        removed = [number for number in range(1, last + 1) if number not in hashes]
+        first = self._first_number()
+        last = min(max([head["number"], *hashes]), first + len(hashes) + 1000)
+        removed = [number for number in range(first, last + 1) if number not in hashes]
         if excerpt:
             removed = [head["number"]] if head["number"] not in (0, *hashes) else []
         if removed:
@@ -187,7 +203,7 @@ def runs_in(entries: Sequence[Entry]) -> list[Entry]:
             run |= {"status": entry["kind"], "ended": entry["time"], "entry_hash": entry["hash"]}
             run["format"] = entry.get("format")
         for key, value in entry.items():
-            if key not in ("format", "kind", "previous", "earlier", "hash", "signature"):
+            if key not in ("format", "kind", "previous", "earlier", "adopted", "hash", "signature"):
                 run.setdefault(key, value)
     return list(runs.values())
 

@@ -1,19 +1,16 @@
-"""A recorded run, read back from the workspace or from an export. MLflow is not needed."""
+"""A recorded run, read back from a record."""
 
-import os
 from functools import cached_property
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
-from imputeflow.errors import RecordError, UsageError, name_some, require_type
+from imputeflow.errors import RecordError, UsageError, name_some
 from imputeflow.events import Event
-from imputeflow.record.store.archive import Unpacked, is_archive
 from imputeflow.record.store.files import read_json, sha256_of
-from imputeflow.record.store.ledger import Entry, find_run
-from imputeflow.record.store.mlflow_files import keep_mlflow_apart
+from imputeflow.record.store.ledger import Entry
 from imputeflow.record.store.record import Record
-from imputeflow.record.store.workspace import Workspace, run_file
-from imputeflow.record.upgrade import upgraded_manifest, upgraded_plan, upgraded_results
+from imputeflow.record.store.workspace import run_file
+from imputeflow.record.upgrade import upgraded_manifest, upgraded_model, upgraded_plan, upgraded_results
 
 if TYPE_CHECKING:
     from imputeflow.data.dataset import Dataset
@@ -30,6 +27,7 @@ class Run:
 
     def __init__(self, record: Record, summary: Entry, skipped: bool = False) -> None:
         record.require_intact(summary)
+        self._record = record
         self.workspace, self.summary = record.workspace, summary
         self.run_id: str = summary["run_id"]
         self.status: str = summary["status"]
@@ -52,12 +50,14 @@ class Run:
     def _checked(self, file: str, sha256: str | None) -> Path:
         path = self.workspace.artifact(file)
         if not path.is_file() or sha256_of(path) != sha256:
-            raise RecordError(f"artifacts/{file} is changed or missing. Restore the workspace from a copy.")
+            raise RecordError(self._record.why_lacking(self.summary, file))
         return path
 
     def file(self, file: str) -> Path:
         if file not in self.manifest["files"]:
             raise UsageError(f"Run {self.run_id} was {self.status}, so it has no {Path(file).name}.")
+        if not self.workspace.artifact(file).exists():
+            self._record.fetch(self.summary, [file])
         return self._checked(file, self.manifest["files"][file])
 
     def document(self, name: str) -> dict[str, Any]:
@@ -114,6 +114,7 @@ class Run:
         if estimand is not None:
             entry = self.manifest["estimands"][estimand]
             folders = folders[entry.get("first_set", 0) :][: entry.get("m", 0)]
+        self._record.fetch(self.summary, [folder + name for folder in folders])
         return [self.file(folder + name) for folder in folders]
 
     def snapshot_of(self, path: str) -> str:
@@ -149,14 +150,16 @@ class Run:
         stored, paths = self.imputation(estimand), self.set_paths(estimand)
         if not paths:
             raise UsageError("No sets were drawn, since no analysis uses an imputed value.")
+        dataset = self._dataset(stored["table"])
+        endpoint = self.plan.parts()[estimand].endpoint.with_files(self.snapshot_of)
         return ImputedSets(
-            self._dataset(stored["table"]),
+            dataset,
             read_cells(paths[0]),
             StoredDraws(paths, keep=self.workspace),
             (self.manifest["estimands"][estimand] if estimand else self.manifest)["seed"],
-            stored["model"],
+            upgraded_model(stored["model"], dataset, endpoint),
             [Event(**event) for event in stored["events"]],
-            self.plan.parts()[estimand].endpoint.with_files(self.snapshot_of),
+            endpoint,
             declared=self.plan.parts()[estimand].analyses,
         )
 
@@ -164,41 +167,3 @@ class Run:
 def spelled(path: str) -> str:
     """Alike on every system, whichever wrote the record."""
     return PureWindowsPath(path).as_posix()
-
-
-def file_name(path: str) -> str:
-    """Of a recorded path, which is absolute, whichever system wrote it."""
-    return path.rpartition("/")[2] if path.startswith("/") else PureWindowsPath(path).name
-
-
-def locate_record(
-    run: str | os.PathLike[str] | None, home: str | os.PathLike[str] | None
-) -> tuple[Workspace, str | None]:
-    """The folder that holds a run, and what to call the run there."""
-    if run is not None and run != "latest" and is_archive(Path(run)):
-        return Unpacked.of(Path(run)), "latest"
-    return keep_mlflow_apart(Workspace.at(home).require()), None if run is None else str(run)
-
-
-def load_run(run: str | os.PathLike[str] = "latest", *, home: str | os.PathLike[str] | None = None) -> Run:
-    """Open a recorded run. A record that does not verify is refused.
-
-    Parameters
-    ----------
-    run
-        A run's id, a unique prefix of one, "latest", or the path of an exported zip.
-    home
-        The workspace. By default IMPUTEFLOW_HOME, or else `./.imputeflow`.
-
-    Examples
-    --------
-    >>> import imputeflow as imf
-    >>> run = imf.load_run("latest")
-    >>> list(run.results["analyses"])
-    ['primary']
-    """
-    require_type(str | os.PathLike, "a run's id, or a zip's path", run=run)
-    workspace, reference = locate_record(run, home)
-    record = Record(workspace)
-    record.require_intact()
-    return Run(record, find_run(record.runs, str(reference)))

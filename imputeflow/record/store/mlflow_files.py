@@ -22,8 +22,8 @@ from imputeflow.system import is_closed, is_writable, link_or_copy, replace
 _PLACE = re.compile(rf"(file://.*/(?:mlflow|{FORMER_MLFLOW_FOLDER}))(/\d+)?")
 
 
-def show_in_mlflow(workspace: Workspace, file: str) -> None:
-    source, target = workspace.artifact(file), workspace.mlflow_files / file
+def show_in_mlflow(workspace: Workspace, file: str, shown_as: str | None = None) -> None:
+    source, target = workspace.artifact(file), workspace.mlflow_files / (shown_as or file)
     if not target.parent.exists():
         workspace.folder(workspace.mlflow_files.name)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -55,6 +55,13 @@ def is_in_a_workspace(location: str) -> bool:
         return False
     folder = Path(url2pathname(urlsplit(found[1]).path)).parent
     return is_closed(folder) or (folder / "workspace.json").exists()
+
+
+def is_closed_to_us(artifact_uri: str) -> bool:
+    """Whether a run's files are in a folder that is gone, or is another account's."""
+    return artifact_uri.startswith("file://") and not os.access(
+        url2pathname(urlsplit(artifact_uri).path), os.R_OK
+    )
 
 
 def relocate(workspace: Workspace, database: Path, folder: Path) -> None:

@@ -7,14 +7,17 @@ from typing import Any
 
 from imputeflow.endpoint import KEY as ENDPOINT_KEY
 from imputeflow.endpoint import endpoint_class
-from imputeflow.errors import PlanError, RecordError, name_some
+from imputeflow.errors import PlanError, RecordError, UsageError, name_some
+from imputeflow.plan.data import SourcePlan
 from imputeflow.plan.defaults import CHAINED_ENGINES, DEFAULT_METHODS
 from imputeflow.plan.imputation import BY_THE_TABLE, ImputationPlan
 from imputeflow.plan.schema import Plan, in_estimand
 from imputeflow.record.store.credentials import public_address
 from imputeflow.record.store.deviations import deviations_in_words
+from imputeflow.record.store.fetching import fetch
 from imputeflow.record.store.files import digest, read_json, sha256_of, write_json
 from imputeflow.record.store.ledger import Entry, Ledger
+from imputeflow.record.store.shared import entries_of_study, ledger_of
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.upgrade import assumed_by_lock, compared_with, upgraded_plan
 
@@ -25,7 +28,8 @@ def plan_document(plan: Plan) -> Document:
     """The plan as JSON, with its defaults written out and no credentials."""
     document = plan.model_dump(mode="json", by_alias=True)
     for source in sources_in(document):
-        source["path"] = public_address(source["path"])
+        if SourcePlan(path=source["path"]).is_database_address:
+            source["path"] = public_address(source["path"])
     return document
 
 
@@ -56,6 +60,7 @@ def without_paths(document: Document) -> Document:
     copy = json.loads(json.dumps(document))
     for source in sources_in(copy):
         del source["path"]
+        source.pop("as_of", None)
     for section, key in files_in(copy):
         section[key] = "a file"
     return {key: value for key, value in copy.items() if key not in ("expectations", "newest_cut")}
@@ -102,14 +107,22 @@ def lock_plan(workspace: Workspace, plan: Plan, suite: Document | None, reason: 
     file = f"plans/{digest(locked)}.json"
     write_json(workspace.artifact(file), locked)
     sha256 = sha256_of(workspace.artifact(file))
-    return Ledger(workspace).append("locked", str(plan.name), file=file, sha256=sha256, reason=reason)
+    return ledger_of(workspace, name := str(plan.name)).append(
+        "locked", name, file=file, sha256=sha256, reason=reason
+    )
 
 
 def _locks_of(entries: Sequence[Entry], plan: Plan) -> list[Entry]:
     return [entry for entry in entries if entry["name"] == plan.name and entry["kind"] == "locked"]
 
 
+def fetch_lock(workspace: Workspace, lock: Entry) -> None:
+    if workspace.server and (ledger_id := workspace.server.ledger_ids.get(lock["name"])):
+        fetch(workspace, {lock["file"]: lock["sha256"]}, {lock["file"]: ledger_id})
+
+
 def _read_lock(workspace: Workspace, lock: Entry) -> Document:
+    fetch_lock(workspace, lock)
     path = workspace.artifact(lock["file"])
     if not path.is_file() or sha256_of(path) != lock["sha256"]:
         raise RecordError(f"The locked plan {lock['file']} is changed or missing. Restore it from a copy.")
@@ -118,7 +131,7 @@ def _read_lock(workspace: Workspace, lock: Entry) -> Document:
 
 def under_its_lock(workspace: Workspace, plan: Plan) -> Plan:
     """The plan with the defaults of its last lock, wherever it names nothing and today's differ."""
-    locks = _locks_of(Ledger(workspace).entries(), plan)
+    locks = _locks_of(entries_of_study(workspace, str(plan.name)), plan)
     if not locks:
         return plan
     own = plan.imputation.model_dump(exclude_unset=True)
@@ -130,6 +143,17 @@ def under_its_lock(workspace: Workspace, plan: Plan) -> Plan:
     if settings == own:
         return plan
     return plan.model_copy(update={"imputation": ImputationPlan.model_validate(settings)})
+
+
+def require_a_shared_lock(workspace: Workspace, plan: Plan) -> None:
+    """A lock that was made without the team's server must not be passed over in silence."""
+    own = _locks_of(Ledger(workspace).entries(), plan)[-1:]
+    deciding = _locks_of(entries_of_study(workspace, str(plan.name)), plan)
+    if own and own[0] not in deciding and not any(each["time"] >= own[0]["time"] for each in deciding):
+        raise UsageError(
+            f"This workspace locked '{plan.name}' at {own[0]['time']}, without the server, whose ledger of that study "
+            "lacks the lock. Lock it again with MLFLOW_TRACKING_URI set, or run from another workspace."
+        )
 
 
 def _with_kept_defaults(own: Document, engine: str, locked: Document) -> Document:
@@ -163,9 +187,7 @@ def compare_with_lock(
     return {
         **{key: lock[key] for key in ("number", "time", "user", "file", "sha256")},
         "earlier_locks": len(locks) - 1,
-        "runs_before_lock": sum(
-            each["kind"] == "started" and each["number"] < lock["number"] for each in of_plan
-        ),
+        "runs_before_lock": sum(each["kind"] == "started" for each in of_plan[: of_plan.index(lock)]),
         "deviations": deviations,
         "strategies_from": _unlocked_files(plan),
     }

@@ -1,19 +1,25 @@
 """One imputed set on disk: a Parquet row for each filled cell, with the chain's traces as metadata.
 
-`value` is coded as in `imputation/coding.py`: a number is itself and a level is its position. Where analyses needed
-models of their own, their values follow as `value_2`, `value_3` and so on.
+A cell's value is in `value` if it is a number or a truth value, and else in `text`, where a date has the form of
+ISO 8601. `code` has the cell as `imputation/coding.py` codes it, wherever that is not `value` itself. Where analyses
+needed models of their own, their cells follow as `value_2`, `text_2`, `code_2` and so on.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from numbers import Real
 from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from imputeflow.data.dataset import Dataset
 from imputeflow.events import Event
+from imputeflow.imputation.coding import with_fills
 from imputeflow.imputation.engine import Draw
 from imputeflow.record.store.files import writing
 from imputeflow.record.store.snapshots import metadata_of, with_metadata
@@ -33,53 +39,84 @@ def diagnostics_of(draw: Draw) -> dict[str, Any]:
     }
 
 
-def write_set(path: Path, cells: Mapping[str, np.ndarray], draw: Draw) -> None:
+def write_set(path: Path, dataset: Dataset, cells: Mapping[str, np.ndarray], draw: Draw) -> None:
     counts = {name: len(rows) for name, rows in cells.items()}
     codes = np.repeat(np.arange(len(cells), dtype=np.int32), np.array(list(counts.values()), dtype=int))
-    table = pa.table(
-        {
-            "column": pa.DictionaryArray.from_arrays(codes, pa.array(list(cells), pa.string())),
-            "row": np.concatenate([np.empty(0, np.int64), *cells.values()]),
-            **{
-                f"value_{number}" if number > 1 else "value": np.concatenate(
-                    [np.empty(0), *(fills[n] for n in cells)]
-                )
-                for number, fills in enumerate((draw.fills, *draw.separate), 1)
-            },
+    fields = {
+        "column": pa.DictionaryArray.from_arrays(codes, pa.array(list(cells), pa.string())),
+        "row": np.concatenate([np.empty(0, np.int64), *cells.values()]),
+    }
+    for number, by_column in enumerate((draw.fills, *draw.separate), 1):
+        coded = np.concatenate([np.empty(0), *(by_column[name] for name in cells)])
+        decoded = [_decoded(dataset, name, rows, by_column[name]) for name, rows in cells.items()]
+        values = np.concatenate([np.empty(0), *(numbers for numbers, _ in decoded)])
+        fields |= {
+            _field("value", number): values,
+            _field("text", number): pa.chunked_array([texts for _, texts in decoded], pa.string()),
+            _field("code", number): pa.array(coded, mask=coded.view(np.int64) == values.view(np.int64)),
         }
-    )
+    table = pa.table(fields)
     # A staged set is checked before it is resumed, and waits for the disk when it is recorded.
     with writing(path, waits=False) as partial:
         pq.write_table(
             with_metadata(table, {"counts": counts, **diagnostics_of(draw)}),
             partial,
-            use_dictionary=["column"],
+            use_dictionary=[name for name in fields if name.startswith(("column", "text", "code"))],
             column_encoding={"row": "DELTA_BINARY_PACKED"},
             write_statistics=False,
             write_page_checksum=True,
         )
 
 
-def _read(path: Path, prefix: str) -> tuple[list[dict[str, np.ndarray]], dict[str, Any]]:
-    """Each field whose name starts so, by column."""
+def _field(name: str, model: int) -> str:
+    return f"{name}_{model}" if model > 1 else name
+
+
+def _decoded(dataset: Dataset, name: str, rows: np.ndarray, coded: np.ndarray) -> tuple[np.ndarray, pa.Array]:
+    """The cells as the completed set has them: those that are numbers, and those that are text."""
+    column, no_text = dataset.columns[name], pa.nulls(len(rows), pa.string())
+    if column.is_categorical:
+        # The last stands for a cell that a skip pattern leaves empty.
+        levels, at = [*column.levels, np.nan], np.nan_to_num(coded, nan=-1).astype(int)
+        is_number = [isinstance(level, Real | np.bool_) for level in levels]
+        numbers = [float(level) if is_so else np.nan for level, is_so in zip(levels, is_number, strict=True)]
+        texts = [None if is_so else str(level) for level, is_so in zip(levels, is_number, strict=True)]
+        return np.array(numbers)[at], pa.array(texts, pa.string()).take(at % len(levels))
+    values = dataset.frame[name]
+    if values.dtype == np.float64:
+        return np.asarray(coded, dtype=float), no_text
+    completed = with_fills(values, column, rows, coded).take(rows)
+    if column.type == "date":
+        dates = [None if pd.isna(each) else each.isoformat() for each in completed]
+        return np.full(len(rows), np.nan), pa.array(dates, pa.string())
+    return completed.to_numpy(dtype=float, na_value=np.nan), no_text
+
+
+def _read(path: Path, *prefixes: str) -> tuple[pa.Table, dict[str, Any]]:
+    """The fields whose names start so."""
     with pq.ParquetFile(path, page_checksum_verification=True) as file:
-        metadata = metadata_of(file.schema_arrow, path)
-        fields = file.read(
-            [name for name in file.schema_arrow.names if name.startswith(prefix)], use_threads=False
-        )
-    counts = metadata["counts"]
+        names = [name for name in file.schema_arrow.names if name.startswith(prefixes)]
+        return file.read(names, use_threads=False), metadata_of(file.schema_arrow, path)
+
+
+def _by_column(field: pa.ChunkedArray, counts: Mapping[str, int]) -> dict[str, np.ndarray]:
     ends = np.cumsum(list(counts.values()), dtype=int)
-    return [
-        dict(zip(counts, np.split(each.to_numpy(), ends), strict=False)) for each in fields.columns
-    ], metadata
+    return dict(zip(counts, np.split(field.to_numpy(), ends), strict=False))
 
 
 def read_cells(path: Path) -> dict[str, np.ndarray]:
-    return _read(path, "row")[0][0]
+    fields, metadata = _read(path, "row")
+    return _by_column(fields["row"], metadata["counts"])
 
 
 def read_set(path: Path) -> Draw:
-    (fills, *separate), metadata = _read(path, "value")
+    fields, metadata = _read(path, "value", "code")
+    coded = []
+    for name in (each for each in fields.column_names if each.startswith("value")):
+        code = name.replace("value", "code")
+        has_codes = code in fields.column_names and fields[code].null_count < len(fields)
+        coded.append(pc.coalesce(fields[code], fields[name]) if has_codes else fields[name])
+    fills, *separate = (_by_column(each, metadata["counts"]) for each in coded)
     traces = {
         column: {statistic: np.array(values, dtype=float) for statistic, values in stored.items()}
         for column, stored in metadata["traces"].items()

@@ -1,6 +1,7 @@
 """Data versions: each input file and each parsed table is stored once, under its SHA-256."""
 
 import json
+import re
 import secrets
 import shutil
 from dataclasses import asdict
@@ -62,7 +63,7 @@ def snapshot_table(workspace: Workspace, frame: pd.DataFrame) -> tuple[str, str]
         # Parquet keeps only categories of text as they were.
         if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind in "biuf"
     }
-    table = with_metadata(pa.Table.from_pandas(frame), {"categories": categories})
+    table = with_metadata(_as_arrow(frame), {"categories": categories})
     scratch = workspace.artifact(f"data/.partial-{secrets.token_hex(4)}")
     scratch.parent.mkdir(exist_ok=True)
     try:
@@ -76,6 +77,19 @@ def snapshot_table(workspace: Workspace, frame: pd.DataFrame) -> tuple[str, str]
     finally:
         scratch.unlink(missing_ok=True)
     return relative, sha256
+
+
+def _as_arrow(frame: pd.DataFrame) -> pa.Table:
+    bare = frame.copy(deep=False)
+    bare.attrs = {}
+    try:
+        return pa.Table.from_pandas(bare)
+    except pa.ArrowException as error:
+        column = re.search(r"for column (.*) with type", str(error.args[-1]))
+        raise DataError(
+            f"{f'Column {column[1]!r}' if column else 'The table'} cannot be kept as Parquet, as when it mixes numbers "
+            "and text. Give it one type, for example with astype(str)."
+        ) from None
 
 
 def dataset_document(dataset: Dataset, file: str) -> dict[str, Any]:

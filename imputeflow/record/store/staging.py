@@ -83,7 +83,7 @@ class Staging:
         write_json(self._folder / "origin.json", {"seed": self.imputer.seed, "reused_from": self.reused_from})
 
     def add(self, index: int, draw: Draw) -> None:
-        write_set(self.path(index), self.imputer.engine.cells, draw)
+        write_set(self.path(index), self.imputer.engine.dataset, self.imputer.engine.cells, draw)
         self.done.add(index)
 
     def sets(self, m: int) -> ImputedSets:

@@ -5,7 +5,7 @@ import re
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 from typing import Self
 
@@ -13,12 +13,13 @@ from filelock import FileLock, Timeout
 
 from imputeflow.errors import UsageError, require_type
 from imputeflow.record.store.files import digest, read_json, write_json, write_text, writing
+from imputeflow.record.store.server import Server
 from imputeflow.system import create_private, is_writable, longest_path, make_private, make_private_folders
 
 # The longest path below a workspace: a staged set on its way to its name.
 _DEEPEST = 130
 _OWN_NAMES = re.compile(
-    r"artifacts|staging|prefect|logs|locks|unchanged|deployed|dashboard|secret|mlflow|mlflow(-\w+)?\.db(-\w+)?"
+    r"artifacts|staging|studies|prefect|logs|locks|unchanged|deployed|dashboard|secret|mlflow|mlflow(-\w+)?\.db(-\w+)?"
     r"|ledger\.(jsonl|head)|(workspace|servers)\.json"
 )
 
@@ -41,6 +42,8 @@ def name_in_run(file: str) -> str:
 @dataclass(frozen=True)
 class Workspace:
     home: Path
+    # Where a team shares its studies.
+    server: Server | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def at(cls, home: str | os.PathLike[str] | None = None) -> Self:
@@ -102,10 +105,15 @@ class Workspace:
             with suppress(FileNotFoundError):  # Such as SQLite's journal.
                 make_private(path)
 
+    @property
+    def exists(self) -> bool:
+        return self._marker.exists() or (self.home / "ledger.jsonl").exists()
+
     def require(self) -> Self:
-        if not self._marker.exists() and not (self.home / "ledger.jsonl").exists():
+        if not self.exists:
             raise UsageError(
-                f"There is no workspace at {self.home}. Name one with --home or IMPUTEFLOW_HOME."
+                f"There is no workspace at {self.home}. Name one with --home or IMPUTEFLOW_HOME, "
+                "or a team's server with MLFLOW_TRACKING_URI."
             )
         return self
 

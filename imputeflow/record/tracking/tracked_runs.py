@@ -6,7 +6,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from imputeflow.record.store.mlflow_files import show_in_mlflow
-from imputeflow.record.store.workspace import name_in_run
+from imputeflow.record.store.workspace import name_in_run, run_file
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker
 
 # The file that holds a transcript where there is no manifest.
@@ -20,7 +20,7 @@ def _now() -> int:
 class TrackedRuns:
     """Every method may be called again after it failed."""
 
-    def __init__(self, tracker: Tracker, experiment: str, name: str) -> None:
+    def __init__(self, tracker: Tracker, experiment: str, name: str, parent: str | None = None) -> None:
         self._tracker = tracker
         self._experiment = tracker.experiment(experiment)
         self.experiment_id = str(self._experiment.experiment_id)
@@ -29,7 +29,9 @@ class TrackedRuns:
         self._info: dict[str, dict[str, Any]] = {}
         self._published: set[str] = set()
         self._uploaded: dict[str, str] = {}
-        self.run_id = self._start(name, {})
+        self._linked: list[str] = []
+        self._datasets: list[list[str]] = []
+        self.run_id = self._start(name, {PARENT_TAG: parent} if parent else {})
         self.is_remote = self._info[self.run_id]["artifact_uri"] != tracker.own_place(self.run_id)
 
     def _start(self, name: str, tags: Mapping[str, str]) -> str:
@@ -71,6 +73,26 @@ class TrackedRuns:
         if steps.keys() - {0}:
             self._steps[run_id] = steps
 
+    def rename(self, name: str) -> None:
+        if self._info[self.run_id]["run_name"] != name[:200]:
+            self._tracker.rename(self.run_id, name[:200])
+            self._info[self.run_id]["run_name"] = name[:200]
+
+    def log_dataset(self, name: str, sha256: str, file: str) -> None:
+        """Its source is a run's copy of the snapshot, which MLflow finds wherever that run's files are.
+
+        Within an experiment, MLflow keeps the first source that it was given for a name and a digest. Where that one
+        can no longer be loaded, the dataset gets a name of its own.
+        """
+        self.publish([file])
+        if any(logged[1] == sha256 for logged in self._datasets):
+            return
+        name = name[:400]
+        if self._tracker.has_lost_dataset(self.experiment_id, name, sha256):
+            name = f"{name} ({self.run_id[:8]})"
+        uri = self._tracker.log_dataset(self.run_id, name, sha256, f"runs:/{self.run_id}/{name_in_run(file)}")
+        self._datasets.append([name, sha256, uri])
+
     def describe(self, experiment_tags: Mapping[str, str], description: str) -> None:
         self._tracker.describe(self._experiment, experiment_tags, self.run_id, description)
 
@@ -90,7 +112,10 @@ class TrackedRuns:
                     holder, workspace.artifact(file), PurePosixPath(name_in_run(file)).parent
                 )
                 self._uploaded[file] = holder
-            elif not is_snapshot:
+            elif is_snapshot:
+                show_in_mlflow(workspace, file, run_file(self.run_id, name_in_run(file)))
+                self._linked.append(file)
+            else:
                 show_in_mlflow(workspace, file)
             self._published.add(file)
 
@@ -112,6 +137,8 @@ class TrackedRuns:
             "steps": self._steps,
             "info": self._info,
             "uploaded": dict(self._uploaded),
+            "linked": list(self._linked),
+            "datasets": self._datasets,
         }
 
     def end(self) -> None:

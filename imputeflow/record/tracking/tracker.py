@@ -1,10 +1,12 @@
 """MLflow: the workspace's SQLite store, or the team's server. Every call names its run by id."""
 
+import json
 import logging
 import os
 import re
+import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
@@ -80,8 +82,26 @@ def safe_key(text: str) -> str:
     return text if safe == text else f"{safe}-{digest(text)[:6]}"
 
 
-def dataset_source(file: str) -> str:
-    return f'{{"uri": "artifacts/{file}"}}'
+def dataset_source(uri: str) -> str:
+    return f'{{"uri": "{uri}"}}'
+
+
+def _source_of(run: Any, name: str, sha256: str) -> str | None:
+    for dataset in (each.dataset for each in run.inputs.dataset_inputs):
+        if (dataset.name, dataset.digest) == (name, sha256[:32]):
+            return json.loads(dataset.source).get("uri")
+    return None
+
+
+def callers_run() -> Any | None:
+    """The run that the calling program has begun with `mlflow.start_run`."""
+    active_run = getattr(sys.modules.get("mlflow"), "active_run", None)
+    return active_run() if active_run else None
+
+
+def _callers_store() -> str | None:
+    """That of the caller's run, also where it is MLflow's default."""
+    return str(sys.modules["mlflow"].get_tracking_uri()) if callers_run() else None
 
 
 class Tracker:
@@ -94,7 +114,7 @@ class Tracker:
         self.workspace = workspace
         self.database, self.folder = workspace.mlflow_database, workspace.mlflow_files
         self.local_uri = sqlite_uri(self.database)
-        given = uri or os.environ.get("MLFLOW_TRACKING_URI") or self.local_uri
+        given = uri or os.environ.get("MLFLOW_TRACKING_URI") or _callers_store() or self.local_uri
         self._uri = with_installed_driver(given)
         self.address = None if given == self.local_uri else public_address(given)
 
@@ -270,13 +290,21 @@ class Tracker:
             send = partial(self.client.log_batch, run_id, **batch, synchronous=True)
             thread.submit(copy_context().run, send).result()
 
-    def log_dataset(self, run_id: str, name: str, sha256: str, file: str) -> None:
-        """MLflow's own digest misses most edits, so ours stands in its place."""
+    def log_dataset(self, run_id: str, name: str, sha256: str, uri: str) -> str:
+        """Returns the source that MLflow keeps for it. Its own digest misses most edits, so ours is used."""
         from mlflow.entities import Dataset, DatasetInput, InputTag
 
-        dataset = Dataset(name[:400], sha256[:32], "local", dataset_source(file))
+        dataset = Dataset(name, sha256[:32], "local", dataset_source(uri))
         with self.talking():
             self.client.log_inputs(run_id, [DatasetInput(dataset, [InputTag("sha256", sha256)])])
+            return _source_of(self.client.get_run(run_id), name, sha256) or uri
+
+    def has_lost_dataset(self, experiment_id: str, name: str, sha256: str) -> bool:
+        """Whether the experiment knows this dataset, by a source that is no file of a living run."""
+        runs = self.search([experiment_id], f"datasets.digest = '{sha256[:32]}'", deleted_too=True)
+        living = tuple(f"runs:/{run.info.run_id}/" for run in runs if run.info.lifecycle_stage == "active")
+        sources = filter(None, (_source_of(run, name, sha256) for run in runs))
+        return not all(source.startswith(living) for source in sources)
 
     def upload(self, run_id: str, path: Path, folder: PurePosixPath) -> None:
         with self.talking():
@@ -299,23 +327,29 @@ class Tracker:
             address = f"{run.info.artifact_uri.rstrip('/')}/{name}"
             return Path(download_artifacts(address, dst_path=folder, tracking_uri=self._uri))
 
+    def rename(self, run_id: str, name: str) -> None:
+        with self.talking():
+            self.client.update_run(run_id, name=name)
+
     def end_run(self, run_id: str, status: str, end_time: int | None = None) -> None:
         with self.talking(), environment(_WHILE_LOGGING):
             self.client.set_terminated(run_id, status, end_time)
 
-    def search(self, experiment_id: str, condition: str, deleted_too: bool = False) -> list[Any]:
+    def search(self, experiment_ids: Collection[str], condition: str, deleted_too: bool = False) -> list[Any]:
         from mlflow.entities import ViewType
 
         runs, token, view = [], None, ViewType.ALL if deleted_too else ViewType.ACTIVE_ONLY
+        if not experiment_ids:
+            return []
         with self.talking():
             while True:
-                page = self.client.search_runs([experiment_id], condition, view, page_token=token)
+                page = self.client.search_runs(list(experiment_ids), condition, view, page_token=token)
                 runs += page
                 if not (token := page.token):
                     return runs
 
     def children(self, experiment_id: str, run_id: str) -> list[Any]:
-        return self.search(experiment_id, f"tags.`{PARENT_TAG}` = '{run_id}'", deleted_too=True)
+        return self.search([experiment_id], f"tags.`{PARENT_TAG}` = '{run_id}'", deleted_too=True)
 
     def find_run(self, run_id: str) -> Any | None:
         with self.talking():

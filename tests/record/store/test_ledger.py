@@ -8,6 +8,7 @@ from imputeflow.errors import UsageError
 from imputeflow.record.audit.verify import verify
 from imputeflow.record.store.files import NewerFormatError, canonical, digest
 from imputeflow.record.store.ledger import Ledger, find_run, runs_in
+from imputeflow.record.store.record import Record
 from imputeflow.record.store.signing import generate_key
 from imputeflow.record.store.workspace import Workspace
 
@@ -73,11 +74,11 @@ def test_a_lost_head_is_named(workspace):
 
 def test_a_rewritten_unsigned_chain_shows_only_against_a_head_kept_elsewhere(workspace):
     ledger = filled(workspace)
-    head = verify(workspace)["head"]
+    head = verify(Record(workspace))["head"]
     ledger.append("started", "study", run_id="cc")
-    assert verify(workspace, head=head)["ok"]
+    assert verify(Record(workspace), head=head)["ok"]
     rewrite(ledger, lambda entry: entry | {"user": "another"})
-    assert verify(workspace)["ok"] and not verify(workspace, head=head)["ok"]
+    assert verify(Record(workspace))["ok"] and not verify(Record(workspace), head=head)["ok"]
 
 
 def test_a_signed_chain_cannot_be_rewritten_stripped_or_signed_by_a_stranger(
@@ -87,11 +88,14 @@ def test_a_signed_chain_cannot_be_rewritten_stripped_or_signed_by_a_stranger(
     trusted, stranger = generate_key(tmp_path / "ours"), generate_key(tmp_path / "theirs")
     monkeypatch.setenv("IMPUTEFLOW_SIGNING_KEY", str(tmp_path / "ours"))
     ledger = filled(workspace)
-    assert verify(workspace, keys=[trusted])["ok"] and not verify(workspace, keys=[stranger])["ok"]
+    assert (
+        verify(Record(workspace), keys=[trusted])["ok"]
+        and not verify(Record(workspace), keys=[stranger])["ok"]
+    )
     rewrite(ledger, lambda entry: entry | {"user": "another"})
-    assert "false signature" in verify(workspace)["problems"][0]
+    assert "false signature" in verify(Record(workspace))["problems"][0]
     rewrite(ledger, lambda entry: entry | {"key": None})
-    assert "not signed by a key" in verify(workspace, keys=[trusted])["problems"][-1]
+    assert "not signed by a key" in verify(Record(workspace), keys=[trusted])["problems"][-1]
     monkeypatch.setenv("IMPUTEFLOW_SIGNING_PASSPHRASE", "wrong")
     with pytest.raises(UsageError, match="signing key cannot be read"):
         ledger.append("started", "study", run_id="cc")

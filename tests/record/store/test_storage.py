@@ -82,10 +82,29 @@ def test_a_file_that_changes_during_a_run_is_not_snapshotted(workspace, tmp_path
     assert not list(workspace.artifacts.rglob("*.csv"))
 
 
+def test_a_sets_file_holds_each_kind_of_value_as_the_completed_set_has_it(tmp_path):
+    whole = table(80).assign(
+        grade=lambda t: pd.Categorical(np.array([10, 20, 50])[t.id % 3], ordered=True),
+        smokes=lambda t: pd.array(t.x > 0, "boolean"),
+        visits=lambda t: pd.array(t.id * 7 % 23, "Int64"),
+        seen=lambda t: pd.Timestamp("2024-01-01") + pd.to_timedelta(t.id * 13 % 300, "D"),
+    )
+    frame = whole.copy()
+    for first, name in enumerate(("grade", "smokes", "visits", "seen")):
+        frame.loc[first::9, name] = None
+    sets, path = imf.impute(frame, id="id", m=1, seed=1, iterations=2), tmp_path / "set.parquet"
+    write_set(path, sets.dataset, sets.cells, sets.draws[0])
+    for column, cells in pd.read_parquet(path).groupby("column"):
+        values = cells["text"] if cells["text"].notna().any() else cells["value"]
+        frame.iloc[cells["row"], frame.columns.get_loc(column)] = values.astype(frame[column].dtype).array
+    pd.testing.assert_frame_equal(frame, sets[0], check_exact=True)
+    assert differing_columns(read_set(path), sets.draws[0]) == []
+
+
 @pytest.mark.parametrize("frame", [table(), table().dropna()], ids=["gaps", "complete"])
 def test_a_set_comes_back_bit_for_bit_and_a_newer_one_is_refused(tmp_path, frame):
     sets, path = imf.impute(frame, id="id", m=1, seed=1), tmp_path / "set.parquet"
-    write_set(path, sets.cells, sets.draws[0])
+    write_set(path, sets.dataset, sets.cells, sets.draws[0])
     assert differing_columns(read_set(path), sets.draws[0]) == []
     assert to_json(diagnostics_of(read_set(path))) == to_json(diagnostics_of(sets.draws[0]))
     assert to_json(read_cells(path)) == to_json(sets.cells)

@@ -12,6 +12,7 @@ from prefect.artifacts import (
     create_table_artifact,
     update_progress_artifact,
 )
+from prefect.assets import Asset, AssetProperties
 from prefect.blocks.core import Block
 from prefect.context import FlowRunContext
 from prefect.events import emit_event
@@ -78,6 +79,12 @@ class Announcer:
                 payload={"run_id": self.run_id, "cut": self.cut, **payload},
             )
 
+    def asset(self, kind: str) -> Asset:
+        """The plan's "table", "sets" or "result". Each run is a new materialisation of it."""
+        return Asset(
+            key=f"imputeflow://{self._key}/{kind}", properties=AssetProperties(name=f"{self.name}: {kind}")
+        )
+
     def progress(self, done: int, m: int) -> None:
         percent = min(100.0, 100 * done / m)
         with self._trying("show progress in Prefect"):
@@ -93,7 +100,7 @@ class Announcer:
             self._emit(f"gate.{outcome.status}", public, gate=outcome.gate)
 
     def finished(self, results: Results, dataset: Dataset) -> None:
-        if terms := results.all_analyses.terms:
+        if FlowRunContext.get() and (terms := results.all_analyses.terms):
             columns = [
                 ResultColumn("analysis", [name for name, _ in terms]),
                 ResultColumn("term", [mask_levels(term, dataset) for _, term in terms]),
