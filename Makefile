@@ -44,7 +44,7 @@ test-lowest:
 # Debian's r-cran-mice, r-cran-smcfcs, r-cran-jomo, r-cran-nnet and libopenblas0-pthread give the R peer.
 bench: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
-	for name in peers declared scaling analysis_speed survey_speed fits trial_speed binary_visits estimands events exporting reading limits compare tracked_demo tracked_million dashboard; do \
+	for name in peers declared scaling analysis_speed survey_speed propensity fits trial_speed binary_visits estimands events exporting reading limits compare tracked_demo tracked_million dashboard; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 simulate: $(INSTALLED)

@@ -19,6 +19,7 @@ _HOME_OF = {
     "little_test": "missingness.little",
     "impute": "api",
     "analyse": "api",
+    "table_one": "api",
     "Imputer": "transformer",
     "pool": "analysis.pool",
     "adjust": "pooling.multiplicity",

@@ -1,4 +1,4 @@
-"""`impute` and `analyse`, which start nothing and record nothing."""
+"""`impute`, `analyse` and `table_one`, which start nothing and record nothing."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,6 +10,7 @@ import pandas as pd
 from imputeflow.analysis import fits
 from imputeflow.analysis.redrawing import sets_for
 from imputeflow.analysis.suitability import warn_of
+from imputeflow.analysis.table_one import TableOne
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.infer import declared_dataset
 from imputeflow.data.questions import require_answers
@@ -24,6 +25,7 @@ from imputeflow.imputation.workers import draw_sets
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.function import as_analysis
 from imputeflow.plan.schema import Plan
+from imputeflow.plan.table_one import TableOnePlan
 from imputeflow.progress import counted
 from imputeflow.section import parse_section
 from imputeflow.study.analyses import check_analyses
@@ -125,6 +127,61 @@ class Fits(fits.Fits):
         if not isinstance(self.sets, ImputedSets):
             raise no_sensitivity_analysis()
         return self.sets.endpoint.sensitivity(self.sets, self.analysis, keys)
+
+
+def table_one(
+    sets: Iterable[pd.DataFrame] | pd.DataFrame | str | os.PathLike[str],
+    columns: str | Sequence[str],
+    *,
+    by: str | None = None,
+    where: str | None = None,
+    weights: str | None = None,
+    survey: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Describe the sample, as a paper's Table 1 does.
+
+    Parameters
+    ----------
+    sets
+        What `impute` returned, which gives the `observed` and the `imputed` rows. Completed DataFrames, or a table of
+        stacked sets, give the imputed rows alone; and one DataFrame the observed rows.
+    columns
+        Those to summarise. A binary, nominal or ordinal column gets a row for each level.
+    by
+        A column whose levels are the groups, after `All`.
+    where
+        A condition that chooses the rows.
+    weights, survey
+        Sampling weights, or a design as an analysis takes it.
+
+    Returns
+    -------
+    DataFrame
+        `variable`, `level`, `group` and `data` name each row. `n`, `missing` and `count` are unweighted; `mean`, `sd`,
+        `q1`, `median`, `q3` and `share` are weighted. `smd` is the standardised difference from the first group. An
+        imputed figure is the mean of those of the completed sets.
+
+    Examples
+    --------
+    >>> import imputeflow as imf, pandas as pd
+    >>> table = pd.DataFrame({"age": [50, 60, None, 70], "smokes": ["no", "no", "yes", "yes"]})
+    >>> imf.table_one(table, "age", by="smokes")[["group", "n", "missing", "mean"]]
+      group    n  missing  mean
+    0   All  3.0      1.0  60.0
+    1    no  2.0      0.0  55.0
+    2   yes  1.0      1.0  70.0
+    """
+    keys = _given(by=by, where=where, weights=weights, survey=survey)
+    plan = parse_section(
+        TableOnePlan, {"columns": list(columns) if isinstance(columns, pd.Index) else columns} | keys
+    )
+    given = unstacked(sets)
+    if isinstance(given, ImputedSets):
+        return TableOne(plan, given.dataset).frame(given, has_observed=True)
+    if isinstance(given, pd.DataFrame):
+        return TableOne(plan, declared_dataset(given)).frame([], has_observed=True)
+    frames = _as_frames(given, AnalysisPlan())
+    return TableOne(plan, declared_dataset(frames[0])).frame(frames, has_observed=False)
 
 
 def _as_frames(given: object, plan: AnalysisPlan) -> list[pd.DataFrame]:

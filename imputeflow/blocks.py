@@ -52,24 +52,22 @@ class Topic(IntEnum):
     IMPUTATION_MODEL = auto()
     ASSUMPTIONS = auto()
     SETS = auto()
+    DESCRIPTION = auto()
     ANALYSES = auto()
     SENSITIVITY = auto()
     OTHER = auto()
 
 
-# The kinds of exhibit, in their usual order. Those ON_REQUEST are written only where a plan's `submission` asks.
-TABLES = ("disposition", "result", "subgroups", "hypotheses", "sensitivity", "tipping_point", "comparators")
-FIGURES = ("dropout_plot", "curves", "forest_plot", "subgroup_plot", "sensitivity_plot")
-KINDS = (*TABLES, *FIGURES)
-ON_REQUEST = (
-    "subgroups",
-    "comparators",
-    "dropout_plot",
-    "curves",
-    "forest_plot",
-    "subgroup_plot",
-    "sensitivity_plot",
+# The kinds of exhibit, in their usual order.
+TABLES = (
+    *("disposition", "table_one", "balance", "result", "medians", "subgroups"),
+    *("hypotheses", "sensitivity", "tipping_point", "comparators"),
 )
+FIGURES = ("dropout_plot", "balance_plot", "curves", "forest_plot", "subgroup_plot", "sensitivity_plot")
+KINDS = (*TABLES, *FIGURES)
+# These are written only where a plan's `submission` asks: in a trial's study report, and in a paper.
+ON_REQUEST = ("subgroups", "comparators", *FIGURES)
+ON_REQUEST_IN_A_PAPER = ("forest_plot",)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ ENDPOINTS = {
 
 # The steps that run only where a plan has a section of their name, which is also their key in results.json.
 STEPS = {
+    "table_one": "imputeflow.study.table_one:STEP",
     "sensitivity": "imputeflow.trial.sensitivity.step:STEP",
     "nonresponse": "imputeflow.study.steps:NONRESPONSE",
     "blinded": "imputeflow.trial.blinded.step:STEP",
@@ -74,12 +75,16 @@ MODELS = {
     "function": "imputeflow.analysis.function:Function",
     "mean": "imputeflow.analysis.means:Mean",
     "proportion": "imputeflow.analysis.means:Proportion",
+    "median": "imputeflow.analysis.survey_summaries:Median",
+    "total": "imputeflow.analysis.survey_summaries:Total",
     "logistic": "imputeflow.analysis.glm:Logistic",
     "poisson": "imputeflow.analysis.glm:Poisson",
     "negative_binomial": "imputeflow.analysis.glm:NegativeBinomial",
     "multinomial": "imputeflow.analysis.categorical:Multinomial",
     "ordinal": "imputeflow.analysis.categorical:Ordinal",
     "cox": "imputeflow.analysis.cox:Cox",
+    "kaplan_meier": "imputeflow.analysis.curves:KaplanMeier",
+    "cumulative_incidence": "imputeflow.analysis.curves:CumulativeIncidence",
     "gee": "imputeflow.analysis.gee:Gee",
     "quantile": "imputeflow.analysis.borrowed:Quantile",
     "probit": "imputeflow.analysis.borrowed:Probit",
@@ -95,7 +100,6 @@ MODELS = {
     "mean_score": "imputeflow.trial.visits.models.mean_score:MeanScore",
     "hazard_ratio": "imputeflow.trial.follow_up.time_models:HazardRatio",
     "log_rank": "imputeflow.trial.follow_up.time_models:LogRank",
-    "kaplan_meier": "imputeflow.trial.follow_up.time_models:KaplanMeier",
     "rmst": "imputeflow.trial.follow_up.time_models:RestrictedMean",
     "rate_ratio": "imputeflow.trial.follow_up.rate_ratio:RateRatio",
 }

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from imputeflow.analysis.fits import Analysis
+    from imputeflow.analysis.model import AnalysisModel
     from imputeflow.classical.subjects import SubjectTable
     from imputeflow.data.dataset import Dataset
     from imputeflow.data.source_table import SourceTable
@@ -199,6 +200,10 @@ class Endpoint(Section):
         return None
 
     # The analyses.
+
+    def adapted_model(self, model_class: type[AnalysisModel]) -> type[AnalysisModel]:
+        """Its own version of a general model, where it has one."""
+        return model_class
 
     def condition(self, where: Expression) -> Expression:
         """An analysis's `where`, as this endpoint reads it."""

@@ -65,7 +65,7 @@ FORMATS: dict[str, Callable[..., str]] = {
     "text": _text,
     "number": number,
     "rough": lambda value: number(value, 2),
-    "fixed": lambda value: f"{value:.2f}".replace("-", "−"),
+    "fixed": lambda value: f"{value:z.2f}".replace("-", "−"),
     "given": lambda value: f"{value:g}".replace("-", "−"),
     "ratio": ratio,
     "p": p_value,

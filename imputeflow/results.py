@@ -13,6 +13,7 @@ from imputeflow.events import Event
 from imputeflow.findings import Finding
 from imputeflow.statistics import Statistic, Statistics
 from imputeflow.tables import ResultColumn, ResultTable
+from imputeflow.term_parts import Part
 
 
 def plain(value: Any) -> Any:
@@ -96,6 +97,10 @@ class TermDetails(JsonObject):
     reference: str | None = None
     visit: str | None = None
     is_average: bool = False
+    parts: tuple[Part, ...] = ()
+    outcome: Part | None = None
+    margin: str | None = None
+    time: str | None = None
 
     @property
     def arms(self) -> str | None:

@@ -32,6 +32,14 @@ _LABELS = {
     "delta": "Delta at the tipping point",
     "multiplier": "Multiplier at the tipping point",
     "median": "Median",
+    "p25": "Lower quartile",
+    "p75": "Upper quartile",
+    "missing": "Missing",
+    "smd": "Standardised mean difference",
+    "smd.before": "Standardised mean difference before weighting",
+    "smd.after": "Standardised mean difference after weighting",
+    "smd.worst": "Largest absolute standardised mean difference in any set, after weighting",
+    "n.effective": "Effective sample size",
     "alpha": "Significance level",
 }
 # A value, and its decimals.

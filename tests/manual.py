@@ -11,7 +11,7 @@ from imputeflow.system import current_user
 from tests.flows.support import ROOT, backdated, cli, on_shared_prefect, runs_of
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIALS = ("first-analysis.md", "adam.md", "surveys.md", "recurring.md", "own-flow.md")
+TUTORIALS = ("first-analysis.md", "adam.md", "surveys.md", "cohorts.md", "recurring.md", "own-flow.md")
 # A page starts in the repository's folder, unless it says otherwise.
 _STARTS_IN = dict.fromkeys(("adam.md", "recurring.md"), "configs/data/adam")
 _NEEDED = (

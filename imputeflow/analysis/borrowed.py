@@ -145,7 +145,7 @@ class ZeroInflated(Borrowed):
         zeros = own if self.options.zeros == "same" else [Term("Intercept")]
         return [
             *(
-                replace(each, label=f"zero: {each.label}", role="nuisance", scale="identity", factors=())
+                replace(each, label=f"zero: {each.label}", role="nuisance", scale="identity", columns=())
                 for each in zeros
             ),
             *own,

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import cycle, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from imputeflow.analysis.model import Request, Twin
-from imputeflow.analysis.regression import LikelihoodModel, RegressionOptions
+from imputeflow.analysis.nested import LikelihoodModel
+from imputeflow.analysis.regression import RegressionOptions
 from imputeflow.errors import AnalysisError, DataError
 from imputeflow.events import Event
 from imputeflow.numerics.design import Design, Matrix
@@ -18,6 +19,7 @@ from imputeflow.numerics.scaled import Scaled
 from imputeflow.numerics.solve import Basis
 from imputeflow.plan.data import Level
 from imputeflow.pooling.fit import Fit, Term
+from imputeflow.term_parts import Part
 
 _MOST_LEVELS = 100
 
@@ -89,8 +91,15 @@ class Multinomial(_LevelsModel):
 
     def terms(self, design: Design) -> list[Term]:
         each = super().terms(design)
-        labels = _by_level(self.outcome(design)[1], [term.label for term in each])
-        return [replace(term, label=label, factors=()) for label, term in zip(labels, cycle(each))]
+        first, *others = self.outcome(design)[1]
+        response = self.response[0]
+        return [
+            replace(term, label=label, outcome=Part(response.name, response.column, level, first))
+            for level in others
+            for term, label in zip(
+                each, _by_level([first, level], [term.label for term in each]), strict=True
+            )
+        ]
 
     def likelihood(self, design: Design, x: Matrix) -> Scaled[Logit]:
         return _baseline_logit(x, *self.outcome(design), self.weights_or_ones(design))

@@ -4,45 +4,58 @@ from typing import Any
 
 import numpy as np
 
+from imputeflow.analysis.margins import MarginScale
 from imputeflow.analysis.model import Request, Twin
-from imputeflow.analysis.regression import LikelihoodModel
-from imputeflow.errors import AnalysisError, DataError, name_rows
+from imputeflow.analysis.nested import LikelihoodModel
+from imputeflow.analysis.predictors import Predictor
+from imputeflow.analysis.regression import WeightingOptions
+from imputeflow.analysis.standardised_survival import SurvivalPredictor
+from imputeflow.analysis.survival import Conditions, SurvivalModel, tied
+from imputeflow.errors import AnalysisError, DataError, PlanError, name_rows, name_some
 from imputeflow.numerics.design import Design, Matrix
 from imputeflow.numerics.likelihoods import cox
 from imputeflow.numerics.scaled import Scaled
 from imputeflow.numerics.solve import Basis
-from imputeflow.pooling.fit import Term
+from imputeflow.pooling.fit import Fit, Term
 
 
-def _tied(time: np.ndarray) -> np.ndarray:
-    """Times that differ by rounding error alone, as 0.1 + 0.2 and 0.3 do, become one, as in R's coxph."""
-    distinct, places = np.unique(time, return_inverse=True)
-    is_new = np.diff(distinct, prepend=-np.inf) > np.sqrt(np.finfo(float).eps) * distinct.mean()
-    return distinct[is_new][np.cumsum(is_new) - 1][places]
+class CoxOptions(WeightingOptions):
+    competing: Conditions = ()
 
 
-class Cox(LikelihoodModel):
+class Cox(SurvivalModel, LikelihoodModel):
     """The complete-data df are the number of events less the number of coefficients."""
 
+    Options = CoxOptions
     title = "Cox regression (Efron's method for ties)"
     ratio, link = "hazard ratio", None
     example = "Surv(time, event) ~ x + z"
     allows = ("Surv", "strata", "offset")
     absorbs_intercept = True
+    has_margins = True
+    margin_scale = MarginScale("survival", "logit", needs_times=True)
 
-    def __init__(self, request: Request, options: Any) -> None:
-        super().__init__(request, options)
-        self.strata = [self.factor_of(expression, categorical=True) for expression in self.formula.strata]
-        self.others += self.strata
-
-    def outcome(self, design: Design) -> tuple[np.ndarray, np.ndarray]:
-        time = self.numbers(design, self.response[0])
-        if (time < 0).any():
-            raise DataError(
-                f"The time '{self.response[0].name}' is negative in {name_rows(design.rows[time < 0])}. "
-                "Correct those rows."
+    def __init__(self, request: Request, options: CoxOptions) -> None:
+        if options.competing and options.margins:
+            raise PlanError(
+                "One cause's hazard gives no survival where others compete. Use `model: cumulative_incidence` with "
+                "`propensity`, or count every cause as the event.",
+                (*request.key, "margins"),
             )
-        return time, self.indicator(design, self.response[1])
+        super().__init__(request, options)
+        self.times = sorted(time for margin in options.margins.values() for time in margin.times or ())
+        if self.competing:
+            self.text += f", of the cause-specific hazard ({self.competing_text})"
+
+    def predictor(self, design: Design, fit: Fit, likelihood: Scaled[Any], inverse: np.ndarray) -> Predictor:
+        sets = likelihood.family.sets
+        what = (
+            f"a stratum of {name_some([each.name for each in self.strata])}"
+            if self.strata
+            else "the rows analysed"
+        )
+        self.require_follow_up(sets.time, likelihood.family.event, sets.stratum, what)
+        return SurvivalPredictor(design, self.offsets, self.strata, fit, likelihood, inverse)
 
     def terms(self, design: Design) -> list[Term]:
         return super().terms(design)[1:]
@@ -65,9 +78,9 @@ class Cox(LikelihoodModel):
 
     def _times(self, design: Design, time: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         if self.formula.entry is None:
-            return _tied(time), None
+            return tied(time), None
         time, entry = np.split(
-            _tied(np.append(time, self.numbers(design, self.factor_of(self.formula.entry)))), 2
+            tied(np.append(time, self.numbers(design, self.factor_of(self.formula.entry)))), 2
         )
         if (wrong := entry >= time).any():
             raise DataError(
@@ -84,7 +97,7 @@ class Cox(LikelihoodModel):
         return codes
 
     def twin(self, design: Design) -> Twin | None:
-        if self.weights:
+        if self.is_weighted:
             return None
         time, event = self.outcome(design)
         time, entry = self._times(design, time)

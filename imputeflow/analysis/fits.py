@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from imputeflow.analysis.model import MODELS, AnalysisModel, Comparators, Request
+from imputeflow.analysis.model import AnalysisModel, Comparators, Request, model_class_of
 from imputeflow.analysis.predict import pooled_predictions
 from imputeflow.analysis.suitability import check_sets
 from imputeflow.analysis.tables import may_stay_empty, tables_of
@@ -51,17 +51,18 @@ class Analysis:
     ) -> None:
         self.plan, self.dataset, self.key = plan, dataset, tuple(key)
         self._context = endpoint, key, None, how_imputed
-        self.formula = settled(plan, dataset, key).formula
+        self.settled_plan = settled(plan, dataset, key)
+        self.formula = self.settled_plan.formula
         self.where = None if plan.where is None else parse_formula_expression(plan.where, (*key, "where"))
         if self.where:
             self.where = endpoint.condition(self.where)
         filtered = self.where.columns if self.where else ()
         require_columns(filtered, dataset.frame.columns, (*key, "where"))
         if model is None:
-            model_class = MODELS.load(plan.model, (*key, "model"))
-            options = plan.parse_options(model_class.Options, key)
+            model_class = model_class_of(plan.model, endpoint, key)
+            options = self.settled_plan.parse_options(model_class.Options, key)
             request = Request(
-                self.formula, dataset, endpoint, self.key, how_imputed, plan.confidence, self.where
+                self.formula, dataset, endpoint, self.key, how_imputed, plan.confidence, self.where, plan.df
             )
             model = model_class(request, options)
         self.model = model

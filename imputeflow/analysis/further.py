@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
@@ -147,16 +147,51 @@ class ArmCurve(JsonObject):
     std_error: list[Number]
     ci_low: list[Number]
     ci_high: list[Number]
-    median: Median
+    # A cumulative incidence has none.
+    median: Median | None = None
 
-    def at_risk_at(self, time: float) -> int:
-        return [*self.at_risk, 0][bisect_left(self.times, time)]
+    @property
+    def last_time(self) -> float:
+        return self.times[-1]
+
+    def at_risk_at(self, ticks: Sequence[float]) -> list[int]:
+        return [[*self.at_risk, 0][bisect_left(self.times, tick)] for tick in ticks]
+
+    def to_frame(self) -> pd.DataFrame:
+        names = ("at_risk", "estimate", "std_error", "ci_low", "ci_high")
+        return pd.DataFrame({"time": self.times} | {name: getattr(self, name) for name in names})
 
 
-def medians_table(curves: Mapping[str, ArmCurve], confidence: float) -> ResultTable:
-    medians = [each.median for each in curves.values()]
+class GroupCurve(ArmCurve):
+    """One that is given at its event times alone, with `at_risk` as the mean count over the sets.
+
+    It runs on to its `end`. For a plot it has the counts at the `ticks_to` the latest end of any group.
+    """
+
+    end: float
+    at_risk_at_ticks: list[int]
+
+    @property
+    def last_time(self) -> float:
+        return self.end
+
+    def at_risk_at(self, ticks: Sequence[float]) -> list[int]:
+        return self.at_risk_at_ticks
+
+
+def ticks_to(last: float) -> list[float]:
+    """Up to ten round times from 0."""
+    if last <= 0:
+        return [0.0]
+    unit = 10.0 ** math.floor(math.log10(last / 9))
+    step = next(unit * multiple for multiple in (1, 2, 3, 5, 10) if unit * multiple >= last / 9)
+    return [step * count for count in range(int(last / step + 1e-9) + 1)]
+
+
+def medians_table(curves: Mapping[str, ArmCurve], confidence: float, heading: str = "Arm") -> ResultTable:
+    medians = [each.median for each in curves.values() if each.median]
     columns = [
-        ResultColumn("Arm", list(curves)),
+        ResultColumn(heading, list(curves)),
         ResultColumn("Median", [each.estimate for each in medians], "{number}", "key"),
         ResultColumn(
             f"{100 * confidence:g}% CI",

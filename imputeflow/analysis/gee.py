@@ -1,12 +1,14 @@
 """Generalised estimating equations (Liang and Zeger 1986), solved by statsmodels."""
 
 import warnings
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from imputeflow.analysis.glm import Logistic, Poisson
+from imputeflow.analysis.margins import MarginPlan
 from imputeflow.analysis.model import Request, Twin
+from imputeflow.analysis.predictors import LinearPredictor, Predictor
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.autologging import without_autologging
 from imputeflow.errors import AnalysisError, DataError, PlanError, name_rows
@@ -24,6 +26,7 @@ class GeeOptions(Section):
     correlation: Literal["independence", "exchangeable", "ar1"] = "exchangeable"
     time: str | None = None
     weights: str | None = None
+    margins: dict[str, MarginPlan] = {}
 
 
 class Gee(FormulaModel):
@@ -33,12 +36,13 @@ class Gee(FormulaModel):
     title = "generalised estimating equations"
     clustering = "`cluster: {}` alone"
     cluster: Factor
+    has_margins = True
 
     def __init__(self, request: Request, options: GeeOptions) -> None:
-        super().__init__(request, options)
         if options.family != "gaussian":
             like = Logistic if options.family == "binomial" else Poisson
             self.ratio, self.link = like.ratio, like.link
+        super().__init__(request, options)
         self.text += f" ({options.family} family, {options.correlation} working correlation)"
         self.time = self.option_column(request, "time", categorical=True)
         if (self.time is None) == (options.correlation == "ar1"):
@@ -72,9 +76,13 @@ class Gee(FormulaModel):
         return y
 
     def fit_design(self, design: Design, x: Matrix) -> Fit:
+        return self.fit_with_predictor(design)[0]
+
+    def fit_with_predictor(self, design: Design) -> tuple[Fit, Predictor]:
         from statsmodels.genmod import cov_struct, families
         from statsmodels.genmod.generalized_estimating_equations import GEE
 
+        x = design.matrices["fixed"]
         y, weights, clusters = self.outcome(design), self.row_weights(design), design.values[self.cluster]
         offset = np.zeros(len(y)) + self.offset(design)
         z, back = Basis(x.values, x.names).standardised()
@@ -110,7 +118,14 @@ class Gee(FormulaModel):
         # Weights that vary within a cluster make the bread A lopsided. statsmodels gives A^-1 M A^-1, and
         # the sandwich is A^-1 M A^-T.
         covariance = solved.cov_robust @ np.linalg.solve(solved.cov_naive, solved.cov_naive.T)
-        return self.result(design, scale * back @ solved.params, scale**2 * back @ covariance @ back.T, df)
+        fit = self.result(design, scale * back @ solved.params, scale**2 * back @ covariance @ back.T, df)
+
+        def scores() -> np.ndarray:
+            return _scores(solved, None if weights is None else weights[order])[np.argsort(order)]
+
+        # This sandwich has no factor G / (G - 1).
+        factor = 1 - 1 / len(design.levels[self.cluster])
+        return fit, LinearPredictor(fit, scores, scale * back @ solved.cov_naive / solved.scale, factor)
 
     def _time_order(self, design: Design) -> np.ndarray:
         if self.time is None:
@@ -124,3 +139,16 @@ class Gee(FormulaModel):
                 f"repeats at {name_rows(design.rows[order[1:][uneven]])}. Use `correlation: exchangeable`."
             )
         return order
+
+
+def _scores(solved: Any, weights: np.ndarray | None) -> np.ndarray:
+    """Each row's share of D' V^-1 W (y - mu), in the order in which statsmodels was given the rows."""
+    model, means = solved.model, np.asarray(solved.fittedvalues)
+    residuals = (model.endog - means) * (1 if weights is None else weights)
+    sds, whitened = np.sqrt(model.family.variance(means)), np.empty(len(means))
+    for number, cluster in enumerate(model.group_labels):
+        rows = model.group_indices[cluster]
+        [whitened[rows]] = model.cov_struct.covariance_matrix_solve(
+            means[rows], number, sds[rows], [residuals[rows]]
+        )
+    return np.asarray(model.exog * (whitened / model.family.link.deriv(means))[:, None])

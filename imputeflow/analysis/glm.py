@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from imputeflow.analysis.model import Request, Twin
-from imputeflow.analysis.regression import LikelihoodModel, RegressionOptions
-from imputeflow.errors import DataError, PlanError, name_rows
+from imputeflow.analysis.nested import LikelihoodModel
+from imputeflow.analysis.regression import WeightingOptions
+from imputeflow.errors import DataError, name_rows
 from imputeflow.events import Event
 from imputeflow.numerics import scaled
 from imputeflow.numerics.design import Design, Matrix
@@ -18,7 +19,7 @@ from imputeflow.pooling.fit import Fit
 _LARGEST_COUNT = 10_000_000
 
 
-class LogisticOptions(RegressionOptions):
+class LogisticOptions(WeightingOptions):
     firth: bool = False
 
 
@@ -27,15 +28,11 @@ class Logistic(LikelihoodModel):
     title = "logistic regression"
     ratio, link = "odds ratio", "logit"
     allows = ("offset", "cbind")
+    has_margins = True
     clustering = "`model: mixed` with `family: binomial`; or `cluster: {}`, alone or with `model: gee`"
 
     def __init__(self, request: Request, options: LogisticOptions) -> None:
         super().__init__(request, options)
-        if self.formula.trials and self.margins:
-            raise PlanError(
-                "Margins average over subjects. Give a row for each, in place of cbind().",
-                (*self.key, "margins"),
-            )
         if options.firth:
             self.text += ", with Firth's penalty"
 
@@ -74,7 +71,9 @@ class Logistic(LikelihoodModel):
 
 
 class Poisson(LikelihoodModel):
+    Options = WeightingOptions
     title = "Poisson regression"
+    has_margins = True
     ratio, link = "rate ratio", "log"
     clustering = "`model: mixed` with `family: poisson`; or `cluster: {}`, alone or with `model: gee`"
     example = "events ~ x + offset(log(years))"
@@ -105,7 +104,7 @@ class NegativeBinomial(Poisson):
     _LEAST_DISPERSION = 1e-10
 
     def twin(self, design: Design) -> Twin | None:
-        if self.weights:
+        if self.is_weighted:
             return None
         if isinstance(self.likelihood(design, design.matrices["fixed"]).family, PoissonFamily):
             return super().twin(design)
@@ -123,11 +122,11 @@ class NegativeBinomial(Poisson):
     def likelihood(self, design: Design, x: Matrix) -> Scaled[Any]:
         return scaled.with_any_overdispersion(self._poisson(design, x))
 
-    def fit_design(self, design: Design, x: Matrix) -> Fit:
-        likelihood = self.likelihood(design, x)
-        theta, inverse = likelihood.maximise()
-        fit = self.summarise(design, likelihood, theta, inverse)
-        if len(theta) > len(x.names):
+    def summarise(
+        self, design: Design, likelihood: Scaled[Any], theta: np.ndarray, inverse: np.ndarray
+    ) -> Fit:
+        fit = super().summarise(design, likelihood, theta, inverse)
+        if len(theta) > len(fit.terms):
             return replace(fit, variance_components={"dispersion": float(np.exp(theta[-1]))})
         message = "The counts are not overdispersed, so the negative binomial fit is the Poisson fit."
         event = Event("no_overdispersion", self.response[0].column, message)

@@ -6,7 +6,7 @@ import numpy as np
 
 from imputeflow.analysis.fits import Fits
 from imputeflow.analysis.model import AnalysisModel
-from imputeflow.analysis.regression import NestedModel
+from imputeflow.analysis.nested import NestedModel
 from imputeflow.errors import PlanError
 from imputeflow.numerics.design import INTERCEPT, Design, Matrix
 from imputeflow.section import Key

@@ -3,7 +3,9 @@
 import numpy as np
 
 from imputeflow.analysis.model import Twin
-from imputeflow.analysis.regression import NestedModel
+from imputeflow.analysis.nested import NestedModel
+from imputeflow.analysis.predictors import LinearPredictor, Predictor
+from imputeflow.analysis.regression import WeightingOptions
 from imputeflow.events import Event
 from imputeflow.numerics.design import Design, Matrix
 from imputeflow.numerics.solve import Basis
@@ -13,7 +15,9 @@ from imputeflow.pooling.fit import Fit
 class Linear(NestedModel):
     """b = (X'WX)^-1 X'Wy, with covariance s^2 (X'WX)^-1 on n - p df."""
 
+    Options = WeightingOptions
     title = "linear regression"
+    has_margins = True
     clustering = "`model: mixed`, or `cluster: {}` for robust standard errors"
 
     def twin(self, design: Design) -> Twin | None:
@@ -23,14 +27,20 @@ class Linear(NestedModel):
         return self.numbers(design, self.response[0])
 
     def fit_design(self, design: Design, x: Matrix) -> Fit:
+        return self.fit_with_predictor(design)[0]
+
+    def fit_with_predictor(self, design: Design) -> tuple[Fit, Predictor]:
+        x = design.matrices["fixed"]
         basis, coefficients, residuals, weights = self._solve(design, x)
         y, (n, p) = self.outcome(design) - self.offset(design), x.values.shape
         weighted = residuals if weights is None else residuals * weights
         residual_squares = weighted @ residuals
-        inner = self.variance.covariance(
-            design, np.eye(p), lambda: (basis.centred @ basis.whitener) * weighted[:, None], residual_squares
-        )
-        inner = inner * self.variance.least_squares_factor(n, p) / (n - p)
+
+        def scores() -> np.ndarray:
+            return (basis.centred @ basis.whitener) * weighted[:, None]
+
+        factor = self.variance.least_squares_factor(n, p) / (n - p)
+        inner = factor * self.sandwich(design, np.eye(p), scores, residual_squares)
         spread = y - np.average(y, weights=weights) if self.formula.intercept else y
         total_squares = spread @ (spread if weights is None else spread * weights)
         events = []
@@ -42,12 +52,8 @@ class Linear(NestedModel):
         )
         estimates, covariance = basis.back @ coefficients, basis.back @ inner @ basis.back.T
         df = self.variance.df(design, n - p)
-        return self.result(design, estimates, covariance, df, events=tuple(events), r_squared=r_squared)
-
-    def influences(self, design: Design) -> np.ndarray:
-        basis, _, residuals, weights = self._solve(design, design.matrices["fixed"])
-        weighted = residuals if weights is None else residuals * weights
-        return (basis.centred @ basis.whitener) * weighted[:, None] @ basis.back.T
+        fit = self.result(design, estimates, covariance, df, events=tuple(events), r_squared=r_squared)
+        return fit, LinearPredictor(fit, scores, basis.back, factor)
 
     def _solve(self, design: Design, x: Matrix) -> tuple[Basis, np.ndarray, np.ndarray, np.ndarray | None]:
         """The semi-normal equations with one correction, which is as accurate as QR (Bjorck 1987)."""

@@ -1,14 +1,15 @@
-"""Standardised means, risks and slopes: a fit's predictions, averaged over its own rows (Graubard and Korn 1999)."""
+"""Standardised means, risks, survival and slopes: predictions, averaged over the rows (Graubard and Korn 1999)."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 from scipy.special import logit
 
+from imputeflow.analysis.predictors import Predictor
 from imputeflow.analysis.settings import Consequences
 from imputeflow.data.conditions import nearest_level
 from imputeflow.data.dataset import Dataset
@@ -18,11 +19,34 @@ from imputeflow.numerics.table import Table
 from imputeflow.plan.data import Level, label
 from imputeflow.plan.formula import Factor
 from imputeflow.plan.values import as_written, codes_of
-from imputeflow.pooling.fit import Fit, Link, Term
-from imputeflow.section import Key, Section
+from imputeflow.pooling.fit import Link, Term
+from imputeflow.section import Key, Section, one_or_many
+from imputeflow.term_parts import Part
 
 _MOST_VALUES = 10
 _STEP = 1e-5
+
+
+Times = Annotated[
+    tuple[Annotated[float, Field(gt=0, allow_inf_nan=False)], ...],
+    BeforeValidator(one_or_many),
+    Field(min_length=1),
+]
+
+
+class MarginScale(NamedTuple):
+    """What a model's margins are called, and the scale on which they are pooled."""
+
+    measure: str
+    link: Link
+    needs_times: bool = False
+
+
+SCALES = {
+    "identity": MarginScale("mean", "identity"),
+    "logit": MarginScale("risk", "logit"),
+    "log": MarginScale("rate", "log"),
+}
 
 
 class MarginPlan(Section):
@@ -33,6 +57,7 @@ class MarginPlan(Section):
     at: dict[str, Level] = {}
     slope: str | None = None
     ratios: bool = False
+    times: Times | None = None
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -46,7 +71,7 @@ class MarginPlan(Section):
 
 
 @dataclass(frozen=True)
-class _Average:
+class Average:
     """`parts` are each row's share times its distance from the average."""
 
     value: float
@@ -80,10 +105,12 @@ class Margin:
         factors: list[Factor],
         consequences: Consequences,
         observed: Table,
-        link: Link,
+        scale: MarginScale,
         key: Key,
     ) -> None:
-        self.name, self._plan, self._link, self._key = name, plan, link, key
+        self.name, self._plan, self._scale, self._key = name, plan, scale, key
+        self._check_times()
+        self._times: Sequence[float | None] = sorted(set(plan.times)) if plan.times else [None]
         self._observed, self._factors, self._consequences = observed, factors, consequences
         if any(each.expression.tested_for_missing for each in factors):
             raise PlanError(
@@ -93,6 +120,22 @@ class Margin:
             raise PlanError(f"The model has no slope in '{plan.slope}'. Put it under `by`.", (*key, "slope"))
         self._at = {column: self._value(column, given, "at") for column, given in plan.at.items()}
         self._levels = self._levels_of(plan.by) if plan.by else {"": None}
+
+    def _check_times(self) -> None:
+        if self._plan.times and not self._scale.needs_times:
+            raise PlanError(
+                "Only a Cox model's margins are read at times. Remove this key.", (*self._key, "times")
+            )
+        if self._scale.needs_times and not self._plan.times:
+            raise PlanError(
+                "This key is required: give the times at which to read survival, as in [12, 36].",
+                (*self._key, "times"),
+            )
+        if self._scale.needs_times and self._plan.slope:
+            raise PlanError(
+                "Survival has no average slope here. Put the column under `by`, with `levels`.",
+                (*self._key, "slope"),
+            )
 
     def _is_by_level(self, column: str) -> bool:
         values = self._observed.dataset.frame[column]
@@ -144,97 +187,97 @@ class Margin:
 
     @property
     def terms(self) -> list[Term]:
-        first, *others = self._levels
-        on = None if self._plan.slope or self._link == "identity" else self._link
-        role: Literal["effect", "mean"] = "effect" if self._plan.slope or not others else "mean"
-        what = "slope" if self._plan.slope else {"logit": "risk", "log": "rate"}.get(str(self._link), "mean")
-        return [
-            *(
-                Term(f"{self.name}: {each}" if self._plan.by else self.name, role, pooled_on=on, measure=what)
-                for each in self._levels
-            ),
-            *(Term(f"{self.name}: {each} - {first}", measure=f"{what} difference") for each in others),
-            *(
-                Term(f"{self.name}: {each} / {first}", "mean", pooled_on="log_ratio", measure=f"{what} ratio")
-                for each in others * self._plan.ratios
-            ),
-        ]
+        plan, (first, *others) = self._plan, self._levels
+        on = None if plan.slope or self._scale.link == "identity" else self._scale.link
+        role: Literal["effect", "mean"] = "effect" if plan.slope or not others else "mean"
+        what = "slope" if plan.slope else self._scale.measure
+
+        def term(text: str, level: str, reference: str | None, **keys: Any) -> Term:
+            parts = (Part(plan.by, plan.by, level, reference),) if plan.by else ()
+            return Term(
+                f"{self.name}: {text}" if plan.by else self.name, parts=parts, margin=self.name, **keys
+            )
+
+        terms = [term(each, each, None, role=role, pooled_on=on, measure=what) for each in self._levels]
+        terms += [term(f"{each} - {first}", each, first, measure=f"{what} difference") for each in others]
+        if plan.ratios:
+            terms += [
+                term(
+                    f"{each} / {first}",
+                    each,
+                    first,
+                    role="mean",
+                    pooled_on="log_ratio",
+                    measure=f"{what} ratio",
+                )
+                for each in others
+            ]
+        return [each if time is None else each.at_time(label(time)) for each in terms for time in self._times]
 
     def averages(
-        self, fit: Fit, table: Table, design: Design, weights: np.ndarray | None
-    ) -> Iterator[_Average]:
+        self, predictor: Predictor, table: Table, design: Design, weights: np.ndarray | None
+    ) -> list[Average]:
         """One for each term, on the scale on which it is pooled."""
         rows = pd.DataFrame(
             {name: table.values[name][design.rows] for name in self._consequences.columns}, index=design.rows
         )
         shares = np.full(len(rows), 1 / len(rows)) if weights is None else weights / weights.sum()
+        by_time = [list(self._averages_at(time, predictor, rows, shares)) for time in self._times]
+        return [average for of_term in zip(*by_time, strict=True) for average in of_term]
+
+    def _averages_at(
+        self, time: float | None, predictor: Predictor, rows: pd.DataFrame, shares: np.ndarray
+    ) -> Iterator[Average]:
         by = self._plan.by
         first, *others = each = [
-            self._average(fit, rows, self._at | ({by: value} if by else {}), shares)
+            self._average(predictor, rows, self._at | ({by: value} if by else {}), shares, time)
             for value in self._levels.values()
         ]
-        yield from (one if self._plan.slope else _linked(one, self._link) for one in each)
+        yield from (one if self._plan.slope else _linked(one, self._scale.link) for one in each)
         yield from (_difference(one, first) for one in others)
-        if self._plan.ratios and min(one.value for one in each) <= 0:
+        if not self._plan.ratios:
+            return
+        if min(one.value for one in each) <= 0:
             raise AnalysisError(
                 f"The margin '{self.name}' is not above 0, so it has no ratio. Remove `ratios`."
             )
-        for one in others * self._plan.ratios:
+        for one in others:
             yield _difference(_linked(one, "log"), _linked(first, "log"))
 
-    def _average(self, fit: Fit, rows: pd.DataFrame, values: dict[str, Any], shares: np.ndarray) -> _Average:
+    def _average(
+        self,
+        predictor: Predictor,
+        rows: pd.DataFrame,
+        values: dict[str, Any],
+        shares: np.ndarray,
+        time: float | None,
+    ) -> Average:
         if (column := self._plan.slope) is None:
-            means, gradients = fit.predicted(self._consequences.applied(rows, values))
+            means, gradient_of = predictor.predicted(self._consequences.applied(rows, values), time)
+            gradient = gradient_of(shares)
         else:
             # A step that is small beside both the value and the spread serves log(x) as well as a year.
             x = self._consequences.applied(rows, values)[column].to_numpy()
             spread = np.nanstd(self._observed.values[column]) or 1.0
             step = _STEP * np.where(x == 0, spread, np.minimum(np.abs(x), spread)).clip(min=1e-6 * spread)
-            (high, up), (low, down) = (
-                fit.predicted(self._consequences.applied(rows, values | {column: x + sign * step}))
+            high, low = (
+                predictor.predicted(
+                    self._consequences.applied(rows, values | {column: x + sign * step}), time
+                )
                 for sign in (1, -1)
             )
-            means, gradients = (high - low) / (2 * step), (up - down) / (2 * step[:, None])
-        return _Average(shares @ means, shares @ gradients, shares * (means - shares @ means))
+            means = (high.means - low.means) / (2 * step)
+            gradient = high.gradient_of(shares / (2 * step)) - low.gradient_of(shares / (2 * step))
+        return Average(shares @ means, gradient, shares * (means - shares @ means))
 
 
-def _difference(one: _Average, other: _Average) -> _Average:
-    return _Average(one.value - other.value, one.gradient - other.gradient, one.parts - other.parts)
+def _difference(one: Average, other: Average) -> Average:
+    return Average(one.value - other.value, one.gradient - other.gradient, one.parts - other.parts)
 
 
-def _linked(average: _Average, link: Link) -> _Average:
+def _linked(average: Average, link: Link) -> Average:
     mean = average.value
     if link == "identity":
         return average
     value, slope = (np.log(mean), 1 / mean) if link == "log" else (logit(mean), 1 / (mean * (1 - mean)))
-    return _Average(value, average.gradient * slope, average.parts * slope)
-
-
-def with_margins(
-    fit: Fit,
-    margins: Mapping[str, Margin],
-    table: Table,
-    design: Design,
-    weights: np.ndarray | None,
-    covariance_with: Callable[[np.ndarray], np.ndarray],
-) -> Fit:
-    """`covariance_with` takes the rows' parts, and gives the joint covariance of the coefficients and their sums."""
-    terms = [term for margin in margins.values() for term in margin.terms]
-    averages = [each for margin in margins.values() for each in margin.averages(fit, table, design, weights)]
-    if len({*fit.terms, *(term.label for term in terms)}) < len(fit.terms) + len(terms):
-        raise AnalysisError("A margin has the name of another term. Give it another.")
-    count = len(fit.terms)
-    matrix, joint = (
-        np.eye(count + len(terms)),
-        covariance_with(np.column_stack([each.parts for each in averages])),
-    )
-    matrix[count:, :count], joint[:count, :count] = [each.gradient for each in averages], fit.covariance
-    return replace(
-        fit,
-        terms=(*fit.terms, *(term.label for term in terms)),
-        estimates=np.append(fit.estimates, [each.value for each in averages]),
-        covariance=matrix @ joint @ matrix.T,
-        df=np.append(fit.df, np.full(len(terms), fit.df.min())),
-        nuisance=(*fit.nuisance, *(term.label for term in terms if term.role != "effect")),
-        known_terms={**fit.known_terms, **{term.label: term for term in terms}},
-    )
+    return Average(value, average.gradient * slope, average.parts * slope)

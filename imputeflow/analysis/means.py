@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from imputeflow.analysis.model import Request
+from imputeflow.analysis.model import Presentation, Request
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.errors import AnalysisError, PlanError
 from imputeflow.numerics.design import Design, Matrix
@@ -23,6 +23,9 @@ class Mean(FormulaModel):
     title = "the mean"
     example = "y ~ 1"
     allows = ()
+    presentation = Presentation("Mean (SE)", tests_means=False)
+    # What its terms are called, where a table would otherwise call them estimates.
+    measure: str | None = None
 
     def __init__(self, request: Request, options: Any) -> None:
         super().__init__(request, options)
@@ -36,14 +39,25 @@ class Mean(FormulaModel):
         return self.numbers(design, self.response[0])
 
     def terms(self, design: Design) -> list[Term]:
-        return [replace(term, role="effect", scale=self.scale) for term in super().terms(design)]
+        return [
+            replace(term, role="effect", scale=self.scale, measure=self.measure)
+            for term in super().terms(design)
+        ]
 
-    def fit_design(self, design: Design, x: Matrix) -> Fit:
-        y, weights, sizes = self.outcome(design), self.row_weights(design), x.values.sum(axis=0)
-        units = self.variance.units(design, x.values.argmax(axis=1))
+    def averaged(self, design: Design) -> np.ndarray:
+        return self.outcome(design)
+
+    def require_units(self, design: Design, x: Matrix) -> np.ndarray:
+        """How many independent units each group's rows lie in."""
+        sizes, units = x.values.sum(axis=0), self.variance.units(design, x.values.argmax(axis=1))
         if sizes.min() < 2 or units.min() < 2:
             problem = "has under two rows" if sizes.min() < 2 else "lies in one cluster"
             raise AnalysisError(f"A group of '{next(iter(x.groups))}' {problem}. Merge it with another.")
+        return units
+
+    def fit_design(self, design: Design, x: Matrix) -> Fit:
+        y, weights, sizes = self.averaged(design), self.row_weights(design), x.values.sum(axis=0)
+        units = self.require_units(design, x)
         shares = x.values if weights is None else x.values * weights[:, None]
         shares = shares / shares.sum(axis=0)
         means = y @ shares
@@ -70,6 +84,7 @@ class Proportion(Mean):
 
     title = "the proportion, with Wilson's interval"
     scale = "proportion"
+    presentation = Presentation("Proportion (SE)", tests_means=False)
 
     def outcome(self, design: Design) -> np.ndarray:
         return self.indicator(design, self.response[0])

@@ -1,20 +1,24 @@
 """Linear mixed models with one grouping."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
+from scipy.special import expit
 
 from imputeflow.analysis.glm import Logistic, Poisson
+from imputeflow.analysis.margins import SCALES, MarginPlan, MarginScale
 from imputeflow.analysis.model import Comparators, Presentation, Request, Twin
+from imputeflow.analysis.predictors import LinearPredictor, Prediction, Predictor
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.errors import AnalysisError, DataError, PlanError
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics import scaled
-from imputeflow.numerics.design import INTERCEPT, Design, Matrix
+from imputeflow.numerics.design import INTERCEPT, Coding, Design, Matrix
 from imputeflow.numerics.likelihoods.random_intercept import RandomInterceptLikelihood
 from imputeflow.numerics.random_effects import RandomEffects
 from imputeflow.numerics.solve import Basis, satterthwaite
@@ -27,6 +31,38 @@ from imputeflow.section import Section
 class MixedOptions(Section):
     reml: bool = True
     family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
+    margins: dict[str, MarginPlan] = {}
+
+
+# The trapezoid rule over a standard normal. Its error is below 1e-6 for a logit whose intercepts have an SD up to 5.
+_NODES = np.linspace(-8, 8, 65)
+_NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+
+@dataclass(eq=False)
+class _OverClusters(Predictor):
+    """The mean of h(x'b + s z) over z ~ N(0, 1), which is exp(x'b + s^2 / 2) for a count. `parameters` are b and s."""
+
+    coding: Coding
+    parameters: np.ndarray
+    is_count: bool
+    covariance: np.ndarray | None = None
+    clusters: np.ndarray | None = None
+
+    def predicted(self, rows: pd.DataFrame, time: float | None) -> Prediction:
+        x, offset = self.coding(rows)
+        linear, sd = x @ self.parameters[:-1] + offset, self.parameters[-1]
+        if self.is_count:
+            means = by_linear = np.exp(linear + sd**2 / 2)
+            by_sd = sd * means
+        else:
+            means, by_linear, by_sd = np.zeros((3, len(x)))
+            for node, weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
+                risks = expit(linear + sd * node)
+                means += weight * risks
+                by_linear += weight * risks * (1 - risks)
+                by_sd += weight * node * risks * (1 - risks)
+        return Prediction(means, lambda weights: np.append((weights * by_linear) @ x, weights @ by_sd))
 
 
 class Mixed(FormulaModel):
@@ -41,6 +77,7 @@ class Mixed(FormulaModel):
     title = "a linear mixed model"
     example = "y ~ x + (1 | group)"
     allows = ("random", "offset")
+    has_margins = True
 
     def __init__(self, request: Request, options: MixedOptions) -> None:
         super().__init__(request, options)
@@ -63,6 +100,10 @@ class Mixed(FormulaModel):
         kind = "logistic" if options.family == "binomial" else "Poisson"
         self.text = f"a {kind} model with a random intercept (ML, by adaptive quadrature at 25 points)"
 
+    @property
+    def margin_scale(self) -> MarginScale:
+        return SCALES[{"gaussian": "identity", "binomial": "logit", "poisson": "log"}[self.options.family]]
+
     def outcome(self, design: Design) -> np.ndarray:
         if self.options.family == "binomial":
             return self.indicator(design, self.response[0])
@@ -79,7 +120,7 @@ class Mixed(FormulaModel):
         }
         return self.twin_of(design, "mixed", offset=self.offset(design), **more) if self.link else None
 
-    def _fit_by_quadrature(self, design: Design, x: Matrix) -> Fit:
+    def _fit_by_quadrature(self, design: Design, x: Matrix) -> tuple[Fit, Predictor]:
         y, groups, clusters = self.outcome(design), design.values[self.group], len(design.levels[self.group])
         is_count, offset = self.options.family == "poisson", self.offset(design)
         if clusters < 2 or (clusters == len(y) and not is_count):
@@ -90,7 +131,7 @@ class Mixed(FormulaModel):
         is_between = (x.values == x.values[np.unique(groups, return_index=True)[1]][groups]).all(axis=0)
         df = np.where(is_between, clusters - is_between.sum(), len(y) - clusters - (~is_between).sum())
         message = "The clusters' variance is 0, so this is the fit without them."
-        return self.result(
+        fit = self.result(
             design,
             plain.back @ theta[:-1],
             plain.back @ inverse[:-1, :-1] @ plain.back.T,
@@ -98,10 +139,20 @@ class Mixed(FormulaModel):
             events=(Event("singular_fit", self.group.name, message),) * bool(abs(theta[-1]) < 1e-3),
             variance_components={f"{INTERCEPT} | {self.group.name}": float(theta[-1] ** 2)},
         )
+        back = block_diag(plain.back, 1)
+        coding = design.coding(self.offsets)
+        return fit, _OverClusters(coding, back @ theta, is_count, back @ inverse @ back.T, groups)
 
     def fit_design(self, design: Design, x: Matrix) -> Fit:
+        return self.fit_with_predictor(design)[0]
+
+    def fit_with_predictor(self, design: Design) -> tuple[Fit, Predictor]:
         if self.options.family != "gaussian":
-            return self._fit_by_quadrature(design, x)
+            return self._fit_by_quadrature(design, design.matrices["fixed"])
+        fit = self._fit_linear(design, design.matrices["fixed"])
+        return fit, LinearPredictor(fit, clusters=design.values[self.group])
+
+    def _fit_linear(self, design: Design, x: Matrix) -> Fit:
         z, group, clusters = design.matrices["random"], self.group.name, len(design.levels[self.group])
         if clusters < 2 or clusters * len(z.names) >= len(design.rows):
             raise AnalysisError(

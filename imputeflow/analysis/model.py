@@ -44,6 +44,7 @@ class Request:
     how_imputed: Any = None
     confidence: float = 0.95
     where: Expression | None = None
+    df: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,8 @@ class Presentation:
     has_large_sample_df: bool = False
     # Whether its fit to the observed data holds under MAR, and not only under MCAR.
     holds_under_mar: bool = False
+    # What its curves are of, where a result holds them.
+    curve: str = ""
 
 
 class AnalysisModel(ABC):
@@ -173,6 +176,11 @@ class AnalysisModel(ABC):
 
 
 MODELS: Registry[type[AnalysisModel]] = Registry("analysis model", "imputeflow.analyses", builtins.MODELS)
+
+
+def model_class_of(name: str, endpoint: Endpoint, key: Key) -> type[AnalysisModel]:
+    """`key` is the analysis's."""
+    return endpoint.adapted_model(MODELS.load(name, (*key, "model")))
 
 
 @cache

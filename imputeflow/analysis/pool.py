@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from imputeflow.analysis.balance import SetBalance
 from imputeflow.analysis.fits import Fits
 from imputeflow.analysis.function import as_fit
 from imputeflow.analysis.further import ArmCurve, Covariance, Subgroups
@@ -107,9 +108,32 @@ class Pooled:
     def _repr_html_(self) -> str:
         return renderer("pooled_html")(self)
 
-    def plot(self) -> "Figure":
-        """The report's forest plot: the pooled estimates, and those of the complete cases."""
-        return renderer("pooled_figure")(self)
+    def plot(self, kind: Literal["estimates", "balance", "curves"] = "estimates") -> "Figure":
+        """One of the report's figures.
+
+        Parameters
+        ----------
+        kind
+            "estimates" is the forest plot of the pooled estimates, beside those of the complete cases. "balance" has
+            the standardised differences before and after propensity weighting. "curves" has each group's survival or
+            cumulative incidence, with the numbers at risk.
+        """
+        return renderer("pooled_figure")(self, kind)
+
+    @cached_property
+    def balance_over_sets(self) -> SetBalance | None:
+        each = [fit.balance for fit in self._stack.fits if fit.balance]
+        return SetBalance.over(each) if each else None
+
+    @property
+    def balance(self) -> pd.DataFrame | None:
+        """Under propensity weights: each term's standardised difference before and after, and the worst in any set."""
+        return self.balance_over_sets and self.balance_over_sets.terms_frame()
+
+    @property
+    def propensity(self) -> pd.DataFrame | None:
+        """Under propensity weights: each exposure level's size, effective size and range of scores."""
+        return self.balance_over_sets and self.balance_over_sets.exposures_frame()
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -150,7 +174,7 @@ class Pooled:
         return self.by_subgroup and self.by_subgroup.interactions_frame()
 
     @cached_property
-    def _curves(self) -> dict[str, ArmCurve] | None:
+    def curves_by_group(self) -> dict[str, ArmCurve] | None:
         source = self._stack.source
         if source is not None and source.analysis.is_pooled and not source.sets:
             raise PlanError("Curves are pooled from the sets, so they need one call of `analyse`.")
@@ -158,21 +182,20 @@ class Pooled:
 
     @property
     def curves(self) -> pd.DataFrame | None:
-        """Of a time to an event: each arm's pooled Kaplan-Meier curve, with a row for each time."""
-        if self._curves is None:
+        """Of a time to an event: each arm's or group's pooled curve, with a row for each time."""
+        if self.curves_by_group is None:
             return None
-        frames = (
-            pd.DataFrame({"arm": arm} | each.model_dump(exclude={"median"}))
-            for arm, each in self._curves.items()
-        )
-        return pd.concat(frames, ignore_index=True).rename(columns={"times": "time"})
+        frames = {arm: each.to_frame() for arm, each in self.curves_by_group.items()}
+        return pd.concat(frames, names=["arm"]).reset_index("arm").reset_index(drop=True)
 
     @property
     def medians(self) -> pd.DataFrame | None:
         """Where each of those curves, and its limits, first fall to one half."""
-        if self._curves is None:
+        rows = {
+            arm: each.median.model_dump() for arm, each in (self.curves_by_group or {}).items() if each.median
+        }
+        if not rows:
             return None
-        rows = {arm: each.median.model_dump() for arm, each in self._curves.items()}
         return pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("arm")
 
     @property

@@ -47,7 +47,7 @@ def sets_for(analysis: Analysis, sets: ImputedSets) -> tuple[ImputedSets, tuple[
 
 
 def _asked(plan: AnalysisPlan, sets: ImputedSets) -> tuple[object, ...]:
-    return Demand.of(settled(plan, sets.dataset, ()), (), sets.dataset.frame.columns).asked
+    return Demand.of(settled(plan, sets.dataset, ()), (), sets.dataset).asked
 
 
 def _refuse_if_unsuited(analysis: Analysis, sets: ImputedSets) -> None:

@@ -1,20 +1,23 @@
-"""What the models with a formula share: their design, weights, robust errors and likelihood fits."""
+"""What the models with a formula share: their design, weights, robust errors and margins."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
-from imputeflow.analysis.margins import Margin, MarginPlan, consequences_of, with_margins
+from imputeflow.analysis import propensity
+from imputeflow.analysis.balance import SetBalance
+from imputeflow.analysis.margin_variance import with_margins
+from imputeflow.analysis.margins import SCALES, Margin, MarginPlan, MarginScale, consequences_of
 from imputeflow.analysis.model import AnalysisModel, Comparators, Request, Twin
+from imputeflow.analysis.predictors import Predictor
+from imputeflow.analysis.propensity import Propensity, Weighting
 from imputeflow.analysis.survey import Linearised, Replicated, Survey
-from imputeflow.analysis.variance import Clustered, Robust, Variance
+from imputeflow.analysis.variance import Clustered, Robust, Scores, Variance
 from imputeflow.data.kinds import kind_of
 from imputeflow.errors import (
     AnalysisError,
@@ -28,12 +31,12 @@ from imputeflow.errors import (
 from imputeflow.events import Event
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.design import Design, Matrix, design_for
-from imputeflow.numerics.scaled import Scaled
 from imputeflow.numerics.solve import Basis
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.plan.expression import GROUPED_BINOMIAL, Expression
 from imputeflow.plan.formula import Factor, parse_formula, parse_formula_expression, term_name
 from imputeflow.plan.formula import Term as FormulaTerm
+from imputeflow.plan.propensity import PropensityPlan
 from imputeflow.plan.survey import SurveyPlan
 from imputeflow.pooling.fit import Fit, Link, Term
 from imputeflow.section import Section
@@ -49,6 +52,10 @@ class RegressionOptions(Section):
     margins: dict[str, MarginPlan] = {}
 
 
+class WeightingOptions(RegressionOptions):
+    propensity: PropensityPlan | None = None
+
+
 class FormulaModel(AnalysisModel):
     Options: ClassVar[type[Section]] = RegressionOptions
     title: ClassVar[str]
@@ -59,6 +66,10 @@ class FormulaModel(AnalysisModel):
     absorbs_intercept: ClassVar[bool] = False
     # None where a row's mean is not a function of one linear predictor.
     link: Link | None = "identity"
+    # Whether it overrides `fit_with_predictor`.
+    has_margins: ClassVar[bool] = False
+    # Whether its errors are a sandwich whatever the options say.
+    is_always_robust: ClassVar[bool] = False
     # What to use in place of (1 | group).
     clustering: ClassVar[str] = "`cluster: {}` for robust standard errors"
 
@@ -72,26 +83,57 @@ class FormulaModel(AnalysisModel):
         self._check_forms(formula_key)
         self.response = [self.factor_of(expression) for expression in formula.response]
         self.offsets = [self.factor_of(expression) for expression in formula.offsets]
+        self.strata = [self.factor_of(expression, categorical=True) for expression in formula.strata]
+        self.propensity = self._propensity(request)
         errors = self._choose_variance(request)
         has_intercept = formula.intercept or self.absorbs_intercept
         self.sides: dict[str, Sequence[FormulaTerm]] = {"fixed": [()] * has_intercept + list(formula.terms)}
-        if not formula.terms and (not has_intercept or "Surv" in self.allows):
+        if not formula.terms and (not has_intercept or "strata" in self.allows):
             raise PlanError(
                 f"The formula has no term to estimate. Write it as '{self.example}'.", formula_key
             )
         self.others = [*self.response, *self.offsets, *filter(None, [self.weights, self.cluster])]
         self.others += [self.factor_of(each) for each in (formula.entry, formula.trials) if each]
-        self.text = self.title + (f", weighted by {self.weights.name}" if self.weights else "") + errors
+        self.others += self.strata
+        self.text = self.title + (f", weighted by {self.weights.name}" if self.weights else "")
+        if self.propensity:
+            self.sides[propensity.SIDE] = [(), *self.propensity.formula.terms]
+            self.others.append(self.propensity.exposure)
+            self.text += f", with {self.propensity.text}"
+            errors = errors.replace(", with ", ", and ", 1) + " that allow for the weights' estimation"
+        self.text += errors
         self.margins = self._margins(request)
+
+    def _propensity(self, request: Request) -> Propensity | None:
+        if (plan := getattr(self.options, "propensity", None)) is None:
+            return None
+        key = (*self.key, "propensity")
+        if getattr(self.options, "robust", None) is False:
+            raise PlanError("Propensity weights need robust errors. Remove this key.", (*self.key, "robust"))
+        if getattr(self.options, "firth", False):
+            raise PlanError(
+                "Firth's penalty does not go with propensity weights. Remove one of the two.", key
+            )
+        if self.formula.trials or self.formula.entry:
+            form = "cbind()" if self.formula.trials else "Surv(start, stop, event)"
+            raise PlanError(f"A propensity is a subject's. Give one row for each, in place of {form}.", key)
+        return Propensity(plan, self.formula, request.dataset, key)
+
+    @property
+    def margin_scale(self) -> MarginScale:
+        return SCALES[self.link or "identity"]
 
     def _margins(self, request: Request) -> dict[str, Margin]:
         plans, key = getattr(self.options, "margins", {}), (*self.key, "margins")
         self._margins_columns: list[str] = []
         if not plans:
             return {}
-        if self.link is None or "offset" not in self.allows:
-            raise PlanError("Margins need a linear, logistic, Poisson or negative binomial model.", key)
-        factors = [*(factor for term in self.formula.terms for factor in term), *self.offsets]
+        if not self.has_margins:
+            raise PlanError("Margins need a linear, logistic, count, Cox, GEE or mixed model.", key)
+        if self.formula.trials or self.formula.entry:
+            form = "cbind()" if self.formula.trials else "Surv(start, stop, event)"
+            raise PlanError(f"Margins average over subjects. Give a row for each, in place of {form}.", key)
+        factors = [*(factor for term in self.formula.terms for factor in term), *self.offsets, *self.strata]
         found = {
             name: consequences_of(each, factors, request.dataset, (*key, name))
             for name, each in plans.items()
@@ -102,7 +144,7 @@ class FormulaModel(AnalysisModel):
             rows = table_of(request.dataset, request.where.columns).select(request.where)
             observed.selected = rows.selected if not rows.undecided else observed.selected
         return {
-            name: Margin(name, plan, factors, found[name], observed, self.link, (*key, name))
+            name: Margin(name, plan, factors, found[name], observed, self.margin_scale, (*key, name))
             for name, plan in plans.items()
         }
 
@@ -113,11 +155,12 @@ class FormulaModel(AnalysisModel):
         robust, survey = (getattr(self.options, option, None) for option in ("robust", "survey"))
         if self.cluster and robust is False:
             raise PlanError("`cluster` asks for robust errors. Remove one of the two.", (*self.key, "robust"))
-        self.robust: bool = bool(self.weights or self.cluster or survey) if robust is None else robust
+        needs_sandwich = self.weights or self.cluster or survey or self.propensity or self.is_always_robust
+        self.robust: bool = bool(needs_sandwich) if robust is None else robust
         self.variance = Clustered(self.cluster) if self.cluster else Robust() if self.robust else Variance()
         if survey is None:
             clustered = f" clustered by {self.cluster.name}" if self.cluster else ""
-            return ", with robust standard errors" * self.robust + clustered
+            return f", with robust standard errors{clustered}" if self.robust else ""
         if self.weights or self.cluster or robust is not None:
             problem = "It replaces the analysis's `weights`, `cluster` and `robust`. Remove those."
             raise PlanError(problem, (*self.key, "survey"))
@@ -131,7 +174,10 @@ class FormulaModel(AnalysisModel):
     def columns(self) -> Sequence[str]:  # type: ignore[override]
         named = (name for factor in self.others for name in factor.expression.columns)
         design = self.variance.columns if isinstance(self.variance, Survey) else ()
-        return tuple(dict.fromkeys([*self.formula.columns, *named, *design, *self._margins_columns]))
+        confounders = self.propensity.formula.columns if self.propensity else ()
+        return tuple(
+            dict.fromkeys([*self.formula.columns, *named, *confounders, *design, *self._margins_columns])
+        )
 
     @property
     def factors(self) -> list[Factor]:
@@ -146,7 +192,11 @@ class FormulaModel(AnalysisModel):
         formula = self.formula
         instead = self.clustering.format(formula.random and formula.random.group)
         for form, used, remedy in (
-            ("Surv", len(formula.response) == 2, "Surv() needs `model: cox`."),
+            (
+                "Surv",
+                len(formula.response) == 2,
+                "Surv() needs `model: cox`, `kaplan_meier` or `cumulative_incidence`.",
+            ),
             ("cbind", formula.trials, "cbind() needs `model: logistic`."),
             ("strata", formula.strata, "strata() needs `model: cox`."),
             ("random", formula.random, f"This model takes no random effects. Use {instead}."),
@@ -212,7 +262,29 @@ class FormulaModel(AnalysisModel):
             raise AnalysisError(f"No row has a value for every column of the model. {remedy}")
         if isinstance(self.variance, Survey):
             self.variance.read(table, design)
+        self._fit_propensity(design)
         return design
+
+    def _fit_propensity(self, design: Design) -> None:
+        if self.propensity:
+            design.cache[Weighting] = self.propensity.weighting(design, self.sampling_weights(design))
+
+    def weighting(self, design: Design) -> Weighting | None:
+        return design.cache[Weighting] if self.propensity else None
+
+    def reweighted(self, design: Design, weights: np.ndarray) -> Design:
+        """With other sampling weights, and the propensities that follow from them."""
+        other = copy(design)
+        other.values = design.values | {cast(Factor, self.weights): weights}
+        other.cache = dict(design.cache)
+        self._fit_propensity(other)
+        return other
+
+    def sandwich(self, design: Design, inverse: np.ndarray, scores: Scores, scale: Any = 1) -> np.ndarray:
+        """The covariance by this analysis's variance, with what the estimation of any propensity weights adds."""
+        if weighting := self.weighting(design):
+            return self.variance.covariance(design, inverse, lambda: weighting.corrected(scores()), scale)
+        return self.variance.covariance(design, inverse, scores, scale)
 
     def fit(self, table: Table) -> Fit:
         design = self.design(table)
@@ -220,34 +292,33 @@ class FormulaModel(AnalysisModel):
         fit = self._with_margins(table, design)
         if isinstance(self.variance, Replicated):
             covariance = self.variance.refitted(
-                design, fit.estimates, partial(self._reweighted, table, design)
+                design,
+                fit.estimates,
+                lambda weights: self._with_margins(table, self.reweighted(design, weights)).estimates,
             )
             fit = replace(fit, covariance=covariance, contrast_df=None)
         events = (*design.events, *doubts, *self._event_level(design))
+        if self.propensity and (weighting := self.weighting(design)):
+            events += tuple(self.propensity.events(design, weighting))
+            fit = replace(fit, balance=self.propensity.balance(design, weighting))
         return replace(fit, events=(*events, *fit.events)) if events else fit
 
+    def review(self, fits: Sequence[Fit]) -> Iterable[Event]:
+        return SetBalance.over([fit.balance for fit in fits]).events() if self.propensity and fits else ()
+
     def _with_margins(self, table: Table, design: Design) -> Fit:
-        fit = self.fit_design(design, design.matrices["fixed"])
         if not self.margins:
-            return fit
+            return self.fit_design(design, design.matrices["fixed"])
+        fit, predictor = self.fit_with_predictor(design)
+        weighting = self.weighting(design)
+        weights = weighting.target_weights if weighting else self.row_weights(design)
+        margins = self.margins.values()
+        averages = [each for margin in margins for each in margin.averages(predictor, table, design, weights)]
+        terms = [term for margin in margins for term in margin.terms]
+        return with_margins(fit, terms, averages, predictor, design, self.variance, weighting)
 
-        def covariance_with(parts: np.ndarray) -> np.ndarray:
-            """Under the model, its errors are unrelated to the rows' parts. Replicates give their own covariance."""
-            if not self.robust or isinstance(self.variance, Replicated):
-                return block_diag(fit.covariance, parts.T @ parts)
-            both = np.column_stack([self.influences(design), parts])
-            return self.variance.covariance(design, np.eye(both.shape[1]), lambda: both)
-
-        return with_margins(fit, self.margins, table, design, self.row_weights(design), covariance_with)
-
-    def influences(self, design: Design) -> np.ndarray:
-        """Each row's on each coefficient, in a model that has margins."""
-        raise PlanError("This model has no margins with robust errors.", (*self.key, "margins"))
-
-    def _reweighted(self, table: Table, design: Design, weights: np.ndarray) -> np.ndarray:
-        other = copy(design)
-        other.values = design.values | {cast(Factor, self.weights): weights}
-        return self._with_margins(table, other).estimates
+    def fit_with_predictor(self, design: Design) -> tuple[Fit, Predictor]:
+        raise NotImplementedError
 
     def comparators(self, observed: Table, sets: ImputedSets) -> Comparators:
         return {"complete_case": lambda: self.fit_some(observed, observed)}
@@ -286,12 +357,17 @@ class FormulaModel(AnalysisModel):
 
     def terms(self, design: Design) -> list[Term]:
         terms = []
-        for name, parts in zip(design.matrices["fixed"].names, design.parts["fixed"], strict=True):
-            columns = tuple(dict.fromkeys(each for factor, _ in parts for each in factor.expression.columns))
-            plain = tuple((factor.column, design.level(factor, at)) for factor, at in parts if factor.column)
-            effect = Term(
-                name, "effect", self.scale, columns=columns, factors=plain * (len(plain) == len(parts))
+        described = zip(
+            design.matrices["fixed"].names,
+            design.parts["fixed"],
+            design.described_parts("fixed"),
+            strict=True,
+        )
+        for name, factors, parts in described:
+            columns = tuple(
+                dict.fromkeys(each for factor, _ in factors for each in factor.expression.columns)
             )
+            effect = Term(name, "effect", self.scale, columns=columns, parts=parts)
             terms.append(effect if parts else Term(name, "nuisance"))
         return terms
 
@@ -321,7 +397,7 @@ class FormulaModel(AnalysisModel):
         for factor in (*self.others, *(factor for term in self.formula.terms for factor in term)):
             alone = Design(observed, {}, [factor])
             if factor == self.weights:
-                self.row_weights(alone)
+                self.sampling_weights(alone)
             if factor in self.offsets:
                 self.numbers(alone, factor)
         if len((responses := Design(observed, {}, self.response)).rows):
@@ -385,7 +461,20 @@ class FormulaModel(AnalysisModel):
     def offset(self, design: Design) -> Any:
         return sum(self.numbers(design, factor) for factor in self.offsets)
 
+    @property
+    def is_weighted(self) -> bool:
+        return bool(self.weights or self.propensity)
+
     def row_weights(self, design: Design) -> np.ndarray | None:
+        """The sampling weights, times any propensity weights."""
+        weighting = self.weighting(design)
+        return weighting.weights if weighting else self.sampling_weights(design)
+
+    def weights_or_ones(self, design: Design) -> np.ndarray:
+        weights = self.row_weights(design)
+        return np.ones(len(design.rows)) if weights is None else weights
+
+    def sampling_weights(self, design: Design) -> np.ndarray | None:
         if self.weights is None:
             return None
         weights = self.numbers(design, self.weights)
@@ -396,62 +485,3 @@ class FormulaModel(AnalysisModel):
             )
         # Robust errors do not depend on the weights' scale, and the solver's tolerances then do not either.
         return weights / weights.mean() if self.robust and len(weights) else weights
-
-
-class NestedModel(FormulaModel):
-    """A model whose likelihood can be evaluated at any parameters, as the D3 test needs."""
-
-    @abstractmethod
-    def parameters(self, design: Design, x: Matrix) -> np.ndarray:
-        """Every parameter at the maximum of the likelihood."""
-
-    @abstractmethod
-    def log_likelihood(self, design: Design, x: Matrix, parameters: np.ndarray) -> float: ...
-
-    def design_columns(self, design: Design, terms: Sequence[str]) -> Sequence[str]:
-        """The design columns whose removal sets exactly these terms to zero, if there are such."""
-        return [term for term in terms if term in design.matrices["fixed"].names]
-
-
-class LikelihoodModel(NestedModel):
-    """A model fitted by Newton's method. Parameters after the named terms are not reported."""
-
-    @abstractmethod
-    def likelihood(self, design: Design, x: Matrix) -> Scaled[Any]: ...
-
-    @property
-    def has_normal_limits(self) -> bool:  # type: ignore[override]
-        return not self.variance.counts_units
-
-    def weights_or_ones(self, design: Design) -> np.ndarray:
-        weights = self.row_weights(design)
-        return np.ones(len(design.rows)) if weights is None else weights
-
-    def information_count(self, design: Design) -> int:
-        """What the complete-data df are counted from."""
-        return len(design.rows)
-
-    def fit_design(self, design: Design, x: Matrix) -> Fit:
-        likelihood = self.likelihood(design, x)
-        return self.summarise(design, likelihood, *likelihood.maximise())
-
-    def influences(self, design: Design) -> np.ndarray:
-        likelihood = self.likelihood(design, design.matrices["fixed"])
-        inverse = likelihood.maximise()[1]
-        return likelihood.family.scores() @ inverse @ likelihood.back[: len(self.description(design).terms)].T
-
-    def summarise(
-        self, design: Design, likelihood: Scaled[Any], theta: np.ndarray, inverse: np.ndarray
-    ) -> Fit:
-        covariance = self.variance.covariance(design, inverse, likelihood.family.scores)
-        back = likelihood.back[: len(self.description(design).terms)]
-        df = self.variance.df(design, max(self.information_count(design) - len(back), 1))
-        return self.result(design, back @ theta, back @ covariance @ back.T, df)
-
-    def parameters(self, design: Design, x: Matrix) -> np.ndarray:
-        likelihood = self.likelihood(design, x)
-        return likelihood.back @ likelihood.maximise()[0]
-
-    def log_likelihood(self, design: Design, x: Matrix, parameters: np.ndarray) -> float:
-        likelihood = self.likelihood(design, x)
-        return float(likelihood.family.evaluate(np.linalg.solve(likelihood.back, parameters)))

@@ -15,6 +15,17 @@ from imputeflow.plan.expression import Expression, parse_expression
 from imputeflow.section import Key
 
 
+def columns_behind(dataset: Dataset, names: Iterable[str]) -> set[str]:
+    """These columns, and all that they are derived from."""
+    found, waiting = set[str](), list(names)
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            if (column := dataset.columns.get(name)) and column.derived:
+                waiting += parse_expression(column.derived).columns
+    return found
+
+
 class Consequences:
     """Of setting the `chosen` columns, for a model that reads the `predictors`. `columns` are all that it needs."""
 

@@ -29,9 +29,7 @@ def check_sets(sets: Sequence[pd.DataFrame], analysis: "Analysis") -> list[Event
         for name in own
         if name not in (*analysis.model.subgroup_columns, *analysis.model.derived_columns)
     ]
-    demand = Demand.of(
-        analysis.plan.model_copy(update={"formula": analysis.formula}), analysis.key, frame.columns, own
-    )
+    demand = Demand.of(analysis.settled_plan, analysis.key, analysis.dataset, own)
     demand = replace(demand, subgroups=tuple(analysis.model.subgroup_columns))
     events = omissions(assumed, demand, analysis.dataset)
     # A plan's own analyses were checked before the sets were drawn, and a run lists both kinds of event.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from imputeflow.analysis.variance import Scores, Variance
+from imputeflow.analysis.variance import Scores, Totals, Variance
 from imputeflow.errors import AnalysisError, DataError, name_rows, name_some, require_columns
 from imputeflow.events import Event
 from imputeflow.numerics.design import Design
@@ -113,6 +113,14 @@ class Linearised(Survey):
         spread = (totals - means[sample.stratum]) * np.sqrt(sample.factors[sample.stratum])[:, None]
         return inverse @ (spread.T @ spread) @ inverse
 
+    def totals(self, design: Design) -> list[Totals]:
+        sample: _Sample = design.cache[_Sample]
+        clusters = sample.cluster[design.rows]
+        return [
+            Totals(clusters, sample.factors[sample.stratum]),
+            Totals(sample.stratum[clusters], -sample.factors / sample.sizes),
+        ]
+
     def _reached(self, design: Design, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How many clusters, and how many strata, each group's rows lie in."""
         sample: _Sample = design.cache[_Sample]
@@ -170,14 +178,21 @@ class Replicated(Survey):
     def refitted(
         self, design: Design, estimates: np.ndarray, refit: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
+        shifts = self.shifts(design, estimates, refit)
+        return shifts.T @ shifts
+
+    def shifts(
+        self, design: Design, estimates: np.ndarray, refit: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """A row of sqrt(c) (b_r - b) for each replicate."""
         assert self.plan.replicates
         shifts = []
         for name, weights in zip(self.replicates, design.cache[Replicated][0], strict=True):
             try:
-                shifts.append(refit(np.maximum(weights / (weights.mean() or 1), _LEAST_WEIGHT)) - estimates)
+                shifts.append(refit(np.maximum(weights, _LEAST_WEIGHT * (weights.mean() or 1))) - estimates)
             except AnalysisError as error:
                 raise AnalysisError(f"The replicate '{name}' cannot be fitted. {error}") from None
-        return self.plan.replicates.scale(len(shifts)) * np.transpose(shifts) @ shifts
+        return np.sqrt(self.plan.replicates.scale(len(shifts))) * np.array(shifts)
 
 
 def _sums(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,11 +14,22 @@ from imputeflow.plan.formula import Factor, Term
 Scores = Callable[[], np.ndarray]
 
 
+class Totals(NamedTuple):
+    """A part of a sandwich's variance: the sum over units of a factor times the square of the unit's total."""
+
+    unit_of_row: np.ndarray
+    factors: np.ndarray
+
+
 class Variance:
     """Model-based: the inverse information, times the `scale` where the model has one."""
 
     def covariance(self, design: Design, inverse: np.ndarray, scores: Scores, scale: Any = 1) -> np.ndarray:
         return inverse * scale
+
+    def totals(self, design: Design) -> list[Totals]:
+        """The sandwich in parts, for estimates that are too many to hold each row's influence on each."""
+        return [Totals(np.arange(len(design.rows)), np.ones(len(design.rows)))]
 
     def least_squares_factor(self, rows: int, coefficients: int) -> int:
         """Least squares scales the covariance by this over n - p."""
@@ -83,6 +94,10 @@ class Clustered(Variance):
         summed = np.zeros((count, len(inverse)))
         np.add.at(summed, design.values[self.cluster], scores())
         return count / (count - 1) * inverse @ (summed.T @ summed) @ inverse
+
+    def totals(self, design: Design) -> list[Totals]:
+        count = len(design.levels[self.cluster])
+        return [Totals(design.values[self.cluster], np.full(count, count / (count - 1)))]
 
     def least_squares_factor(self, rows: int, coefficients: int) -> int:
         return rows - 1

@@ -12,7 +12,7 @@ from imputeflow.errors import PlanError, suggest
 
 def demo(
     name: Annotated[
-        str, Parameter(help="The example: pbc, pmdd, estimands, adam, survival or survey.")
+        str, Parameter(help="The example: pbc, pmdd, estimands, adam, survival, survey or cohort.")
     ] = "pbc",
     /,
     *,

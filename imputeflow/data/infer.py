@@ -23,7 +23,7 @@ from imputeflow.data.words import are_clock_times
 from imputeflow.errors import DataError, PlanError, name_rows, name_some, require_columns
 from imputeflow.events import Event
 from imputeflow.plan import limits
-from imputeflow.plan.data import CATEGORICAL, NUMERIC, ColumnPlan, ColumnType, Level
+from imputeflow.plan.data import CATEGORICAL, NUMERIC, ColumnPlan, ColumnType, Level, label
 
 _MOST_INFERRED_LEVELS = 100
 _MOST_CLOCK_LEVELS = 8
@@ -158,6 +158,11 @@ def _column(
 ) -> Column:
     kind = kind_of(values)
     distinct = cache(lambda: pd.Series(words or values.unique(), dtype=values.dtype).dropna())
+    if declared := plan.value_labels:
+        values_held = [*(plan.levels or ()), *distinct().tolist()]
+        value_labels = value_labels | {
+            each: declared[label(each)] for each in values_held if label(each) in declared
+        }
     if plan.type is None and plan.levels is not None:
         column_type: ColumnType = "binary" if len(plan.levels) == 2 else "nominal"
     else:

@@ -4,28 +4,35 @@ import ast
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
+from imputeflow.data.dataset import Dataset
+from imputeflow.data.formulas import competing_conditions
 from imputeflow.imputation.assumptions import spelled
+from imputeflow.imputation.confounding import with_confounders
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.brackets import pieces_of
 from imputeflow.plan.expression import Expression
 from imputeflow.plan.formula import Factor, Formula, Term, parse_formula, parse_formula_expression
+from imputeflow.plan.propensity import PropensityPlan
 from imputeflow.plan.survey import SurveyPlan
 from imputeflow.section import Key, parse_section
 
 _FAMILIES = {
     **{name: name for name in ("linear", "logistic", "probit", "multinomial", "ordinal", "cox")},
     **{name: name for name in ("gamma", "zero_inflated")},
-    **dict.fromkeys(("mean", "gaussian", "quantile"), "linear"),
+    **dict.fromkeys(("mean", "median", "total", "gaussian", "quantile"), "linear"),
+    **dict.fromkeys(("kaplan_meier", "cumulative_incidence"), "cox"),
     **dict.fromkeys(("proportion", "binomial"), "logistic"),
     **dict.fromkeys(("poisson", "negative_binomial"), "count"),
 }
+# Their formula names groups, however those are coded.
+_BY_GROUP = ("mean", "proportion", "median", "total", "kaplan_meier", "cumulative_incidence")
 
 
 @dataclass(frozen=True)
 class Demand:
     """What one analysis requires of the imputation model.
 
-    In `formula`, the groups of a mean are factors, however they are coded.
+    In `formula`, the groups of a mean or a curve are factors, and the terms include those of any propensity.
 
     `family` names the likelihood of one row, or the one that it borrows. `extra_columns` are those that a model reads
     beside its formula.
@@ -45,14 +52,16 @@ class Demand:
     # The columns in whose levels the analysis is repeated.
     subgroups: tuple[str, ...] = ()
     replicates: tuple[str, ...] = ()
+    # The events of the other causes, each of which has a Cox model of the same terms.
+    competing: tuple[Expression, ...] = ()
 
     @classmethod
-    def of(cls, plan: AnalysisPlan, key: Key, known: Collection[str], own: Collection[str] = ()) -> "Demand":
-        """`known` are the table's columns, and `own` those that a model reads if it has no formula.
+    def of(cls, plan: AnalysisPlan, key: Key, dataset: Dataset, own: Collection[str] = ()) -> "Demand":
+        """`own` are the columns that a model reads if it has no formula.
 
         A faulty option is left for the analysis to refuse.
         """
-
+        known = dataset.frame.columns
         options, idle, replicates = plan.options, [], []
         if options.get("survey") is not None:
             survey = parse_section(SurveyPlan, options["survey"], (*key, "survey"))
@@ -68,28 +77,50 @@ class Demand:
             return parsed if parsed.columns and set(parsed.columns) <= set(known) else None
 
         formula = parse_formula(plan.formula, (*key, "formula")) if plan.formula else None
-        if formula and plan.model in ("mean", "proportion"):
-            groups = [tuple(map(as_levels, term)) for term in formula.terms]
-            singles = [(factor,) for term in groups for factor in term]
-            formula = replace(formula, terms=tuple(dict.fromkeys([*singles, *groups])))
+        where = parse_formula_expression(plan.where, (*key, "where")) if plan.where else None
+        family = str(plan.options.get("family", "gaussian")) if plan.model in ("gee", "mixed") else plan.model
+        groups = formula.terms if formula and plan.model in _BY_GROUP else ()
+        if formula and "~" in formula.text and plan.options.get("propensity") is not None:
+            section = (*key, "propensity")
+            propensity = parse_section(PropensityPlan, plan.options["propensity"], section).parsed(section)
+            formula = with_confounders(formula, propensity, dataset, _FAMILIES.get(family), where)
+        if formula and groups:
+            by_level = [tuple(map(as_levels, term)) for term in groups]
+            singles = [(factor,) for term in by_level for factor in term]
+            others = [term for term in formula.terms if term not in groups]
+            formula = replace(formula, terms=tuple(dict.fromkeys([*singles, *by_level, *others])))
         # With `robust: false` the weights are precisions, and say nothing of who was sampled.
         weights = option("weights") if plan.options.get("robust") is not False else None
         further = [each for each in (formula.entry, formula.trials) if each] if formula else []
-        family = str(plan.options.get("family", "gaussian")) if plan.model in ("gee", "mixed") else plan.model
         cluster, strata = option("cluster"), option("strata") if plan.options.get("survey") else None
         return cls(
             f"Analysis '{key[-1]}'" if key else "The analysis",
-            plan.model,
+            "quantile" if plan.model == "median" else plan.model,
             _FAMILIES.get(family),
             formula,
             Factor(weights.text, weights) if weights else None,
             formula.random.group if formula and formula.random else cluster.columns[0] if cluster else None,
-            parse_formula_expression(plan.where, (*key, "where")) if plan.where else None,
+            where,
             tuple(name for each in further for name in each.columns) if formula else tuple(map(str, own)),
             sampling_strata=as_levels(Factor(strata.text, strata)) if strata else None,
             idle_columns=tuple(idle),
             replicates=tuple(replicates),
+            competing=competing_conditions(plan, (*key, "competing")),
         )
+
+    @property
+    def by_cause(self) -> list["Demand"]:
+        """Itself, and the same of each competing cause. Their likelihoods multiply (Bartlett and Taylor 2016)."""
+        if (formula := self.formula) is None or len(formula.response) != 2:
+            return [self]
+        demands, time, right_side = [self], formula.response[0], pieces_of(formula.text, "~")[1:]
+        for cause in self.competing:
+            times = ", ".join(each.text for each in (formula.entry, time) if each)
+            text = " ~ ".join([f"Surv({times}, {cause.text})", *right_side])
+            demands.append(
+                replace(self, formula=replace(formula, text=text, response=(time, cause)), competing=())
+            )
+        return demands
 
     @property
     def response(self) -> list[Factor]:
@@ -164,14 +195,18 @@ class Demand:
             *(each and spelled((each,)) for each in (self.weights, self.subgroup)),
             self.cluster,
             self.replicates,
+            frozenset(cause.text for cause in self.competing),
         )
 
     @property
     def columns(self) -> list[str]:
         """The columns of the response, the terms and the strata."""
         terms = [self.response, self.strata, *self.covariate_terms, *self.slopes]
+        causes = (name for cause in self.competing for name in cause.columns)
         return list(
-            dict.fromkeys([*(name for term in terms for name in columns_of(term)), *self.extra_columns])
+            dict.fromkeys(
+                [*(name for term in terms for name in columns_of(term)), *self.extra_columns, *causes]
+            )
         )
 
     def within(self, by: Collection[str]) -> "Demand":

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,11 +31,13 @@ class Problem:
     # Marks the rows that models may be fitted to, where that is not all of them.
     learning_rows: np.ndarray | None = None
 
-    @property
+    @cached_property
     def demands(self) -> dict[str, Demand]:
-        known = self.dataset.frame.columns
         own = self.endpoint.analysed_columns
-        return {name: Demand.of(plan, ("analyses", name), known, own) for name, plan in self.analyses.items()}
+        return {
+            name: Demand.of(plan, ("analyses", name), self.dataset, own)
+            for name, plan in self.analyses.items()
+        }
 
     @property
     def usable_columns(self) -> list[str]:

@@ -28,7 +28,8 @@ def omissions(assumed: Assumptions, demand: Demand, dataset: Dataset) -> list[Ev
 
     An analysis that reads no imputed column gets none. The table may be incomplete.
     """
-    return list(dict.fromkeys(_Check(assumed, demand, dataset).events()))
+    checks = (_Check(assumed, each, dataset) for each in demand.by_cause)
+    return list(dict.fromkeys(event for check in checks for event in check.events()))
 
 
 @cache

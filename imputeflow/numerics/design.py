@@ -18,6 +18,7 @@ from imputeflow.numerics.table import Table
 from imputeflow.plan.data import label
 from imputeflow.plan.formula import Factor, Term, term_name
 from imputeflow.plan.values import ValueLabels, as_written, codes_of
+from imputeflow.term_parts import Part
 
 INTERCEPT = "Intercept"
 _MOST_COLUMNS = 5000
@@ -61,9 +62,11 @@ class Design:
             self._encode(factor, values[self.rows], table)
         self.events += _codes_as_numbers(table, [factor for factor in in_terms if factor not in self.levels])
         self._truths = {
-            factor for factor in in_terms if factor not in self.levels and _is_truth(factor, table)
+            factor for factor in in_terms if factor not in self.levels and is_truth(factor, table)
         }
         self.parts: dict[str, list[_Parts]] = {}
+        # For each column, the factors that it compares with their first level.
+        self._references: dict[str, list[set[Factor]]] = {side: [] for side in sides}
         # The factors that some term codes against their first level.
         self.with_reference: list[Factor] = []
         self.matrices = {side: self._build(side, terms) for side, terms in sides.items()}
@@ -107,6 +110,18 @@ class Design:
     def level(self, factor: Factor, position: int | None) -> str | None:
         return None if position is None else self.levels.get(factor, ("False", "True"))[position]
 
+    def described_parts(self, side: str) -> list[tuple[Part, ...]]:
+        """Of each column of that side's matrix."""
+        references = self._references[side]
+        return [
+            tuple(self._described(factor, at, factor in own) for factor, at in parts)
+            for parts, own in zip(self.parts[side], references, strict=True)
+        ]
+
+    def _described(self, factor: Factor, position: int | None, has_reference: bool) -> Part:
+        reference = self.level(factor, 0) if has_reference and position is not None else None
+        return Part(factor.name, factor.column, self.level(factor, position), reference)
+
     def _encode(self, factor: Factor, values: np.ndarray, table: Table) -> None:
         dtype = table.dataset.frame[factor.column].dtype if factor.column else None
         if values.dtype == float and not factor.categorical and not isinstance(dtype, pd.CategoricalDtype):
@@ -137,8 +152,8 @@ class Design:
         if factor.labels:
             self.levels[factor] = [factor.labels[int(level)] for level in levels]
             return
-        is_truth = len(levels) <= 2 and _is_truth(factor, table)
-        self.levels[factor] = [label(bool(level) if is_truth else level) for level in _written(levels)]
+        holds_truths = len(levels) <= 2 and is_truth(factor, table)
+        self.levels[factor] = [label(bool(level) if holds_truths else level) for level in _written(levels)]
 
     def _build(self, side: str, terms: Sequence[Term]) -> Matrix:
         columns: list[_Parts] = []
@@ -157,6 +172,7 @@ class Design:
                     )
                 for choice in product(*reversed(choices)):
                     columns.append(tuple(part for part, _ in reversed(choice)))
+                    self._references[side].append({factor for factor, full in coding.items() if not full})
                     names.append(":".join(name for _, name in reversed(choice)) or INTERCEPT)
             groups[term_name(term) or INTERCEPT] = tuple(names[start:])
             if (whole := ":".join(factor.basis or factor.name for factor in term)) != term_name(term):
@@ -186,11 +202,11 @@ class Design:
         ]
         return list(named if full else named[1:])
 
-    def coding(self, offsets: Sequence[Factor]) -> "Coding":
+    def coding(self, offsets: Sequence[Factor], strata: Sequence[Factor] = ()) -> "Coding":
         used = {factor for parts in self.parts["fixed"] for factor, _ in parts}
         return Coding(
             self.parts["fixed"],
-            {each: self._indexes.get(each) for each in (*used, *offsets)},
+            {each: self._indexes.get(each) for each in (*used, *offsets, *strata)},
             offsets,
             self._labels,
         )
@@ -206,6 +222,10 @@ class Coding:
     labels: ValueLabels
 
     def __call__(self, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
+        return self.matrix(self.values(frame), len(frame))
+
+    def values(self, frame: pd.DataFrame) -> dict[Factor, np.ndarray]:
+        """As `Design.values` holds them."""
         values = {}
         for factor, levels in self.levels.items():
             held = factor.expression.evaluate(frame, self.labels)
@@ -214,7 +234,10 @@ class Coding:
                 raise DataError(
                     f"{factor.name} has no value that the fit knows in {name_rows(wrong)}. Correct that."
                 )
-        columns = [np.broadcast_to(_column(values, parts), len(frame)) for parts in self.parts]
+        return values
+
+    def matrix(self, values: Mapping[Factor, np.ndarray], rows: int) -> tuple[np.ndarray, Any]:
+        columns = [np.broadcast_to(_column(values, parts), rows) for parts in self.parts]
         return np.column_stack(columns).astype(float), sum(values[factor] for factor in self.offsets)
 
 
@@ -279,7 +302,7 @@ def _evaluate(factor: Factor, table: Table, rows: np.ndarray | slice = slice(Non
     return table.evaluate(factor.expression, rows)
 
 
-def _is_truth(factor: Factor, table: Table) -> bool:
+def is_truth(factor: Factor, table: Table) -> bool:
     def is_boolean(values: pd.Series) -> bool:
         is_category = isinstance(values.dtype, pd.CategoricalDtype)
         return kind_of(pd.Series(values.dtype.categories) if is_category else values) == "boolean"

@@ -19,6 +19,12 @@ Family = TypeVar("Family", bound=Likelihood, covariant=True)
 Given = TypeVar("Given", bound=Likelihood)
 
 
+class Unbounded(AnalysisError):
+    """The likelihood rises for ever along the parameters that `names` lists."""
+
+    names: Sequence[str] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Scaled(Generic[Family]):
     """A likelihood in well-scaled parameters, which `back` takes to those that `names` lists."""
@@ -51,17 +57,19 @@ class Scaled(Generic[Family]):
         theta, inverse = self.maximise()
         return self.back @ theta, self.back @ inverse @ self.back.T
 
-    def _unbounded(self, direction: np.ndarray) -> AnalysisError:
+    def _unbounded(self, direction: np.ndarray) -> Unbounded:
         movement = np.abs(self.back @ direction) / np.linalg.norm(self.back, axis=1)
         moving = [
             name for name, size in zip(self.names, movement, strict=True) if size > 0.01 * movement.max()
         ]
         named = [name for name in moving if not name.endswith(INTERCEPT)] or moving
-        return AnalysisError(
+        error = Unbounded(
             f"There is no finite estimate of {name_some(named)}: the data are separated (a level or range "
             "has only one outcome) or hold no information on it. Merge rare levels or take the term out; "
             "a logistic model can use `firth: true`."
         )
+        error.names = named
+        return error
 
 
 def unscaled(family: Given, names: Sequence[str], start: np.ndarray | None = None) -> Scaled[Given]:

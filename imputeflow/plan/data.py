@@ -39,11 +39,18 @@ class ColumnPlan(Section):
     otherwise: Level | None = None
     derived: str | None = None
     label: str | None = None
+    # The words for each value, by the value as text, since JSON has no other keys.
+    value_labels: dict[str, str] | None = None
     # Replaces, for this column, both the usual spellings of "missing" and `data.na_values`.
     na_values: Codes | None = None
     # Real values, although they look like codes for missing or are labelled as such.
     not_missing: Codes | None = None
     date_format: str | None = None
+
+    @field_validator("value_labels", mode="before")
+    @classmethod
+    def _values_as_text(cls, given: Any) -> Any:
+        return {label(value): words for value, words in given.items()} if isinstance(given, dict) else given
 
     @field_validator("date_format")
     @classmethod

@@ -23,6 +23,7 @@ from imputeflow.plan.gates import GatesPlan, NotifyPlan
 from imputeflow.plan.imputation import ImputationPlan
 from imputeflow.plan.nonresponse import NonresponsePlan
 from imputeflow.plan.submission import SubmissionPlan
+from imputeflow.plan.table_one import TableOnePlan
 from imputeflow.registry import Registry
 from imputeflow.section import Key, Section, parse_section
 
@@ -51,6 +52,7 @@ class Plan(Section):
     endpoint: Endpoint = Field(default=PLAIN_TABLE, alias="trial")
     imputation: ImputationPlan = Field(default=ImputationPlan(), validate_default=True)
     analyses: dict[str, AnalysisPlan] = {}
+    table_one: TableOnePlan | None = None
     sensitivity: Any = None
     nonresponse: NonresponsePlan | None = None
     gates: GatesPlan | None = None

@@ -10,6 +10,7 @@ from scipy.special import expit
 from imputeflow.errors import AnalysisError, PlanError, suggest
 from imputeflow.events import Event
 from imputeflow.results import TermDetails
+from imputeflow.term_parts import Part
 
 # A proportion is a share of rows; a probability is a model's prediction. They differ in their intervals.
 # A log mean is that of a geometric mean. A term on the scale "none" has a test, and no estimate.
@@ -22,7 +23,7 @@ class Term:
     """What an estimate is of. An effect is what the analysis is for; a mean, such as one arm's, stands beside it.
 
     A term of arms has its `arm`, and its `visit` unless it averages over them. A formula's term has the `columns`
-    that it reads; if it is a product of plain columns, `factors` gives each of them, with a category's level.
+    that it reads, and is the product of its `parts`. A margin's or a curve's one part is its group.
     A margin's estimate is held, and pooled, on the scale `pooled_on`; its results are turned back.
     """
 
@@ -32,13 +33,18 @@ class Term:
     arm: str | None = None
     visit: str | None = None
     columns: tuple[str, ...] = ()
-    factors: tuple[tuple[str, str | None], ...] = ()
+    parts: tuple[Part, ...] = ()
     pooled_on: Literal["logit", "log", "log_ratio"] | None = None
     # What it is called, where that is not what its model's coefficients are: a "risk difference", say.
     measure: str | None = None
     # The arm that `arm` is compared with.
     reference: str | None = None
     is_average: bool = False
+    # The level of the response whose equation it is in, where each level has one.
+    outcome: Part | None = None
+    # The name of the margin that it belongs to; and the time at which a margin or a curve is read.
+    margin: str | None = None
+    time: str | None = None
 
     @classmethod
     def of_arm(cls, arm: str, reference: str | None, scale: Scale, visit: str | None = None) -> Self:
@@ -49,6 +55,13 @@ class Term:
         return cls(label, "mean" if reference is None else "effect", scale, arm, visit, reference=reference)
 
     @property
+    def factors(self) -> tuple[tuple[str, str | None], ...]:
+        """Of a coefficient of plain columns: each of them, with a category's level."""
+        plain = tuple((part.column, part.level) for part in self.parts if part.column)
+        is_coefficient = self.columns and self.outcome is None
+        return plain if is_coefficient and len(plain) == len(self.parts) else ()
+
+    @property
     def details(self) -> TermDetails:
         """As results.json holds it."""
         optional = {
@@ -56,9 +69,16 @@ class Term:
             "reference": self.reference,
             "visit": self.visit,
             "is_average": self.is_average,
+            "parts": self.parts,
+            "outcome": self.outcome,
+            "margin": self.margin,
+            "time": self.time,
         }
         stated = {name: value for name, value in optional.items() if value}
         return TermDetails.model_validate({"role": self.role, "scale": self.scale, **stated})
+
+    def at_time(self, time: str) -> Self:
+        return replace(self, label=f"{self.label} @ {time}", time=time)
 
     def on_average(self) -> Self:
         """The same, averaged over the visits."""
@@ -95,6 +115,8 @@ class Fit:
     # By term, what its model needs for a test or limits of its own, such as the counts of its strata.
     evidence: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
     deviance: float | None = None
+    # How alike propensity weights made the groups in this set.
+    balance: Any = field(default=None, repr=False)
     # For whoever made the fit to know it again.
     origin: object = field(default=None, repr=False)
 

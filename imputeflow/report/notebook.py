@@ -1,12 +1,14 @@
 """Sets, fits, pooled results and runs in a notebook: the report's own tables, findings and figures."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from imputeflow.analysis.fits import Fits
 from imputeflow.analysis.pool import Pooled
+from imputeflow.blocks import Plot
 from imputeflow.errors import AnalysisError, DataError, PlanError, name_some, suggest
 from imputeflow.events import REMEDIES, Event
 from imputeflow.findings import Finding, finding
@@ -15,6 +17,8 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.pooling.inference import table_record
 from imputeflow.report.page import render_page
 from imputeflow.results import Result, plain
+from imputeflow.study.analyses import details_beside
+from imputeflow.study.names import Names
 from imputeflow.study.pooled import FMI_NOTE, AnalysisResult, Comparator, shows_fmi
 from imputeflow.study.primary import primary_table
 from imputeflow.study.results import Diagnostics, Results
@@ -120,13 +124,15 @@ def _as_result(pooled: Pooled) -> AnalysisResult:
         headline=[term for term in first.terms if term not in first.nuisance] or list(first.terms),
         fits=source,
         **beside,
+        **details_beside(pooled, first),
     )
 
 
 def pooled_html(pooled: Pooled) -> str:
     result = _as_result(pooled)
     findings = result.findings(result.formula or result.model, len(pooled._stack.fits))
-    return _page(repr(pooled).partition("\n")[0], result.estimate_tables(""), findings, pooled.events)
+    tables = [*result.estimate_tables(""), *result.companion_tables("")]
+    return _page(repr(pooled).partition("\n")[0], tables, findings, pooled.events)
 
 
 def sensitivity_html(found: Result) -> str:
@@ -160,9 +166,26 @@ def sets_figure(sets: ImputedSets, kind: str) -> "Figure":
     return plot.image.drawn
 
 
-def pooled_figure(pooled: Pooled) -> "Figure":
-    from imputeflow.study.sections.analyses import forest_plot
+def pooled_figure(pooled: Pooled, kind: str) -> "Figure":
+    from imputeflow.study.sections.analyses import forest_plot, group_curves_plot
+    from imputeflow.study.sections.balance import balance_plot
 
-    if (plot := forest_plot("", _as_result(pooled))) is None:
-        raise AnalysisError("No term has a confidence interval to plot. See `table`.")
+    source = pooled._stack.source
+    names = Names(source.analysis.dataset.columns) if source else Names()
+    plots: dict[str, tuple[Callable[[AnalysisResult], Plot | None], str]] = {
+        "estimates": (partial(forest_plot, ""), "No term has a confidence interval to plot. See `table`."),
+        "balance": (
+            lambda result: balance_plot(result.balance, names),
+            "There is no balance to plot. It needs an analysis with `propensity`.",
+        ),
+        "curves": (
+            lambda result: group_curves_plot(result, names),
+            "There are no curves to plot. They need `kaplan_meier` or `cumulative_incidence`, with a formula.",
+        ),
+    }
+    if kind not in plots:
+        raise PlanError(f"There is no plot '{kind}'. {suggest(str(kind), plots)}", ("kind",))
+    draw, lack = plots[kind]
+    if (plot := draw(_as_result(pooled))) is None:
+        raise AnalysisError(lack)
     return plot.image.drawn

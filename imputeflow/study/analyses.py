@@ -8,8 +8,8 @@ from typing import Protocol, TypeVar
 from imputeflow.analysis.fits import Analysis, Elsewhere, Fits
 from imputeflow.analysis.further import SecondFit
 from imputeflow.analysis.likelihood_ratio import require_likelihood
-from imputeflow.analysis.model import MODELS
-from imputeflow.analysis.pool import pool, pool_reweighted
+from imputeflow.analysis.model import model_class_of
+from imputeflow.analysis.pool import Pooled, pool, pool_reweighted
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.analysis.reweight import check_reweighting
 from imputeflow.analysis.second_fit import second_fit
@@ -50,7 +50,7 @@ def check_analysis_keys(plan: Plan) -> None:
     """Refuse what is wrong whatever the table holds."""
     for name, analysis in plan.analyses.items():
         key = ("analyses", name)
-        model = MODELS.load(analysis.model, (*key, "model"))
+        model = model_class_of(analysis.model, plan.endpoint, key)
         model.check_plan(analysis.parse_options(model.Options, key), plan.endpoint, analysis.formula, key)
         if analysis.where:
             parse_formula_expression(analysis.where, (*key, "where"))
@@ -122,8 +122,8 @@ def summarise_analysis(sets: ImputedSets, plan: AnalysisPlan, fits: Fits) -> Ana
         "bases": getattr(fits.analysis.model, "bases", None),
         "fitted_curves": list(fitted_curves(fits)),
         "counts": fits.analysis.model.counts(fits.analysis, sets),
-        "measures": _measures(first),
         "second_fit": _second_fit(fits),
+        **details_beside(pooled, first),
         "reweighted": plan.reweight and list(_reweighted(fits, plan.reweight)),
     }
     return AnalysisResult(
@@ -143,8 +143,19 @@ def summarise_analysis(sets: ImputedSets, plan: AnalysisPlan, fits: Fits) -> Ana
     )
 
 
-def _measures(fit: Fit) -> dict[str, str]:
-    return {term.label: name for term in fit.described if (name := term.measure)}
+def details_beside(pooled: Pooled, fit: Fit) -> dict[str, object]:
+    """The keys of a result that name its measures, and hold its balance and curves. `fit` is any set's."""
+    balance, has_curves = (
+        pooled.balance_over_sets,
+        any(term.time for term in fit.described if not term.margin),
+    )
+    found = {
+        "measures": {term.label: term.measure for term in fit.described if term.measure},
+        "balance": balance and balance.terms,
+        "propensity": balance and balance.exposures,
+        "curves": has_curves and pooled.curves_by_group,
+    }
+    return {key: value for key, value in found.items() if value}
 
 
 @one_blas_thread()

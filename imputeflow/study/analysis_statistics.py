@@ -59,6 +59,26 @@ class AnalysisStatistics:
             yield from statistics_at(self.whole._replace(term=test), f"joint test {joint.method}", **figures)
         if analysis.subgroups:
             yield from self._of_subgroups(analysis.subgroups)
+        yield from self._of_balance()
+        yield from self._of_medians()
+
+    def _of_balance(self) -> Iterator[Statistic]:
+        for term, each in self.analysis.balance.items():
+            figures = {f"smd.{name}": (getattr(each, name), 3) for name in ("before", "after", "worst")}
+            yield from statistics_at(self.whole._replace(term=term, scenario="balance"), "balance", **figures)
+        for level, exposure in self.analysis.propensity.items():
+            sizes = {"n": (exposure.n, 0), "n.effective": (exposure.effective_n, 0)}
+            yield from statistics_at(
+                self.whole._replace(term=level, scenario="propensity"), "balance", **sizes
+            )
+
+    def _of_medians(self) -> Iterator[Statistic]:
+        for level, curve in self.analysis.curves.items():
+            if median := curve.median:
+                ends = {"median": median.estimate, "conf.low": median.ci_low, "conf.high": median.ci_high}
+                figures = {name: (value, _decimals_for(curve.end / 10)) for name, value in ends.items()}
+                place = self.whole._replace(term=level, scenario="median")
+                yield from statistics_at(place, self.analysis.model, **figures)
 
     def _place_beside(self, term: str) -> Place:
         """The complete cases may have another reference level, and so a term of their own."""

@@ -1,11 +1,12 @@
-"""A run's statistics, and its tables and figures as section 14 of a study report numbers them (ICH E3)."""
+"""A run's statistics, and its tables and figures as a paper numbers them, or section 14 of a study report (ICH E3)."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 
-from imputeflow.blocks import KINDS, ON_REQUEST, Exhibit, Plot
+from imputeflow.blocks import KINDS, ON_REQUEST, ON_REQUEST_IN_A_PAPER, Exhibit, Plot
 from imputeflow.context import Context
+from imputeflow.endpoint import PLAIN_TABLE
 from imputeflow.plan.submission import OutputPlan, SubmissionPlan
 from imputeflow.results import Result
 from imputeflow.statistics import Place, Statistic, Statistics, statistics_at
@@ -90,9 +91,14 @@ def exhibits_of(whole: Context) -> Exhibits:
             if not own and entry.estimand in exported
         )
     else:
-        usual = [each for each in found if settings.outputs == "all" or each[1].kind not in ON_REQUEST]
+        on_request = ON_REQUEST_IN_A_PAPER if _is_of_a_paper(whole) else ON_REQUEST
+        usual = [each for each in found if settings.outputs == "all" or each[1].kind not in on_request]
         groups = [(OutputPlan(show=each[1].kind), [each]) for each in usual]
     return Exhibits(list(_numbered(groups, settings)), notes)
+
+
+def _is_of_a_paper(context: Context) -> bool:
+    return all(part.plan.endpoint == PLAIN_TABLE for part in context.parts)
 
 
 def _is_asked_for(context: Context, exhibit: Exhibit, entry: OutputPlan) -> bool:
@@ -120,7 +126,7 @@ def _numbered(
             if entry.number:
                 number = _stated_number(entry, exhibit) + (f".{place}" if len(own) > 1 else "")
             else:
-                candidates = (f"{_section(exhibit)}.{place}" for place in count(1))
+                candidates = (f"{_stem(context, exhibit)}{place}" for place in count(1))
                 number = next(each for each in candidates if each not in taken)
                 taken.add(number)
             yield Numbered(
@@ -140,8 +146,11 @@ def _stated_number(entry: OutputPlan, exhibit: Exhibit) -> str:
     return f"{_word(exhibit)} {number}" if number[0].isdigit() else number
 
 
-def _section(exhibit: Exhibit) -> str:
-    return f"{_word(exhibit)} 14.{1 if exhibit.kind == 'disposition' else 2}"
+def _stem(context: Context, exhibit: Exhibit) -> str:
+    """Its number, but for the count at the end."""
+    if _is_of_a_paper(context):
+        return f"{_word(exhibit)} {'S' if exhibit.is_supplement else ''}"
+    return f"{_word(exhibit)} 14.{1 if exhibit.kind in ('disposition', 'table_one') else 2}."
 
 
 def _position(context: Context, exhibit: Exhibit, whole: Context) -> tuple[object, ...]:
@@ -150,7 +159,8 @@ def _position(context: Context, exhibit: Exhibit, whole: Context) -> tuple[objec
     kind = KINDS.index(exhibit.kind) if exhibit.kind in KINDS else len(KINDS)
     part = len(parts) if exhibit.is_across_estimands else parts.index(context)
     analysis = list(context.plan.analyses).index(exhibit.analysis) if exhibit.analysis else -1
-    return isinstance(exhibit.content, Plot), kind, part, analysis, exhibit.is_supplement
+    comes_last = exhibit.is_supplement and _is_of_a_paper(whole)
+    return comes_last, isinstance(exhibit.content, Plot), kind, part, analysis, exhibit.is_supplement
 
 
 def _titles(

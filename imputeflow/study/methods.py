@@ -13,7 +13,7 @@ _PARAGRAPHS = (
     (Topic.POPULATION, Topic.MECHANISM),
     (Topic.STRATEGIES,),
     (Topic.IMPUTATION_MODEL, Topic.ASSUMPTIONS, Topic.SETS),
-    (Topic.ANALYSES,),
+    (Topic.DESCRIPTION, Topic.ANALYSES),
     (Topic.SENSITIVITY,),
     (Topic.OTHER,),
 )

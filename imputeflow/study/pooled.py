@@ -7,9 +7,17 @@ from typing import Any
 
 from pydantic import Field, InstanceOf, RootModel
 
+from imputeflow.analysis.balance import Exposure, SetBalance, TermBalance
 from imputeflow.analysis.counts import Analysed
 from imputeflow.analysis.fits import Fits
-from imputeflow.analysis.further import Covariance, FittedCurve, SecondFit, Subgroups
+from imputeflow.analysis.further import (
+    Covariance,
+    FittedCurve,
+    GroupCurve,
+    SecondFit,
+    Subgroups,
+    medians_table,
+)
 from imputeflow.analysis.model import Presentation, presentation_of
 from imputeflow.blocks import Exhibit, PageSection, Topic
 from imputeflow.context import Context
@@ -17,6 +25,7 @@ from imputeflow.events import Event
 from imputeflow.findings import Finding, finding
 from imputeflow.results import JsonObject, Metrics, Number, Result, TermDetails, TermResult, estimate_columns
 from imputeflow.statistics import Statistic, Statistics
+from imputeflow.study.names import Names
 from imputeflow.tables import Cell, ResultColumn, ResultTable
 
 COMPARATORS = {
@@ -113,6 +122,10 @@ class AnalysisResult(JsonObject):
     bases: dict[str, list[Number]] = {}
     fitted_curves: list[FittedCurve] = []
     second_fit: SecondFit | None = None
+    # Under propensity weights: by the term of their model, and by the level of the exposure.
+    balance: dict[str, TermBalance] = {}
+    propensity: dict[str, Exposure] = {}
+    curves: dict[str, GroupCurve] = {}
     fits: InstanceOf[Fits] | None = Field(default=None, exclude=True)
 
     @property
@@ -127,6 +140,11 @@ class AnalysisResult(JsonObject):
     @property
     def presentation(self) -> Presentation:
         return presentation_of(self.model)
+
+    @property
+    def group_column(self) -> str | None:
+        """The one whose levels have the `curves`."""
+        return next((part.column for each in self.term_details.values() for part in each.parts), None)
 
     @property
     def mean_name(self) -> str | None:
@@ -164,14 +182,22 @@ class AnalysisResult(JsonObject):
         is_printed = not has_all or len(self.terms) <= _MOST_TERMS_PRINTED
         # A column has one heading, so terms with a ratio and terms with none stand in tables of their own.
         groups = [[term for term in others if self.terms[term].has_ratio == each] for each in (False, True)]
+        title = self.presentation.curve.capitalize() if self.curves else "Other terms"
         return [
             ResultTable(name, self._columns(main, labels), notes, subtitle),
             *(
-                ResultTable("Other terms", self._columns(each, labels), (), name, is_printed)
+                ResultTable(title, self._columns(each, labels), (), name, is_printed)
                 for each in groups
                 if each
             ),
         ]
+
+    def companion_tables(self, name: str) -> Iterator[ResultTable]:
+        """What the estimates cannot be read without."""
+        if any(curve.median for curve in self.curves.values()):
+            yield replace(medians_table(self.curves, self.confidence, "Group"), subtitle=name)
+        if self.balance:
+            yield from SetBalance(self.balance, self.propensity).to_tables(name)
 
     def _shown(self, term: str) -> TermResult:
         has_no_null = self.mean_name or not self.presentation.tests_means
@@ -347,6 +373,8 @@ class Analyses(RootModel[dict[str, AnalysisResult]], Result):
             (*key, name): getattr(row, name) for key, row in self.terms.items() for name in _METRICS
         }
         for name, analysis in self.root.items():
+            if analysis.balance:
+                metrics[name, "largest_smd"] = max(abs(each.after or 0) for each in analysis.balance.values())
             if analysis.subgroups:
                 for each in analysis.subgroups.interactions:
                     metrics |= {
@@ -356,7 +384,7 @@ class Analyses(RootModel[dict[str, AnalysisResult]], Result):
 
     def to_tables(self) -> Iterator[ResultTable]:
         for name, each in self.root.items():
-            yield from (*each.estimate_tables(name), *each.further_tables(name))
+            yield from (*each.estimate_tables(name), *each.companion_tables(name), *each.further_tables(name))
 
     def to_sections(self, context: Context) -> list[PageSection]:
         from imputeflow.study.sections.analyses import further_section, results_section
@@ -376,11 +404,14 @@ class Analyses(RootModel[dict[str, AnalysisResult]], Result):
 
     def to_exhibits(self, context: Context, statistics: Statistics) -> Iterator[Exhibit]:
         from imputeflow.study.analysis_tables import AnalysisTables
+        from imputeflow.study.formula_tables import FormulaTables
         from imputeflow.study.sections.analyses import analysis_figures
 
         for name, analysis in self.root.items():
-            yield from AnalysisTables(context, name, statistics).exhibits()
-            yield from analysis_figures(name, analysis)
+            is_of_arms = any(details.arm for details in analysis.term_details.values())
+            tables = FormulaTables if analysis.formula and not is_of_arms else AnalysisTables
+            yield from tables(context, name, statistics).exhibits()
+            yield from analysis_figures(name, analysis, Names(context.dataset.columns))
 
 
 def shows_fmi(tables: Iterable[ResultTable]) -> bool:

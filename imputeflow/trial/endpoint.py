@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
+from imputeflow.analysis import curves
 from imputeflow.analysis.fits import Analysis
+from imputeflow.analysis.model import AnalysisModel
 from imputeflow.context import Context
 from imputeflow.data.dataset import Dataset
 from imputeflow.data.read import describe_for
@@ -51,6 +53,12 @@ class TrialEndpoint(Trial):
         assuming = [each for each in options if each.get("missing") != "non_responder"]
         if not options or plan.sensitivity or any(each.get("imputed") is not False for each in assuming):
             self.check_imputation(plan.imputation, plan.analyses.values())
+
+    def adapted_model(self, model_class: type[AnalysisModel]) -> type[AnalysisModel]:
+        """A trial's curves are those of its arms, and need no formula."""
+        from imputeflow.trial.follow_up.time_models import KaplanMeier
+
+        return KaplanMeier if model_class is curves.KaplanMeier else model_class
 
     def check_imputation(self, imputation: ImputationPlan, analyses: Collection[AnalysisPlan]) -> None:
         """Of a trial that is to be imputed."""

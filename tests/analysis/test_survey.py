@@ -131,3 +131,18 @@ def test_clusters_that_were_imputed_without_their_strata_are_reported():
 def test_plain_frames_in_another_order_give_the_same_result():
     one, other = imf.analyse([TABLE, pd.concat([TABLE[200:], TABLE[:200]])], "y ~ x", survey=DESIGN)
     np.testing.assert_allclose(one.covariance, other.covariance)
+
+
+def test_totals_and_medians_equal_those_of_rs_survey(tmp_path):
+    table = REPLICATED.assign(
+        **{name: REPLICATED[name] + 0.5 for name in REPLICATED.filter(regex="^(w|r\\d+)$")}
+    )
+    code = f"""library(survey); lapply(list({IN_R.format("")}, {DESIGNS[3][2]}), function(s) {{
+        total <- svyby(~y, ~kind, s, svytotal); median <- svyquantile(~y, s, 0.5, qrule = 'school')
+        list(list(coef(total), SE(total)), list(coef(median), SE(median))) }})"""
+    for design, (total, median) in zip((DESIGN, FAY), in_r(table, code, tmp_path), strict=True):
+        for formula, model, theirs in (("y ~ kind", "total", total), ("y ~ 1", "median", median)):
+            ours = fit(table, formula, model, survey=design)
+            assert np.array([ours.estimates, np.sqrt(ours.variances)]) == pytest.approx(
+                np.array(theirs), rel=1e-6
+            )

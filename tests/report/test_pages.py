@@ -98,7 +98,7 @@ def test_labels_reach_the_page_and_markup_stays_text(browser, tmp_path):
     assert MARKUP in page.inner_text("#results td, #results tbody") and "<b>药</b>" in page.inner_text(
         "#results"
     )
-    assert f"{MARKUP} × <b>药</b> against Placebo" in page.inner_text("#results")
+    assert f"{MARKUP} × arm: <b>药</b> against Placebo" in page.inner_text("#results")
     assert "Placebo" in page.inner_text("#missing")
     assert page.locator("#non-response-that-depends-on-the-outcome table").count() == 2
 

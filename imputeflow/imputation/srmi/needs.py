@@ -17,11 +17,10 @@ from imputeflow.imputation.srmi.outcomes.choice import (
     Outcome,
     defined_terms,
     has_room,
-    joined,
-    named_outcome,
-    outcome_of,
+    named_outcomes,
     outcomes_of,
     predicts,
+    with_demand,
 )
 from imputeflow.imputation.srmi.outcomes.responses import FROM_OUTCOME, drawn_response
 from imputeflow.imputation.srmi.variables import CodedTable, Variable
@@ -53,10 +52,12 @@ def sharing_groups(problem: Problem) -> list[list[str]]:
     for name in problem.analyses:
         try:
             demand = demands[name]
-            new = outcome_of(demand, table) if table.is_incomplete(demand.columns_and_conditions) else None
+            alone = (
+                with_demand([], demand, table) if table.is_incomplete(demand.columns_and_conditions) else []
+            )
         except (KeyError, Obstacle):
-            new = None
-        if new is None:
+            alone = []
+        if not alone:
             groups[0][0].append(name)
             continue
         own = clustering_of(demand, table)
@@ -64,7 +65,7 @@ def sharing_groups(problem: Problem) -> list[list[str]]:
             if own and any(not np.array_equal(own.numbers, other.numbers) for other in clusterings):
                 continue
             try:
-                outcomes[:] = joined(outcomes, new, table)
+                outcomes[:] = with_demand(outcomes, demand, table)
             except Obstacle:
                 continue
             names.append(name)
@@ -72,7 +73,7 @@ def sharing_groups(problem: Problem) -> list[list[str]]:
                 clusterings.append(own)
             break
         else:
-            groups.append(([name], [new], [own] if own else []))
+            groups.append(([name], alone, [own] if own else []))
     return [names for names, _, _ in groups]
 
 
@@ -101,7 +102,7 @@ class Needs:
         else:
             self.outcomes = list(self._needed(outcomes_of(self.demands, table, self.obstacles)))
         if options.compatible_with:
-            self.outcomes = [named_outcome(options.compatible_with, problem, table)]
+            self.outcomes = named_outcomes(options.compatible_with, problem, table)
         drawn = (self._drawn_response(each) for each in self.outcomes)
         self.responses = {name: at for at, name in enumerate(drawn) if name}
         self.analysed = table.sources(name for each in self.demands.values() for name in each.columns)

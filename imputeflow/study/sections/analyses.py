@@ -1,7 +1,7 @@
 """The report's pooled results, with their forest plots."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +11,13 @@ from matplotlib.ticker import MaxNLocator
 
 from imputeflow.blocks import Exhibit, PageSection, Plot, Rank
 from imputeflow.context import Context
-from imputeflow.data.dataset import Column
 from imputeflow.errors import name_some
 from imputeflow.figures import IMPUTED, MUTED, OBSERVED, WIDTH, figure, ratio_ticks, short, svg
-from imputeflow.pooling.fit import Term
+from imputeflow.plan.formula import parse_formula
+from imputeflow.study.names import Names
 from imputeflow.study.pooled import FMI_NOTE, Analyses, AnalysisResult
+from imputeflow.study.sections.balance import balance_plot
+from imputeflow.study.sections.curves import curves_image
 from imputeflow.study.sections.subgroups import subgroup_plots
 from imputeflow.tables import ResultTable
 
@@ -33,11 +35,9 @@ Interval = tuple[float, float, float]
 
 def results_section(analyses: Analyses, context: Context) -> PageSection:
     blocks: list[ResultTable | Plot | str | None] = []
-    is_explained = False
+    is_explained, names = False, Names(context.dataset.columns)
     for name, analysis in analyses.root.items():
-        terms = analysis.fits[0].described if analysis.fits else ()
-        labels = {term.label: _term_label(term, context.sets.dataset.columns) for term in terms}
-        first, *others = analysis.estimate_tables(name, labels)
+        first, *others = analysis.estimate_tables(name, _term_labels(analysis, names))
         note = _TERMS.format("coefficient" if analysis.ratio else "estimate")
         if analysis.imputed and not is_explained:
             first, is_explained = replace(first, footnotes=[*first.footnotes, note]), True
@@ -46,9 +46,11 @@ def results_section(analyses: Analyses, context: Context) -> PageSection:
         others = [replace(each, folded=not each.in_terminal) for each in others]
         blocks += [
             first,
-            forest_plot(name, analysis),
+            group_curves_plot(analysis, names) or forest_plot(name, analysis),
             *curve_plots(analysis),
             *others,
+            *analysis.companion_tables(name),
+            balance_plot(analysis.balance, names),
             *subgroup_plots(analysis),
         ]
     nothing = "The plan lists no analysis, so the sets were drawn and nothing was pooled."
@@ -63,8 +65,12 @@ def further_section(analyses: Analyses) -> PageSection:
     )
 
 
-def analysis_figures(name: str, analysis: AnalysisResult) -> Iterator[Exhibit]:
-    if forest := forest_plot(name, analysis):
+def analysis_figures(name: str, analysis: AnalysisResult, names: Names) -> Iterator[Exhibit]:
+    if balance := balance_plot(analysis.balance, names):
+        yield Exhibit("balance_plot", "Balance of the Confounders", balance, name)
+    if curves := group_curves_plot(analysis, names):
+        yield Exhibit("curves", analysis.presentation.curve.title(), curves, name)
+    if forest := forest_plot(name, analysis, _paper_labels(analysis, names)):
         yield Exhibit("forest_plot", "Forest Plot of the Estimated Effects", forest, name)
     for plot in subgroup_plots(analysis):
         yield Exhibit("subgroup_plot", plot.title, plot, name)
@@ -90,27 +96,45 @@ def curve_plots(analysis: AnalysisResult) -> Iterator[Plot]:
         yield Plot(image, caption)
 
 
-def _term_label(term: Term, columns: dict[str, Column]) -> str:
-    """The term in the words of the file's labels; nothing where it has none."""
-    labels = {name: _factor_label(columns[name], level) for name, level in term.factors if name in columns}
-    return " × ".join(words or name for name, words in labels.items()) if any(labels.values()) else ""
+def _term_labels(analysis: AnalysisResult, names: Names) -> dict[str, str]:
+    """The coefficients whose columns or levels have labels, in those words."""
+    return {
+        term: names.of_term(details.parts)
+        for term, details in analysis.term_details.items()
+        if term not in analysis.measures and names.has_labels(details.parts)
+    }
 
 
-def _factor_label(column: Column, level: str | None) -> str:
-    words = column.words_by_level.get(level or "")
-    # As a number, a binary column's coefficient compares its codes only if they lie 1 apart.
-    codes = sorted(code for code in column.levels if isinstance(code, int | float))
-    if (
-        level is None
-        and len(codes) == 2
-        and codes[1] - codes[0] == 1
-        and set(codes) <= set(column.value_labels)
-    ):
-        words = f"{column.value_labels[codes[1]]} against {column.value_labels[codes[0]]}"
-    return ": ".join(filter(None, [column.label, words]))
+def _paper_labels(analysis: AnalysisResult, names: Names) -> dict[str, str]:
+    labels = {}
+    for term, details in analysis.term_details.items():
+        words = [
+            names.of_term([details.outcome] if details.outcome else []),
+            analysis.measures.get(term, "").capitalize(),
+            names.of_term(details.parts),
+            details.time and f"at {details.time}",
+        ]
+        labels[term] = ", ".join(filter(None, words)) if details.parts else term
+    return labels
 
 
-def forest_plot(name: str, analysis: AnalysisResult) -> Plot | None:
+def group_curves_plot(analysis: AnalysisResult, names: Names) -> Plot | None:
+    if not analysis.curves:
+        return None
+    measure, time = analysis.presentation.curve, parse_formula(str(analysis.formula)).response[0].text
+    curves = {names.of_level(analysis.group_column, level): each for level, each in analysis.curves.items()}
+    is_rising = not any(curve.median for curve in curves.values())
+    alt = f"Curves of {measure} with the numbers at risk"
+    image = curves_image(curves, names.of_column(time), measure.capitalize(), "At risk", alt, is_rising)
+    by = f" by {names.of_column(analysis.group_column)}" if analysis.group_column else ""
+    return Plot(
+        image,
+        f"{measure.capitalize()}{by}, with pointwise {100 * analysis.confidence:g}% limits. The numbers at risk "
+        "are unweighted, and averaged over the sets.",
+    )
+
+
+def forest_plot(name: str, analysis: AnalysisResult, labels: Mapping[str, str] = {}) -> Plot | None:
     """The pooled estimates against those of the complete cases."""
     pooled, (beside, unimputed) = analysis.terms, analysis.unimputed
     cases = unimputed.terms
@@ -126,7 +150,7 @@ def forest_plot(name: str, analysis: AnalysisResult) -> Plot | None:
     shared = not is_mixed and np.ptp(np.r_[intervals.ravel(), 0]) <= most * np.ptp(intervals, axis=1).min()
     panels = [rows] if shared else [{term: pair} for term, pair in rows.items()]
     height = 0.75 + len(rows) * (0.36 if shared else 0.5) - (0 if shared else 0.2)
-    left = max(0.16, 0.03 + 0.0072 * min(_LONGEST_LABEL, max(map(len, rows))))
+    left = max(0.16, 0.03 + 0.0072 * min(_LONGEST_LABEL, max(len(labels.get(term, term)) for term in rows)))
     with figure(WIDTH, height, layout=None) as drawn:
         grid = drawn.add_gridspec(
             len(panels), left=left, right=0.92, top=1 - 0.3 / height, bottom=0.45 / height, hspace=0.75
@@ -139,7 +163,8 @@ def forest_plot(name: str, analysis: AnalysisResult) -> Plot | None:
                 axes,
                 panel if analysis.imputed else {t: pair[::-1] for t, pair in panel.items()},
                 is_ratio,
-                centred=not shared,
+                not shared,
+                labels,
             )
         scale = f"{str(analysis.ratio).capitalize()} (log scale)" if ratios else "Estimate"
         others = name_some([term for term in rows if term not in ratios], 2)
@@ -160,7 +185,11 @@ def forest_plot(name: str, analysis: AnalysisResult) -> Plot | None:
 
 
 def _draw(
-    axes: Axes, rows: dict[str, tuple[Interval | None, Interval | None]], is_ratio: bool, centred: bool
+    axes: Axes,
+    rows: dict[str, tuple[Interval | None, Interval | None]],
+    is_ratio: bool,
+    centred: bool,
+    labels: Mapping[str, str],
 ) -> None:
     """Ratios are drawn as their coefficients, and only the ticks are exponentiated."""
     for position, pair in enumerate(rows.values()):
@@ -169,7 +198,7 @@ def _draw(
                 heights = [position + offset * (0 if None in pair else 1 if len(rows) > 1 else 1.5)] * 3
                 axes.plot(interval, heights, color=colour, marker=marker, markevery=[1], ms=4.5, lw=1.4)
     axes.axvline(0, color=MUTED, linewidth=0.8, linestyle=(0, (3, 2)))
-    axes.set_yticks(range(len(rows)), [short(term, _LONGEST_LABEL) for term in rows])
+    axes.set_yticks(range(len(rows)), [short(labels.get(term, term), _LONGEST_LABEL) for term in rows])
     axes.set_ylim(len(rows) - 0.45, -0.55)
     axes.spines["left"].set_visible(False)
     axes.tick_params(axis="y", length=0)

@@ -33,6 +33,7 @@ def disposition_statistics(summary: FollowUpSummary, context: Context) -> Iterat
             yield from statistics_at(place._replace(level=level), "disposition", n=(count, 0), pct=(share, 1))
         if summary.curves:
             median = summary.curves[name].median
+            assert median is not None
             figures = {
                 "median": (median.estimate, 1),
                 "conf.low": (median.ci_low, 1),

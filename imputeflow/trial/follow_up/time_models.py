@@ -8,13 +8,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from imputeflow.analysis.model import Presentation, Request, Twin
+from imputeflow.analysis.pooled_curves import pooled_at_a_time
 from imputeflow.endpoint import Endpoint
 from imputeflow.errors import AnalysisError, PlanError
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.pooling.fit import Fit, Term
 from imputeflow.section import Key, one_or_many
 from imputeflow.trial.follow_up.cox import fit_cox
-from imputeflow.trial.follow_up.curves import Curve, kaplan_meier, pooled_survival
+from imputeflow.trial.follow_up.curves import Curve, kaplan_meier
 from imputeflow.trial.follow_up.model import (
     AdjustedOptions,
     FollowUpModel,
@@ -168,10 +169,7 @@ class KaplanMeier(_ByArm):
             return super().infer(term, row, evidence)
         if not evidence:
             return {"p_value": np.nan, "ci_low": max(row["ci_low"], 0), "ci_high": min(row["ci_high"], 1)}
-        pooled = pooled_survival(((each[:1], each[1:]) for each in evidence), self.request.confidence)
-        is_single = np.isnan(row.get("riv", np.nan))
-        kept = (name for name in pooled if not (is_single and name in ("riv", "fmi", "mc_error")))
-        return {"p_value": np.nan} | {name: float(pooled[name][0]) for name in kept}
+        return pooled_at_a_time(evidence, row, self.request.confidence)
 
 
 class RestrictedMeanOptions(FollowUpOptions):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from imputeflow.analysis.model import MODELS
+from imputeflow.analysis.model import model_class_of
 from imputeflow.data.dataset import Dataset
 from imputeflow.errors import PlanError, suggest
 from imputeflow.plan.schema import Plan
@@ -51,7 +51,7 @@ def _graph(settings: MultiplicityPlan) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _require_direction(plan: Plan, name: str, key: Key) -> None:
     analysis = plan.analyses[name]
-    model = MODELS.load(analysis.model, ("analyses", name, "model"))
+    model = model_class_of(analysis.model, plan.endpoint, ("analyses", name))
     if not issubclass(model, TrialModel | FollowUpModel):
         raise PlanError(
             "A hypothesis needs one of a trial's own models, which know the better direction.",

@@ -81,8 +81,8 @@ def _values_of(expression: Expression, view: View, as_number: bool) -> np.ndarra
     return view.number(expression)
 
 
-def named_outcome(given: str | AnalysisPlan, problem: Problem, table: CodedTable) -> Outcome:
-    """The analysis under `compatible_with`."""
+def named_outcomes(given: str | AnalysisPlan, problem: Problem, table: CodedTable) -> list[Outcome]:
+    """Those of the analysis under `compatible_with`."""
     if isinstance(given, str) and given not in problem.analyses:
         names = (
             f"one of the plan's analyses ({name_some(problem.analyses)})"
@@ -93,13 +93,13 @@ def named_outcome(given: str | AnalysisPlan, problem: Problem, table: CodedTable
     plan = problem.analyses[given] if isinstance(given, str) else given
     if plan.where is not None and not isinstance(given, str):
         raise PlanError("The imputation uses all rows. Choose them with data.where.", (*KEY, "where"))
-    demand = Demand.of(settled(plan, problem.dataset, KEY), KEY, table.frame.columns).within(problem.by)
+    demand = Demand.of(settled(plan, problem.dataset, KEY), KEY, problem.dataset).within(problem.by)
     for name in demand.columns:
         table.named(name, KEY)
     for factor in demand.response:
         table.check_levels(factor.expression)
     try:
-        return outcome_of(demand, table)
+        return with_demand([], demand, table)
     except Obstacle as obstacle:
         raise PlanError(f"No column can be drawn compatibly with this analysis: {obstacle}.", KEY) from None
 
@@ -110,10 +110,20 @@ def outcomes_of(demands: Mapping[str, Demand], table: CodedTable, obstacles: dic
     for demand in demands.values():
         try:
             if table.is_incomplete(demand.columns_and_conditions):
-                outcomes = joined(outcomes, outcome_of(demand, table), table)
+                outcomes = with_demand(outcomes, demand, table)
         except Obstacle as obstacle:
             obstacles |= dict.fromkeys(table.sources(demand.columns), str(obstacle))
     return outcomes
+
+
+def with_demand(outcomes: Sequence[Outcome], demand: Demand, table: CodedTable) -> list[Outcome]:
+    """The sequence with the demand's model, or with one for each of its causes."""
+    held = list(outcomes)
+    for at, cause in enumerate(demand.by_cause):
+        # A competing cause that never occurs has no likelihood.
+        if at == 0 or np.nansum(_values_of(cause.response[-1].expression, Values(table).at(), True)):
+            held = joined(held, outcome_of(cause, table), table)
+    return held
 
 
 def joined(outcomes: Sequence[Outcome], new: Outcome, table: CodedTable) -> list[Outcome]:
