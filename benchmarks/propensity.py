@@ -22,7 +22,8 @@ ROWS, SETS, CONFOUNDERS = 50_000, 20, [f"x{number}" for number in range(10)]
 PROPENSITY = f"exposed ~ {' + '.join(CONFOUNDERS)}"
 IN_R = f"""suppressMessages(library(survey)); sets <- lapply(sprintf('%d.csv', 0:{SETS - 1}), read.csv)
 time <- system.time(fits <- lapply(sets, function(one) {{
-    scores <- glm({PROPENSITY}, binomial, one, x = TRUE); e <- fitted(scores); x <- scores$x[, -1]; a <- one$exposed == 1
+    scores <- glm({PROPENSITY}, binomial, one, x = TRUE)
+    e <- fitted(scores); x <- scores$x[, -1]; a <- one$exposed == 1
     one$w <- w <- ifelse(a, 1 / e, 1 / (1 - e))
     spread <- sqrt((apply(x[a, ], 2, var) + apply(x[!a, ], 2, var)) / 2)
     before <- (colMeans(x[a, ]) - colMeans(x[!a, ])) / spread
@@ -50,9 +51,7 @@ def main() -> None:
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         output = subprocess.check_output(["Rscript", "-e", IN_R], cwd=folder, env=environment, text=True)
     theirs, *their_figures = map(float, output.split())
-    print(
-        f"imputeflow {ours:.2f} s, R {theirs:.2f} s: {theirs / ours:.1f} times. Peak, with the imputation: {peak:.2f} GB"
-    )
+    print(f"imputeflow {ours:.2f} s, R {theirs:.2f} s: {theirs / ours:.1f} times. Peak memory: {peak:.2f} GB")
     print(
         f"The estimate and the balance differ by {np.abs(np.subtract(figures, their_figures)).max():.1e} at most"
     )

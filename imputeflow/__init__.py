@@ -20,6 +20,7 @@ _HOME_OF = {
     "impute": "api",
     "analyse": "api",
     "table_one": "api",
+    "ante_dependence_orders": "api",
     "Imputer": "transformer",
     "pool": "analysis.pool",
     "adjust": "pooling.multiplicity",

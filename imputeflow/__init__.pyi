@@ -1,7 +1,9 @@
 # For editors and type checkers: the names that __init__.py loads on first use.
 from imputeflow.analysis.pool import pool as pool
 from imputeflow.api import analyse as analyse
+from imputeflow.api import ante_dependence_orders as ante_dependence_orders
 from imputeflow.api import impute as impute
+from imputeflow.api import table_one as table_one
 from imputeflow.classical.fill import fill as fill
 from imputeflow.classical.moments import moments as moments
 from imputeflow.classical.nonresponse import censored_mean as censored_mean

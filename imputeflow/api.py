@@ -1,4 +1,4 @@
-"""`impute`, `analyse` and `table_one`, which start nothing and record nothing."""
+"""`impute`, `analyse` and the tables beside them, which start nothing and record nothing."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -103,6 +103,41 @@ def impute_plan(dataset: Dataset, plan: Plan, workers: int | None) -> ImputedSet
     if study.events:
         study.sets.events.extend(study.events)
     return study.sets
+
+
+def ante_dependence_orders(table: pd.DataFrame, **keys: Any) -> pd.DataFrame:
+    """Compare the orders of ante-dependence, each fitted by maximum likelihood (Zhang 2001, table 8.2.1).
+
+    Parameters
+    ----------
+    table
+        Repeated measures, with their missing values.
+    **keys
+        Those of `impute` that describe them: `trial`, or else `sequence`; and `id`, `columns`, `exclude` and `arms`.
+
+    Returns
+    -------
+    DataFrame
+        By order: `deviance`, `parameters`, `aic` and `bic`. `chi_square`, `df` and `p_value` are Kenward's (1987)
+        likelihood-ratio test of the order below against this one. `p_against_highest` tests this one against the
+        highest that the data support.
+
+    Examples
+    --------
+    >>> import imputeflow as imf, numpy as np, pandas as pd
+    >>> walks = np.random.default_rng(0).normal(size=(200, 4)).cumsum(axis=1)
+    >>> int(imf.ante_dependence_orders(pd.DataFrame(walks, columns=[*"abcd"]))["bic"].idxmin())
+    1
+    """
+    from imputeflow.imputation.joint.order import orders_frame
+
+    for name in ("engine", "order", "by"):
+        if name in keys:
+            raise PlanError("Every order is fitted, to all the rows. Remove this key.", (name,))
+    sets = impute(
+        table, **{"m": 1, "seed": 0, "iterations": 1, **keys}, engine="ante_dependence", order="aic"
+    )
+    return orders_frame(sets.model["order_table"])
 
 
 class Fits(fits.Fits):

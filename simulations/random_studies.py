@@ -50,6 +50,9 @@ class Study:
     others: dict[str, dict[str, object]] = field(default_factory=dict)
     response: str = "y"
     random: str = ""
+    # The terms that the response depends on; and the formula's, where it has a grouping alone.
+    terms: str = ""
+    grouping: str = ""
 
     def normal(self) -> np.ndarray:
         return self.rng.normal(size=self.rows)
@@ -169,6 +172,63 @@ def gee(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
     study.set(eta + study.by_cluster() + study.normal(), model="gee", cluster="g")
 
 
+def _exposed(study: Study, eta: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Adds a confounded exposure, and the propensity weights for it. Returns the predictor with its effect."""
+    exposed = study.rng.random(study.rows) < expit(0.5 * x.clip(-3, 3) + 0.3 * study.columns["w"])
+    study.columns["e"], study.grouping = 1 * exposed, "e"
+    target = str(study.rng.choice(["ate", "att", "overlap"]))
+    study.analysis["propensity"] = {"formula": f"e ~ {study.terms}", "target": target}
+    return eta + 0.5 * exposed
+
+
+def propensity_linear(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
+    linear(study, _exposed(study, eta, x), x)
+
+
+def propensity_logistic(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
+    logistic(study, _exposed(study, eta, x), x)
+
+
+def propensity_cox(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
+    cox(study, _exposed(study, eta, x), x)
+
+
+def competing_cox(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
+    ends = [study.rng.uniform(0, 3, study.rows), *study.rng.exponential([np.exp(-eta), 2 * np.exp(0.3 * x)])]
+    study.columns["d"], study.response = np.argmin(ends, axis=0), "Surv(y, d == 1)"
+    study.set(np.min(ends, axis=0), model="cox", competing="d == 2")
+
+
+def cumulative_incidence(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
+    competing_cox(study, _exposed(study, eta, x), x)
+    study.analysis |= {"model": "cumulative_incidence", "times": 0.5}
+
+
+def _in_groups(study: Study) -> None:
+    study.grouping = "I(w > 0)" if study.words["form"] == "where" else "b"
+
+
+def kaplan_meier(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
+    cox(study, eta, x)
+    _in_groups(study)
+    study.analysis |= {"model": "kaplan_meier", "times": 0.5}
+
+
+def standardised_survival(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
+    cox(study, eta, x)
+    study.analysis["margins"] = {"m": {"by": "w", "levels": [0, 1], "times": 0.5}}
+
+
+def median(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
+    study.set(eta + study.rng.gamma(2, 0.7, study.rows), model="median")
+    _in_groups(study)
+
+
+def total(study: Study, eta: np.ndarray, x: np.ndarray) -> None:
+    study.set(eta + study.normal(), model="total")
+    _in_groups(study)
+
+
 def _damped(eta: np.ndarray) -> np.ndarray:
     """So that no mean on a log scale runs to the thousands."""
     return eta * min(0.6, 4 / np.abs(eta).max())
@@ -178,6 +238,8 @@ CLUSTERED = (mixed_intercept, mixed_slope, mixed_binary, mixed_count, gee)
 TAKE_WEIGHTS = (
     *(linear, linear_skewed, linear_heavy, logistic, threshold),
     *(poisson, negative_binomial, ordinal, multinomial, cox),
+    *(propensity_linear, propensity_logistic, propensity_cox),
+    *(competing_cox, cumulative_incidence, kaplan_meier, standardised_survival, median, total),
 )
 MODELS = {
     each.__name__: each
@@ -217,6 +279,8 @@ def choices(number: int) -> dict[str, str]:
         words["form"] = "main"
     if words["option"] in ("weights", "survey") and model not in TAKE_WEIGHTS:
         words["option"] = "none"
+    if model is total:
+        words["option"] = "survey"
     if words["option"] == "second" and (model in CLUSTERED or words["declared"] == "undeclared"):
         words["option"] = "none"
     return words
@@ -226,9 +290,9 @@ def draw_study(number: int, rows: int) -> tuple[Study, pd.DataFrame, pd.DataFram
     """The study, its complete table, and the table after deletion."""
     study = Study(choices(number), np.random.default_rng([number, 1]), rows)
     x = _covariates(study)
-    eta, terms = _linear_predictor(study, x)
+    eta, study.terms = _linear_predictor(study, x)
     MODELS[study.words["model"]](study, eta, x)
-    study.analysis["formula"] = f"{study.response} ~ {terms}{study.random}"
+    study.analysis["formula"] = f"{study.response} ~ {study.grouping or study.terms}{study.random}"
     _add_option(study, x)
     whole = pd.DataFrame(study.columns)
     return study, whole, _deleted(study, whole)

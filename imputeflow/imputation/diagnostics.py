@@ -32,10 +32,10 @@ def rhat(chains: np.ndarray) -> float:
     return math.sqrt((length - 1) / length + between / max(within, 1e-12 * between))
 
 
-def autocorrelation(chains: np.ndarray) -> float:
-    """The correlation of one sweep with the next, about the mean of all chains."""
+def autocorrelation(chains: np.ndarray, lag: int = 1) -> float:
+    """The correlation of each iteration with a later one, about the mean of all chains."""
     deviations = chains - chains.mean()
-    before, after = deviations[:, :-1], deviations[:, 1:]
+    before, after = deviations[:, :-lag], deviations[:, lag:]
     size = math.sqrt((before**2).sum() * (after**2).sum())
     return float((before * after).sum() / size) if size and np.ptp(chains) else math.nan
 

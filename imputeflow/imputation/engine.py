@@ -13,6 +13,7 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.events import Event
 from imputeflow.imputation.assumptions import Assumptions, ColumnModel
+from imputeflow.imputation.conditional.scales import Scale
 from imputeflow.imputation.demands import Demand, columns_of
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.registry import Registry
@@ -73,6 +74,17 @@ class Draw:
     separate: tuple[dict[str, np.ndarray], ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class ColumnDesign:
+    """The predictors of one column's model in some rows, with no intercept. It applies where `is_asked`."""
+
+    x: np.ndarray
+    is_asked: np.ndarray
+    scale: Scale
+    has_log_link: bool = False
+    clusters: np.ndarray | None = None
+
+
 class Engine(ABC):
     """Built once from a problem and its options, then pickled to each worker.
 
@@ -120,6 +132,10 @@ class Engine(ABC):
     def diagnose(self, draws: Sequence[Draw]) -> dict[str, Any]:
         """The engine's own checks of its models, from the first few sets; `findings` reach the verdict."""
         return {}
+
+    def column_design(self, name: str, draw: Draw, rows: np.ndarray) -> ColumnDesign | None:
+        """For the plots of fit, where a column's model has more than the other columns as they are."""
+        return None
 
 
 def assumptions_of(engine: Engine, problem: Problem) -> Assumptions:

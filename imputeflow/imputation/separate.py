@@ -8,7 +8,7 @@ import numpy as np
 
 from imputeflow.errors import name_some
 from imputeflow.events import Event
-from imputeflow.imputation.engine import Draw, Engine, Problem
+from imputeflow.imputation.engine import ColumnDesign, Draw, Engine, Problem
 
 
 class SeparateModels(Engine):
@@ -57,6 +57,9 @@ class SeparateModels(Engine):
                     {f"{name} in model {number}": values for name, values in statistics.items()}
                 )
         return Draw(first.fills, (*first.events, *events), traces, tuple(other.fills for other in others))
+
+    def column_design(self, name: str, draw: Draw, rows: np.ndarray) -> ColumnDesign | None:
+        return self._engines[0].column_design(name, draw, rows)
 
     def diagnose(self, draws: Sequence[Draw]) -> dict[str, Any]:
         found = self._engines[0].diagnose(draws)

@@ -88,9 +88,23 @@ class ImputedSets(Sequence[pd.DataFrame]):
     def _repr_html_(self) -> str:
         return renderer("sets_html")(self)
 
-    def plot(self, kind: Literal["distributions", "traces"] = "distributions") -> "Figure":
-        """The report's figure of imputed against observed values, or that of the chains' traces."""
-        return renderer("sets_figure")(self, kind)
+    def plot(
+        self,
+        kind: Literal["distributions", "fit", "traces", "random_effects"] = "distributions",
+        columns: str | Sequence[str] | None = None,
+    ) -> "Figure":
+        """One of the report's diagnostic figures.
+
+        Parameters
+        ----------
+        kind
+            "distributions" has imputed against observed values. "fit" has the residuals of each column's model, their
+            quantiles, and the column against its strongest predictor. "traces" has the chains, and "random_effects"
+            the traces and autocorrelations of the clusters' covariance.
+        columns
+            For "fit": those to show. By default, the six with the most missing values.
+        """
+        return renderer("sets_figure")(self, kind, columns)
 
     def completed(self, draw: Draw, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """The table, or some of its columns, with one draw's fills in place."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from imputeflow.analysis.fits import Fits
 from imputeflow.analysis.pool import Pooled
 from imputeflow.blocks import Plot
-from imputeflow.errors import AnalysisError, DataError, PlanError, name_some, suggest
+from imputeflow.errors import AnalysisError, DataError, ImputeflowError, PlanError, name_some, suggest
 from imputeflow.events import REMEDIES, Event
 from imputeflow.findings import Finding, finding
 from imputeflow.imputation.diagnostics import diagnose
@@ -17,6 +17,7 @@ from imputeflow.imputation.sets import ImputedSets
 from imputeflow.pooling.inference import table_record
 from imputeflow.report.page import render_page
 from imputeflow.results import Result, plain
+from imputeflow.section import one_or_many
 from imputeflow.study.analyses import details_beside
 from imputeflow.study.names import Names
 from imputeflow.study.pooled import FMI_NOTE, AnalysisResult, Comparator, shows_fmi
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 30
 _MOST_FITS = 8
-_PLOTS = ("distributions", "traces")
+# By kind: what draws it, and what to say where there is nothing to draw.
+_Plots = dict[str, tuple[Callable[[], Plot | None], str]]
 
 
 def _page(
@@ -151,41 +153,69 @@ def run_html(title: str, results: Results, has_lead: bool) -> str:
     return _page(title, tables, results.verdict.findings if results.verdict else [], results.events)
 
 
-def sets_figure(sets: ImputedSets, kind: str) -> "Figure":
-    from imputeflow.study.sections.imputed_values import distribution_plot, sample_sets, trace_plot
-
-    if kind not in _PLOTS:
-        raise PlanError(f"There is no plot '{kind}'. {suggest(str(kind), _PLOTS)}", ("kind",))
-    if kind == "distributions":
-        plot, lack = distribution_plot(sets, sample_sets(sets)), "No value was imputed."
-    else:
-        plot = trace_plot(sample_sets(sets), Diagnostics(**plain(diagnose(sets))).convergence)
-        lack = "These sets were not drawn by iterating, or by one iteration alone."
-    if plot is None:
-        raise DataError(f"There are no {kind} to plot. {lack}")
+def _figure(plots: _Plots, kind: str, error: type[ImputeflowError]) -> "Figure":
+    if kind not in plots:
+        raise PlanError(f"There is no plot '{kind}'. {suggest(str(kind), plots)}", ("kind",))
+    draw, lack = plots[kind]
+    if (plot := draw()) is None:
+        raise error(lack)
     return plot.image.drawn
+
+
+def sets_figure(sets: ImputedSets, kind: str, columns: str | Sequence[str] | None) -> "Figure":
+    from imputeflow.imputation.column_fits import ColumnFits
+    from imputeflow.study.sections import imputed_values
+    from imputeflow.study.sections.column_fits import fit_plot
+
+    sample, fits, names = imputed_values.sample_sets(sets), ColumnFits(sets), one_or_many(columns)
+    if names and kind != "fit":
+        raise PlanError("Only the plot 'fit' takes columns.", ("columns",))
+    for name in (name for name in names or () if name not in fits.names):
+        raise PlanError(f"No model imputed '{name}'. {suggest(str(name), fits.names)}", ("columns",))
+
+    def of_chains(draw: Callable[..., Plot | None]) -> Plot | None:
+        return draw(sample, Diagnostics(**plain(diagnose(sets))).convergence)
+
+    plots: _Plots = {
+        "distributions": (
+            partial(imputed_values.distribution_plot, sets, sample),
+            "There are no distributions to plot. No value was imputed.",
+        ),
+        "fit": (
+            partial(fit_plot, fits, names),
+            "There is no fit to plot. It needs a table without a `trial`, and an imputed column with ten more observed "
+            "values than its model has terms.",
+        ),
+        "traces": (
+            partial(of_chains, imputed_values.trace_plot),
+            "There are no traces to plot. These sets were not drawn by iterating, or by one iteration alone.",
+        ),
+        "random_effects": (
+            partial(of_chains, imputed_values.random_effects_plot),
+            "There are no random effects to plot. They need clusters, and two iterations or more.",
+        ),
+    }
+    return _figure(plots, kind, DataError)
 
 
 def pooled_figure(pooled: Pooled, kind: str) -> "Figure":
     from imputeflow.study.sections.analyses import forest_plot, group_curves_plot
     from imputeflow.study.sections.balance import balance_plot
 
-    source = pooled._stack.source
+    source, result = pooled._stack.source, _as_result(pooled)
     names = Names(source.analysis.dataset.columns) if source else Names()
-    plots: dict[str, tuple[Callable[[AnalysisResult], Plot | None], str]] = {
-        "estimates": (partial(forest_plot, ""), "No term has a confidence interval to plot. See `table`."),
+    plots: _Plots = {
+        "estimates": (
+            partial(forest_plot, "", result),
+            "No term has a confidence interval to plot. See `table`.",
+        ),
         "balance": (
-            lambda result: balance_plot(result.balance, names),
+            partial(balance_plot, result.balance, names),
             "There is no balance to plot. It needs an analysis with `propensity`.",
         ),
         "curves": (
-            lambda result: group_curves_plot(result, names),
+            partial(group_curves_plot, result, names),
             "There are no curves to plot. They need `kaplan_meier` or `cumulative_incidence`, with a formula.",
         ),
     }
-    if kind not in plots:
-        raise PlanError(f"There is no plot '{kind}'. {suggest(str(kind), plots)}", ("kind",))
-    draw, lack = plots[kind]
-    if (plot := draw(_as_result(pooled))) is None:
-        raise AnalysisError(lack)
-    return plot.image.drawn
+    return _figure(plots, kind, AnalysisError)

@@ -52,7 +52,7 @@ def test_the_verdict_and_the_result_come_first(browser, pbc):
     analysis = results["analyses"]["primary"]
     assert row[0] == f"{np.exp(analysis['terms']['edema']['estimate']):.3f}"
     assert row[-2] == f"{analysis['complete_case']['terms']['edema']['ratio']:.3f}"
-    assert page.locator("img").count() == 4 and "R-hat" in plot_texts(html)
+    assert page.locator("img").count() == 5 and "R-hat" in plot_texts(html)
     for words in ("Outflux", "Calibrated p", "Compatibility class", "Nelson-Aalen", "(seed 1)", "abc123"):
         assert words in page.inner_text("main")
 

@@ -76,28 +76,6 @@ def test_a_graph_passes_its_level_on_and_is_stated(tmp_path):
     assert "Transitions: H1 to H3 1." in page.footnotes
 
 
-def test_margins_stand_under_their_own_measures(tmp_path):
-    table = (
-        later(adam()).query("AVISITN == 4").assign(y=lambda rows: 1 * (rows.CHG < 0))[["y", "TRTP", "BASE"]]
-    )
-    analysis = {
-        "model": "logistic",
-        "formula": "y ~ TRTP + BASE",
-        "margins": {"risk": {"by": "TRTP", "ratios": True}},
-    }
-    table.loc[table.index[:3], "BASE"] = np.nan
-    part = recorded(
-        tmp_path, table, imputation={"engine": "joint_normal", "m": 2, "seed": 1}, analyses={"a": analysis}
-    )
-    under = {row.cells[0]: page.heads[1] for page in efficacy(part) for row in page.rows}
-    assert [under[term] for term in ("BASE", "risk: P", "risk: P - D", "risk: P / D")] == [
-        "Odds ratio",
-        "Risk (SE)",
-        "Risk difference (SE)",
-        "Risk ratio (SE)",
-    ]
-
-
 def test_an_assigned_extreme_is_the_subjects_worst_or_best_by_the_direction(tmp_path):
     table = pd.DataFrame(
         {"arm": ["P", "D"] * 20, "T": np.arange(1.0, 41), "CNSR": [1, 1, 0, 0] * 10, "STUDYID": "X"}

@@ -13,6 +13,7 @@ from imputeflow.imputation.joint.cluster_level import by_level, cluster_level_ev
 from imputeflow.imputation.joint.columns import JointColumns
 from imputeflow.imputation.joint.level import Level
 from imputeflow.imputation.joint.two_level import State, TwoLevelSampler
+from imputeflow.imputation.random_effects import covariance_traces, effect_names
 from imputeflow.numerics.random_effects import RandomEffects
 from imputeflow.section import Section
 
@@ -86,9 +87,20 @@ class Multilevel(Engine):
         }
         self._known = {each: columns.values[each][at][self._sources[each]] for each, at in held.items()}
 
+        slopes = [
+            each if random.count(each) == 1 else f"{each}[{random[: at + 1].count(each)}]"
+            for at, each in enumerate(random)
+        ][1:]
         fixed, random = (
             [each.replace("`", "") for each in dict.fromkeys(names)] for names in (fixed, random)
         )
+        self._cluster = name
+        self._effects = [
+            effect
+            for each, places in rows.places.items()
+            for number in range(1, len(places) + 1)
+            for effect in effect_names(str(each) if len(places) == 1 else f"{each}[{number}]", slopes)
+        ]
         self.model = {
             "engine": "multilevel",
             "methods": {
@@ -112,11 +124,17 @@ class Multilevel(Engine):
         traces = {
             name: {"mean": np.empty(self._iterations), "sd": np.empty(self._iterations)} for name in numeric
         }
+        count = len(self._effects)
+        covariances = np.empty((self._iterations, count, count))
         with singular_as(ImputationError, list(self.cells)):
             for step, state in enumerate(self._sampler.run(rng, self._iterations)):
                 for name, trace in traces.items():
                     values = self._fills(name, state)
                     trace["mean"][step], trace["sd"][step] = values.mean(), values.std()
+                root = np.linalg.inv(state.between_root)[:count]
+                covariances[step] = root @ root.T
+        if count:
+            traces[self._cluster] = covariance_traces(covariances, self._effects)
         fills, events = self._columns.finish({name: self._fills(name, state) for name in self.cells})
         return Draw(fills, events, traces)
 

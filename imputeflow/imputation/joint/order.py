@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from imputeflow.errors import DataError
@@ -41,3 +42,16 @@ def order_table(panel: Panel, dropout: Dropout, arms: str) -> list[dict[str, Any
             }
         )
     return table
+
+
+def orders_frame(table: list[dict[str, Any]]) -> pd.DataFrame:
+    """With the tests written out: a fall in Dev is chi-square on the rise in d."""
+    frame = pd.DataFrame(table, dtype=float).astype({"order": int, "parameters": int}).set_index("order")
+    deviances, counts = frame["deviance"], frame["parameters"]
+    against_highest = chdtrc(counts.iloc[-1] - counts, (deviances - deviances.iloc[-1]).clip(lower=0))
+    return frame.drop(columns="p_value").assign(
+        chi_square=(-deviances.diff()).clip(lower=0),
+        df=counts.diff(),
+        p_value=frame["p_value"],
+        p_against_highest=against_highest.where(counts < counts.iloc[-1]),
+    )

@@ -26,6 +26,8 @@ _PRIOR_PRECISION = 1e-2
 class State:
     rows: np.ndarray
     clusters: np.ndarray
+    # R, where the inverse of Psi is R'R.
+    between_root: np.ndarray
 
 
 class TwoLevelSampler:
@@ -91,7 +93,7 @@ class TwoLevelSampler:
                 w[:, :count] = cluster_means[:, :count] + residuals[:, lead : lead + count]
             if self.clusters.width:
                 w[:, count:] = self.clusters.redraw(residuals, cluster_means[:, count:], between_root, rng)
-            yield State(y, w[:, count:])
+            yield State(y, w[:, count:], between_root)
 
     def _draw_latent(
         self, latent: np.ndarray, residuals: np.ndarray, between_root: np.ndarray, rng: np.random.Generator

@@ -10,6 +10,7 @@ import numpy as np
 
 from imputeflow.errors import ImputationError
 from imputeflow.events import merge_events
+from imputeflow.imputation.assumptions import REPLICATES
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.predictive import Categories, Predictive
@@ -77,9 +78,11 @@ class Chain:
                 if variable.derived and len(variable.missing):
                     fills[name] = self.values.at(variable.missing).coded(name)
         events = merge_events(event for log in self.logs.values() for event in log.events)
-        return Draw(
-            fills, tuple(events), {log.column: log.traces for log in self.logs.values() if log.traces}
-        )
+        traces = {log.column: log.traces for log in self.logs.values() if log.traces}
+        for fit in self.outcomes:
+            if (clustering := fit.model.clustering) and (of_effects := fit.effect_traces()):
+                traces.setdefault(clustering.column or REPLICATES, {}).update(of_effects)
+        return Draw(fills, tuple(events), traces)
 
     def advance(self, sweeps: int) -> None:
         """Run until the chain has made this many iterations in all."""
@@ -93,12 +96,13 @@ class Chain:
                 self._iterate(sweeps)
 
     def traces(self) -> Iterator[np.ndarray]:
-        """Each column's statistics and each analysed coefficient, for the iterations so far except the first."""
+        """The columns' statistics, the analysed coefficients and the random effects, after the first iteration."""
         done = self._position // len(self.schedule.steps)
         for log in self.logs.values():
             yield from (log.traces[name][1:done] for name in STATISTICS if name in log.traces)
         for fit in self.outcomes:
             yield from np.transpose(fit.trace)
+            yield from (trace[1:] for trace in fit.effect_traces().values())
 
     def _iterate(self, sweeps: int) -> None:
         steps, compiled = self.schedule.steps, self._compiled
@@ -232,7 +236,7 @@ class Chain:
             own = Regression(ones, step.y, ones[:0], self.schedule.design.select([])[1], log)
             own.support, rows = step.support, variable.missing[cells]
             fit = self.outcomes[step.response_of]
-            return response_law(fit, variable, own, self.matrix.z, rows, self.values, self.rng)
+            return response_law(fit, self.outcomes, variable, own, self.matrix.z, rows, self.values, self.rng)
         # The first sweep's model hands its state on to the one that fits the same rows.
         identity = case if case.without or case.method is not step.method else step
         if identity not in self._models:

@@ -11,7 +11,7 @@ from imputeflow.events import Event
 from imputeflow.imputation.computed import with_computed_columns
 from imputeflow.imputation.conditional.model import Method, MethodPlan
 from imputeflow.imputation.conditional.scales import Scale
-from imputeflow.imputation.engine import Draw, Engine, Problem
+from imputeflow.imputation.engine import ColumnDesign, Draw, Engine, Problem
 from imputeflow.imputation.srmi.adjustments import read_adjustments
 from imputeflow.imputation.srmi.assumed import assumptions_of
 from imputeflow.imputation.srmi.chain import Chain
@@ -39,6 +39,7 @@ from imputeflow.imputation.srmi.pilot import (
     widened_outcomes,
 )
 from imputeflow.imputation.srmi.predictors import PredictorChoice
+from imputeflow.imputation.srmi.refit import Refit
 from imputeflow.imputation.srmi.rules import audit_observed, rules_for
 from imputeflow.imputation.srmi.schedule import Schedule
 from imputeflow.imputation.srmi.settling import FEWEST_SWEEPS, sweeps_to_settle
@@ -211,11 +212,21 @@ class Srmi(Engine):
     def diagnose(self, draws: Sequence[Draw]) -> dict[str, Any]:
         from imputeflow.imputation.srmi.assessment import assess
 
-        was_drawn = {
-            name: np.isnan(self._table.variables[name].values[rows]) for name, rows in self.cells.items()
-        }
-        drawn = [Draw({name: draw.fills[name][at] for name, at in was_drawn.items()}) for draw in draws]
-        return assess(self.schedule, drawn)
+        return assess(self.schedule, [self._as_drawn(draw) for draw in draws])
+
+    def column_design(self, name: str, draw: Draw, rows: np.ndarray) -> ColumnDesign | None:
+        step = next((step for step in self.schedule.steps if step.variable.name == name), None)
+        return Refit(self.schedule, self._as_drawn(draw)).design(step, rows) if step else None
+
+    def _as_drawn(self, draw: Draw) -> Draw:
+        """Without the values that were deduced from others."""
+        variables = self._table.variables
+        return Draw(
+            {
+                name: draw.fills[name][np.isnan(variables[name].values[rows])]
+                for name, rows in self.cells.items()
+            }
+        )
 
     def _declare_blocks(self) -> None:
         """Add the terms that particular blocks use, before the matrix is built."""

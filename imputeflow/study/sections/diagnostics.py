@@ -4,8 +4,16 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from imputeflow.blocks import PageSection, Rank
 from imputeflow.context import Context
+from imputeflow.imputation.column_fits import ColumnFits
+from imputeflow.imputation.random_effects import short_name
 from imputeflow.study.results import Diagnostics
-from imputeflow.study.sections.imputed_values import distribution_plot, sample_sets, trace_plot
+from imputeflow.study.sections.column_fits import fit_plot
+from imputeflow.study.sections.imputed_values import (
+    distribution_plot,
+    random_effects_plot,
+    sample_sets,
+    trace_plot,
+)
 from imputeflow.tables import Cell, ResultColumn, ResultTable
 
 _HEADINGS = {
@@ -34,16 +42,26 @@ _NOTES = {
 
 def diagnostics_section(diagnostics: Diagnostics, context: Context) -> PageSection:
     sample = sample_sets(context.sets)
-    convergence = {
-        name: {
-            f"{measure}, {_HEADINGS.get(statistic, statistic)}": Cell(value, form="{fixed}")
-            for statistic, each in statistics.items()
-            for measure, value in (("R-hat", each.rhat), ("Lag-1 correlation", each.autocorrelation))
-        }
-        for name, statistics in diagnostics.convergence.items()
-    }
-    tables = _tables("Other checks", {"convergence": convergence, **(diagnostics.model_extra or {})})
-    blocks = [distribution_plot(context.sets, sample), trace_plot(sample, diagnostics.convergence), *tables]
+    convergence: dict[str, dict[str, Cell]] = {}
+    of_effects: dict[str, dict[str, Cell]] = {}
+    for name, statistics in diagnostics.convergence.items():
+        for statistic, each in statistics.items():
+            effect = short_name(name, statistic)
+            ending = "" if effect else f", {_HEADINGS.get(statistic, statistic)}"
+            (of_effects if effect else convergence).setdefault(effect or name, {}).update(
+                {
+                    f"R-hat{ending}": Cell(each.rhat, form="{fixed}"),
+                    f"Lag-1 correlation{ending}": Cell(each.autocorrelation, form="{fixed}"),
+                }
+            )
+    checks = {"convergence": convergence, "convergence_of_the_random_effects": of_effects}
+    blocks = [
+        distribution_plot(context.sets, sample),
+        fit_plot(ColumnFits(context.sets)),
+        trace_plot(sample, diagnostics.convergence),
+        random_effects_plot(sample, diagnostics.convergence),
+        *_tables("Other checks", checks | (diagnostics.model_extra or {})),
+    ]
     return PageSection(
         "diagnostics", "Diagnostics", blocks if any(blocks) else ["No value was imputed."], Rank.DIAGNOSTICS
     )

@@ -1,7 +1,7 @@
 """Plots of what the chains drew: their traces, and imputed against observed values."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,8 @@ from imputeflow.blocks import Plot
 from imputeflow.data.dataset import Column
 from imputeflow.figures import IMPUTED, MUTED, OBSERVED, WIDTH, figure, short, svg
 from imputeflow.imputation.coding import encode
+from imputeflow.imputation.diagnostics import autocorrelation
+from imputeflow.imputation.random_effects import short_name
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.data import label
 from imputeflow.study.results import Mixing
@@ -24,9 +26,12 @@ _MOST_CELLS = 5_000
 _MOST_PANELS = 24
 _MOST_LEVELS = 10
 _MOST_SWEEPS = 200
+_MOST_LAGS = 30
 _PER_ROW = 4
 _PANEL_HEIGHT = 1.5
 _STATISTIC_NAMES = {"sd": "SD", "unexplained_share": "1 − R²"}
+# A trace's column and statistic.
+_Key = tuple[str, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +39,7 @@ class Sample:
     """The first few sets: some fills of the columns with the most gaps, and every trace."""
 
     fills: dict[str, list[np.ndarray]]
-    traces: dict[tuple[str, str], list[np.ndarray]]
+    traces: dict[_Key, list[np.ndarray]]
     sets: int
 
 
@@ -66,9 +71,7 @@ def distribution_plot(sets: ImputedSets, sample: Sample) -> Plot | None:
             if column.is_categorical:
                 _draw_shares(axes, column, observed, np.concatenate(fills))
             elif column.type == "date":
-                _draw_densities(
-                    axes, _years(observed[_some(len(observed))]), [_years(each) for each in fills]
-                )
+                _draw_densities(axes, years(observed[_some(len(observed))]), [years(each) for each in fills])
             else:
                 _draw_densities(axes, observed[_some(len(observed))], fills)
         handles = [
@@ -85,42 +88,85 @@ def distribution_plot(sets: ImputedSets, sample: Sample) -> Plot | None:
     return Plot(image, caption, "Observed and imputed values")
 
 
-def trace_plot(sample: Sample, convergence: dict[str, dict[str, Mixing]]) -> Plot | None:
-    def rhat(key: tuple[str, str]) -> float | None:
-        mixing = convergence.get(key[0], {}).get(key[1])
-        return mixing.rhat if mixing else None
+def _most_unsettled(
+    keys: Sequence[_Key], convergence: dict[str, dict[str, Mixing]], most: int
+) -> dict[_Key, float | None]:
+    """Those with the highest R-hat, which they keep, in their own order."""
+    mixing = {key: convergence.get(key[0], {}).get(key[1]) for key in keys}
+    rhats = {key: each.rhat if each else None for key, each in mixing.items()}
+    worst = set(sorted(keys, key=lambda key: -(rhats[key] or 0))[:most])
+    return {key: rhat for key, rhat in rhats.items() if key in worst}
 
-    worst = set(sorted(sample.traces, key=lambda key: -(rhat(key) or 0))[:_MOST_PANELS])
-    shown = [key for key in sample.traces if key in worst]
-    if not shown:
+
+def _draw_chains(axes: Axes, chains: Sequence[np.ndarray]) -> None:
+    lines = [
+        np.column_stack([np.arange(1, len(chain) + 1), chain])[:: -(-len(chain) // _MOST_SWEEPS)]
+        for chain in chains
+    ]
+    axes.add_collection(LineCollection(lines, colors=IMPUTED, alpha=0.45, linewidths=0.8))
+    axes.autoscale_view()
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(3))
+    axes.yaxis.set_major_formatter("{x:.5g}")
+
+
+def _note_rhat(axes: Axes, rhat: float | None) -> None:
+    if rhat is not None:
+        axes.set_title(f"R-hat {rhat:.2f}", loc="right", color=MUTED, fontsize=7.5, pad=3, y=1)
+
+
+def trace_plot(sample: Sample, convergence: dict[str, dict[str, Mixing]]) -> Plot | None:
+    keys = [key for key in sample.traces if not short_name(*key)]
+    if not (shown := _most_unsettled(keys, convergence, _MOST_PANELS)):
         return None
     with figure(WIDTH, _height(len(shown)) - 0.2, layout=None) as drawn:
-        for axes, key in zip(_panels(drawn, len(shown), top=0.25), shown, strict=True):
-            lines = [
-                np.column_stack([np.arange(1, len(chain) + 1), chain])[:: -(-len(chain) // _MOST_SWEEPS)]
-                for chain in sample.traces[key]
-            ]
-            axes.add_collection(LineCollection(lines, colors=IMPUTED, alpha=0.45, linewidths=0.8))
-            axes.autoscale_view()
-            axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
-            axes.yaxis.set_major_locator(MaxNLocator(3))
-            axes.yaxis.set_major_formatter("{x:.5g}")
+        for axes, (key, rhat) in zip(_panels(drawn, len(shown), top=0.25), shown.items(), strict=True):
+            _draw_chains(axes, sample.traces[key])
             axes.set_title(
                 f"{short(key[0], 12)}: {short(_STATISTIC_NAMES.get(key[1], key[1]), 9)}",
                 fontweight="bold",
                 pad=3,
                 y=1,  # Or Matplotlib measures every label to place it.
             )
-            if (value := rhat(key)) is not None:
-                axes.set_title(f"R-hat {value:.2f}", loc="right", color=MUTED, fontsize=7.5, pad=3, y=1)
+            _note_rhat(axes, rhat)
         image = svg(drawn, "Traces of the chains")
     caption = (
         f"Each iteration of the first {sample.sets} chains. Converged chains cross each other and show no "
         "trend, and their R-hat, from all the chains, is near 1."
     )
-    if len(sample.traces) > len(shown):
-        caption += f" The {len(shown)} of {len(sample.traces)} traces with the highest R-hat are shown."
+    if len(keys) > len(shown):
+        caption += f" The {len(shown)} of {len(keys)} traces with the highest R-hat are shown."
     return Plot(image, caption, "Chains")
+
+
+def random_effects_plot(sample: Sample, convergence: dict[str, dict[str, Mixing]]) -> Plot | None:
+    """Each trace, and beside it the autocorrelations of its second half."""
+    keys = [key for key in sample.traces if short_name(*key)]
+    if not (shown := _most_unsettled(keys, convergence, _MOST_PANELS // 2)):
+        return None
+    with figure(WIDTH, _height(2 * len(shown)) - 0.2, layout=None) as drawn:
+        panels = _panels(drawn, 2 * len(shown), top=0.25)
+        for key, rhat in shown.items():
+            of_trace, of_lags, chains = next(panels), next(panels), sample.traces[key]
+            _draw_chains(of_trace, chains)
+            of_trace.set_title(short(short_name(*key), 32), fontweight="bold", pad=3, y=1)
+            halves = np.array([chain[len(chain) // 2 :] for chain in chains])
+            lags = range(1, min(halves.shape[1], _MOST_LAGS + 1))
+            of_lags.vlines(lags, 0, [autocorrelation(halves, lag) for lag in lags], color=IMPUTED, lw=1.2)
+            of_lags.axhline(0, color=MUTED, linewidth=0.8)
+            of_lags.set(xlim=(0, len(lags) + 1), ylim=(-0.5, 1), yticks=[0, 0.5, 1])
+            of_lags.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+            of_lags.set_title("Autocorrelation", pad=3, y=1)
+            _note_rhat(of_lags, rhat)
+        image = svg(drawn, "Traces and autocorrelations of the random effects")
+    caption = (
+        f"The random effects' covariance in the first {sample.sets} chains, on the model's standardised scale, with "
+        "its autocorrelation at each lag in their second halves. A chain should be several times as long as the lag "
+        "at which that reaches 0."
+    )
+    if len(keys) > len(shown):
+        caption += f" The {len(shown)} of {len(keys)} traces with the highest R-hat are shown."
+    return Plot(image, caption, "Random effects")
 
 
 def _some(size: int) -> np.ndarray:
@@ -129,7 +175,7 @@ def _some(size: int) -> np.ndarray:
     )
 
 
-def _years(days: np.ndarray) -> np.ndarray:
+def years(days: np.ndarray) -> np.ndarray:
     return 1970 + days / 365.2425
 
 

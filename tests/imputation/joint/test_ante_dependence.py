@@ -225,3 +225,16 @@ def test_bad_options_are_explained(keys, says):
 def test_a_reference_based_strategy_needs_a_trial():
     with pytest.raises(PlanError, match="needs a `trial` section"):
         imf.impute(wide(TABLE), engine="ante_dependence", after_dropout="copy_reference")
+
+
+def test_the_table_of_orders_has_the_likelihood_ratio_tests_of_complete_data():
+    """There, order g against g - 1 is -n times the sum of log(1 - r^2) over the partial correlations at lag g."""
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 3)).cumsum(axis=1), columns=[*"abc"])
+    orders, correlations = imf.ante_dependence_orders(table), table.corr().to_numpy()
+    precision = np.linalg.inv(correlations)
+    partial = precision[0, 2] ** 2 / (precision[0, 0] * precision[2, 2])
+    expected = [-80 * np.log(1 - correlations.diagonal(1) ** 2).sum(), -80 * np.log(1 - partial)]
+    assert list(orders["chi_square"][1:]) == pytest.approx(expected, rel=1e-4)
+    assert list(orders["df"][1:]) == [2, 1]
+    assert orders["p_value"][2] == pytest.approx(stats.chi2.sf(expected[1], 1), rel=1e-4)
+    assert orders["p_against_highest"][0] == pytest.approx(stats.chi2.sf(sum(expected), 3), rel=1e-2)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from imputeflow.imputation.random_effects import effect_names
 from imputeflow.imputation.srmi.design import Term
 from imputeflow.imputation.srmi.outcomes import families
 from imputeflow.imputation.srmi.outcomes.families import Rows
@@ -29,6 +30,19 @@ class RandomEffects:
         self.values = np.zeros((model.clustering.count, len(self.columns)))
         self._precision, self._draws = 2 * np.eye(len(self.columns)), 0
         self._absorbed: np.ndarray | None = None
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return np.linalg.inv(self._precision)
+
+    @property
+    def names(self) -> list[str]:
+        slopes = [
+            term.name if term.width == 1 else f"{term.name}[{number}]"
+            for term in self._model.slopes
+            for number in range(1, term.width + 1)
+        ]
+        return effect_names(self._model.outcome.response[0].text, slopes)
 
     def of(self, features: np.ndarray, rows: np.ndarray, term: Term | None = None) -> np.ndarray:
         """What they add in these rows, which have these features: all of them, or one term's."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from imputeflow.imputation.conditional.regression import FitFailure
+from imputeflow.imputation.random_effects import covariance_traces
 from imputeflow.imputation.srmi.compiled.runner import while_compiling
 from imputeflow.imputation.srmi.outcomes import families
 from imputeflow.imputation.srmi.outcomes.densities import log_densities
@@ -54,6 +55,7 @@ class OutcomeFit:
         self.hazard = np.zeros(1)
         # The analyses' coefficients after each draw.
         self.trace: list[np.ndarray] = []
+        self._covariances: list[np.ndarray] = []
         self._analysed = np.array([column for term in model.analysed for column in term.columns], np.intp)
 
     def draw(self, z: np.ndarray, values: Values) -> None:
@@ -73,6 +75,15 @@ class OutcomeFit:
         if model.kind in (families.NUMBER, families.COUNT, families.ZERO_INFLATED):
             self._limits[1] = self.linear[1].min(), self.linear[1].max()
         self.trace.append(self.coefficients[0, self._analysed])
+        if self.effects:
+            self._covariances.append(self.effects.covariance)
+
+    def effect_traces(self) -> dict[str, np.ndarray]:
+        """Of the random effects, on the model's standardised scale. The first iteration draws none."""
+        if not (self.effects and self._covariances):
+            return {}
+        covariances = np.array([np.full_like(self._covariances[0], np.nan), *self._covariances])
+        return covariance_traces(covariances, self.effects.names)
 
     def _take(self, y: np.ndarray, sizes: np.ndarray, risk_sets: RiskSets | None) -> None:
         self.y[:], self.sizes[:], self.risk_sets = y, sizes, risk_sets

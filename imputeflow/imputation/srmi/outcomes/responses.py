@@ -1,5 +1,6 @@
 """A response that is drawn from its outcome model, because no column's own method has that law."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from imputeflow.imputation.demands import logged_column
 from imputeflow.imputation.srmi.outcomes import families
 from imputeflow.imputation.srmi.outcomes.choice import Outcome
 from imputeflow.imputation.srmi.variables import CodedTable, Values, Variable
+from imputeflow.numerics.likelihoods.cox import stratum_codes
 from imputeflow.plan.formula import Factor
 from imputeflow.section import Section
 
@@ -75,6 +77,7 @@ def _is_successes(name: str, outcome: Outcome, table: CodedTable) -> bool:
 
 def response_law(
     fit: "OutcomeFit",
+    every_fit: Sequence["OutcomeFit"],
     variable: Variable,
     regression: Regression,
     z: np.ndarray,
@@ -85,7 +88,8 @@ def response_law(
     """For these rows. `regression` has the column's observed values, and no predictor."""
     model, linear = fit.model, fit.within_limits(fit.predict(z[rows], rows))
     if model.kind == families.HAZARD:
-        return _times(fit, z, rows, values, rng)
+        of_this_time = (each for each in every_fit if each.model.outcome.column == model.outcome.column)
+        return _times([each for each in of_this_time if each.model.kind == families.HAZARD], z, rows, rng)
     if model.kind == families.NUMBER:
         return _numbers(fit, regression, linear, fit.predict(z[variable.observed], variable.observed), rng)
     if model.outcome.trials:
@@ -127,22 +131,24 @@ def _numbers(
 
 
 def _times(
-    fit: "OutcomeFit", z: np.ndarray, rows: np.ndarray, values: Values, rng: np.random.Generator
+    causes: Sequence["OutcomeFit"], z: np.ndarray, rows: np.ndarray, rng: np.random.Generator
 ) -> Predictive:
     """Another row's time, among those with the same event and stratum.
 
-    With L(t | x) = exp(d eta - H(t) exp(eta)), the law of t given x is its law among all rows, times
-    L(t | x) over the mean of L(t | x_j) among them, if censoring does not depend on x.
+    With L(t | x) the product over the causes of exp(d eta - H(t) exp(eta)), the law of t given x is its law among all
+    rows, times L(t | x) over the mean of L(t | x_j) among them, if censoring does not depend on x.
     """
-    sets = fit.risk_sets
-    assert sets is not None
-    everyone = np.arange(len(z))
-    linear, groups = fit.predict(z, everyone)[0], 2 * sets.stratum + np.nan_to_num(fit.y)
+    risk_sets = [fit.risk_sets for fit in causes if fit.risk_sets]
+    sets, predictors = risk_sets[0], [fit.predict(z, np.arange(len(z)))[0] for fit in causes]
+    strata = stratum_codes([each.stratum for each in risk_sets], len(z))
+    groups = stratum_codes([strata, *(np.nan_to_num(fit.y) for fit in causes)], len(z))
 
     def likelihoods(of: np.ndarray, donors: np.ndarray) -> np.ndarray:
-        exposure = fit.hazard[sets.exits[donors]] - fit.hazard[sets.entries[of], None]
-        found = np.exp(fit.y[donors] * linear[of, None] - exposure.clip(min=0) * np.exp(linear[of, None]))
-        return found * (sets.time[donors] > sets.entry[of, None]) + 1e-300
+        logs = np.zeros((len(of), len(donors)))
+        for fit, own, linear in zip(causes, risk_sets, predictors, strict=True):
+            exposure = fit.hazard[own.exits[donors]] - fit.hazard[own.entries[of], None]
+            logs += fit.y[donors] * linear[of, None] - exposure.clip(min=0) * np.exp(linear[of, None])
+        return np.exp(logs) * (sets.time[donors] > sets.entry[of, None]) + 1e-300
 
     def thinned(ordered: np.ndarray, most: int) -> np.ndarray:
         step = max(len(ordered) / most, 1)
@@ -150,9 +156,10 @@ def _times(
 
     pools = {}
     for group in np.unique(groups[rows]):
-        donors, others = np.flatnonzero(groups == group), np.flatnonzero(sets.stratum == group // 2)
+        donors = np.flatnonzero(groups == group)
+        others = np.flatnonzero(strata == strata[donors[0]])
         donors = thinned(donors[sets.time[donors].argsort()], _MOST_TIMES)
-        others = thinned(others[linear[others].argsort()], _MOST_OTHERS)
+        others = thinned(others[predictors[0][others].argsort()], _MOST_OTHERS)
         pools[group] = donors, likelihoods(others, donors).mean(axis=0)
 
     def sample(rng: np.random.Generator, at: np.ndarray) -> np.ndarray:
