@@ -169,7 +169,7 @@ def _with_events(
 ) -> tuple[np.ndarray, dict[str, tuple[np.ndarray, np.ndarray]]]:
     """Adds up to two kinds to the trial. Gives each subject's first visit that is set aside, and who had which when."""
     number = 31.0 if trial["outcome"] == "AVAL" else 1.0
-    values: list[Any] = [*levels] if levels else ["baseline", "own_worst", "trial_worst", number]
+    values: list[Any] = [*map(float, levels)] if levels else ["baseline", "own_worst", "trial_worst", number]
     values += ["failure"] * 3 if model not in ("ancova", "mmrm") else []
     strategies = ["treatment_policy", "hypothetical", "composite"]
     strategies += ["while_on_treatment"] if model == "ancova" and set(assumptions).isdisjoint(_APART) else []
