@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from imputeflow.analysis.model import Request, Twin
+from imputeflow.analysis.model import Request, SecondFitInput
 from imputeflow.analysis.nested import LikelihoodModel
 from imputeflow.analysis.regression import RegressionOptions
 from imputeflow.errors import AnalysisError, DataError
@@ -86,7 +86,7 @@ class Multinomial(_LevelsModel):
     Options = MultinomialOptions
     title = "multinomial logistic regression"
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         return None if self.weights else self.twin_of(design, "multinomial", y=self.outcome(design)[0])
 
     def terms(self, design: Design) -> list[Term]:
@@ -123,9 +123,13 @@ class Ordinal(_LevelsModel):
     title = "proportional-odds logistic regression"
     absorbs_intercept = True
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         x = design.matrices["fixed"].values[:, 1:]
-        return None if self.weights or not x.size else Twin("ordinal", {"y": self.outcome(design)[0], "x": x})
+        return (
+            None
+            if self.weights or not x.size
+            else SecondFitInput("ordinal", {"y": self.outcome(design)[0], "x": x})
+        )
 
     def __init__(self, request: Request, options: Any) -> None:
         super().__init__(request, options)

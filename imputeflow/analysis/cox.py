@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from imputeflow.analysis.margins import MarginScale
-from imputeflow.analysis.model import Request, Twin
+from imputeflow.analysis.model import Request, SecondFitInput
 from imputeflow.analysis.nested import LikelihoodModel
 from imputeflow.analysis.predictors import Predictor
 from imputeflow.analysis.regression import WeightingOptions
@@ -96,7 +96,7 @@ class Cox(SurvivalModel, LikelihoodModel):
             )[1]
         return codes
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         if self.is_weighted:
             return None
         time, event = self.outcome(design)
@@ -107,4 +107,4 @@ class Cox(SurvivalModel, LikelihoodModel):
             "entry": None if entry is None else np.nextafter(entry, np.inf),
         }
         x = design.matrices["fixed"].values[:, 1:]
-        return Twin("cox", {"y": (time, event), "x": x, "offset": self.offset(design)} | more)
+        return SecondFitInput("cox", {"y": (time, event), "x": x, "offset": self.offset(design)} | more)

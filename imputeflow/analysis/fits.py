@@ -136,7 +136,8 @@ class Analysis:
         try:
             fit = self.finish(self.model.fit(table))
         except (AnalysisError, DataError) as error:
-            error.args = (f"{self.label} failed{f' in set {number}' * self.is_pooled}. {error}",)
+            where = f" in set {number}" if self.is_pooled else ""
+            error.args = (f"{self.label} failed{where}. {error}",)
             raise error from None
         if self.where and table.undecided:
             message = (

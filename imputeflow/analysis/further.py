@@ -25,7 +25,8 @@ class Covariance(JsonObject):
     failures: list[FailedStructure]
 
     def to_table(self, analysis: str) -> ResultTable:
-        names = [*(each.structure for each in self.failures), self.structure + ", by arm" * self.by_arm]
+        used = f"{self.structure}, by arm" if self.by_arm else self.structure
+        names = [*(each.structure for each in self.failures), used]
         fates = [
             *(f"Failed: {each.reason}" for each in self.failures),
             f"Used, with {self.inference} inference",

@@ -7,7 +7,7 @@ import numpy as np
 
 from imputeflow.analysis.glm import Logistic, Poisson
 from imputeflow.analysis.margins import MarginPlan
-from imputeflow.analysis.model import Request, Twin
+from imputeflow.analysis.model import Request, SecondFitInput
 from imputeflow.analysis.predictors import LinearPredictor, Predictor
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.autologging import without_autologging
@@ -53,7 +53,7 @@ class Gee(FormulaModel):
             self.require_order(request, self.time, "time")
             self.others.append(self.time)
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         """statsmodels estimates an autoregression, and takes weights, in other ways."""
         options = self.options
         if self.weights or options.correlation == "ar1":

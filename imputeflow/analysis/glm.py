@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from imputeflow.analysis.model import Request, Twin
+from imputeflow.analysis.model import Request, SecondFitInput
 from imputeflow.analysis.nested import LikelihoodModel
 from imputeflow.analysis.regression import WeightingOptions
 from imputeflow.errors import DataError, name_rows
@@ -36,7 +36,7 @@ class Logistic(LikelihoodModel):
         if options.firth:
             self.text += ", with Firth's penalty"
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         more = {"offset": self.offset(design), "weights": self.weights_or_ones(design)}
         return None if self.options.firth else self.twin_of(design, "logistic", **more)
 
@@ -78,7 +78,7 @@ class Poisson(LikelihoodModel):
     clustering = "`model: mixed` with `family: poisson`; or `cluster: {}`, alone or with `model: gee`"
     example = "events ~ x + offset(log(years))"
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         return self.twin_of(design, "poisson", offset=self.offset(design), weights=self.row_weights(design))
 
     def outcome(self, design: Design) -> np.ndarray:
@@ -103,11 +103,11 @@ class NegativeBinomial(Poisson):
     # Stands for "no overdispersion" where the log of the dispersion is needed.
     _LEAST_DISPERSION = 1e-10
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         if self.is_weighted:
             return None
         if isinstance(self.likelihood(design, design.matrices["fixed"]).family, PoissonFamily):
-            return super().twin(design)
+            return super().second_fit_input(design)
         return self.twin_of(design, "negative_binomial", offset=self.offset(design))
 
     def outcome(self, design: Design) -> np.ndarray:

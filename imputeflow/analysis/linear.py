@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from imputeflow.analysis.model import Twin
+from imputeflow.analysis.model import SecondFitInput
 from imputeflow.analysis.nested import NestedModel
 from imputeflow.analysis.predictors import LinearPredictor, Predictor
 from imputeflow.analysis.regression import WeightingOptions
@@ -20,7 +20,7 @@ class Linear(NestedModel):
     has_margins = True
     clustering = "`model: mixed`, or `cluster: {}` for robust standard errors"
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         return self.twin_of(design, "linear", offset=self.offset(design), weights=self.row_weights(design))
 
     def outcome(self, design: Design) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from imputeflow.analysis.glm import Logistic, Poisson
 from imputeflow.analysis.margins import SCALES, MarginPlan, MarginScale
-from imputeflow.analysis.model import Comparators, Presentation, Request, Twin
+from imputeflow.analysis.model import Comparators, Presentation, Request, SecondFitInput
 from imputeflow.analysis.predictors import LinearPredictor, Prediction, Predictor
 from imputeflow.analysis.regression import FormulaModel
 from imputeflow.errors import AnalysisError, DataError, PlanError
@@ -84,7 +84,7 @@ class Mixed(FormulaModel):
         random = self.formula.random
         assert random is not None
         self.group = self.factor_of(parse_formula_expression(f"`{random.group}`"), categorical=True)
-        self.sides["random"] = [()] * random.intercept + list(random.terms)
+        self.sides["random"] = [(), *random.terms] if random.intercept else list(random.terms)
         if not self.sides["random"]:
             raise PlanError(f"Name a random effect, as in '{self.example}'.", (*self.key, "formula"))
         self.others.append(self.group)
@@ -112,7 +112,7 @@ class Mixed(FormulaModel):
             raise DataError(f"'{self.response[0].name}' is not a count. Declare it as `type: count`.")
         return y
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         more = {
             "groups": design.values[self.group],
             "z": design.matrices["random"].values,
@@ -136,7 +136,7 @@ class Mixed(FormulaModel):
             plain.back @ theta[:-1],
             plain.back @ inverse[:-1, :-1] @ plain.back.T,
             np.maximum(df, 1 if clusters < len(y) else len(y) - len(x.names)),
-            events=(Event("singular_fit", self.group.name, message),) * bool(abs(theta[-1]) < 1e-3),
+            events=(Event("singular_fit", self.group.name, message),) if abs(theta[-1]) < 1e-3 else (),
             variance_components={f"{INTERCEPT} | {self.group.name}": float(theta[-1] ** 2)},
         )
         back = block_diag(plain.back, 1)

@@ -48,7 +48,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Twin:
+class SecondFitInput:
     """A kind of model in `second_fit.py`, and its arrays. The coefficients at `positions` are terms from `first`."""
 
     kind: str
@@ -167,7 +167,7 @@ class AnalysisModel(ABC):
     def subgroups(self, fits: "Fits") -> Subgroups | None:
         return None
 
-    def second_fit(self, table: Table) -> Twin | None:
+    def second_fit(self, table: Table) -> SecondFitInput | None:
         """Where statsmodels has the model."""
         return None
 

@@ -13,7 +13,7 @@ from imputeflow.analysis import propensity
 from imputeflow.analysis.balance import SetBalance
 from imputeflow.analysis.margin_variance import with_margins
 from imputeflow.analysis.margins import SCALES, Margin, MarginPlan, MarginScale, consequences_of
-from imputeflow.analysis.model import AnalysisModel, Comparators, Request, Twin
+from imputeflow.analysis.model import AnalysisModel, Comparators, Request, SecondFitInput
 from imputeflow.analysis.predictors import Predictor
 from imputeflow.analysis.propensity import Propensity, Weighting
 from imputeflow.analysis.survey import Linearised, Replicated, Survey
@@ -87,7 +87,9 @@ class FormulaModel(AnalysisModel):
         self.propensity = self._propensity(request)
         errors = self._choose_variance(request)
         has_intercept = formula.intercept or self.absorbs_intercept
-        self.sides: dict[str, Sequence[FormulaTerm]] = {"fixed": [()] * has_intercept + list(formula.terms)}
+        self.sides: dict[str, Sequence[FormulaTerm]] = {
+            "fixed": [(), *formula.terms] if has_intercept else list(formula.terms)
+        }
         if not formula.terms and (not has_intercept or "strata" in self.allows):
             raise PlanError(
                 f"The formula has no term to estimate. Write it as '{self.example}'.", formula_key
@@ -338,15 +340,15 @@ class FormulaModel(AnalysisModel):
     def bases(self) -> dict[str, list[float]]:
         return {each.basis: list(each.fixed) for each in self.factors if each.basis and each.fixed}
 
-    def twin(self, design: Design) -> Twin | None:
+    def second_fit_input(self, design: Design) -> SecondFitInput | None:
         """The same fit, for statsmodels."""
         return None
 
-    def second_fit(self, table: Table) -> Twin | None:
-        return self.twin(self.design(table))
+    def second_fit(self, table: Table) -> SecondFitInput | None:
+        return self.second_fit_input(self.design(table))
 
-    def twin_of(self, design: Design, kind: str, **more: Any) -> Twin:
-        return Twin(kind, {"y": self.outcome(design), "x": design.matrices["fixed"].values} | more)
+    def twin_of(self, design: Design, kind: str, **more: Any) -> SecondFitInput:
+        return SecondFitInput(kind, {"y": self.outcome(design), "x": design.matrices["fixed"].values} | more)
 
     @abstractmethod
     def fit_design(self, design: Design, x: Matrix) -> Fit: ...

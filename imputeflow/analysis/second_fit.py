@@ -7,7 +7,7 @@ import numpy as np
 
 from imputeflow.analysis.borrowed import strictly
 from imputeflow.analysis.further import SecondFit
-from imputeflow.analysis.model import Twin
+from imputeflow.analysis.model import SecondFitInput
 from imputeflow.errors import AnalysisError
 from imputeflow.pooling.fit import Fit
 
@@ -16,15 +16,15 @@ _MOST_ROWS = 20_000
 _SLOW = ("cox", "ordinal", "mixed", "gee")
 
 
-def second_fit(ours: Fit, twin: Twin) -> SecondFit:
-    if ours.n > _MOST_ROWS * (1 if twin.kind in _SLOW else 10):
+def second_fit(ours: Fit, given: SecondFitInput) -> SecondFit:
+    if ours.n > _MOST_ROWS * (1 if given.kind in _SLOW else 10):
         return SecondFit(reason="The table is too large for statsmodels to fit quickly.")
     try:
         with strictly():
-            theirs = np.asarray(_FITS[twin.kind](**twin.arrays))[twin.positions or slice(None)]
+            theirs = np.asarray(_FITS[given.kind](**given.arrays))[given.positions or slice(None)]
     except AnalysisError:
         return SecondFit(reason="statsmodels' fit did not converge.")
-    same = slice(twin.first, twin.first + len(theirs))
+    same = slice(given.first, given.first + len(theirs))
     gaps = np.abs(theirs - ours.estimates[same]) / np.sqrt(ours.variances[same])
     if not np.isfinite(gaps).all():
         return SecondFit(reason="A term has no standard error to measure the difference by.")

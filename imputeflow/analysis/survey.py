@@ -69,7 +69,7 @@ class Linearised(Survey):
         plan = self.plan
         parts = {"strata": plan.strata, "clusters": plan.cluster, "finite population correction": plan.fpc}
         named = ", ".join(f"{what} {name}" for what, name in parts.items() if name)
-        return "survey standard errors by linearisation" + f" ({named})" * bool(named)
+        return "survey standard errors by linearisation" + (f" ({named})" if named else "")
 
     def read(self, table: Table, design: Design) -> None:
         if _Sample not in table.cache:
@@ -148,7 +148,9 @@ class Replicated(Survey):
         assert self.plan.replicates
         method, fay = self.plan.replicates.method.replace("_", " "), self.plan.replicates.fay
         method = "balanced repeated replication" if method == "brr" else method
-        return f"standard errors from {len(self.replicates)} replicate weights ({method}{f', Fay {fay:g}' * bool(fay)})"
+        if fay:
+            method += f", Fay {fay:g}"
+        return f"standard errors from {len(self.replicates)} replicate weights ({method})"
 
     def read(self, table: Table, design: Design) -> None:
         if Replicated in design.cache:

@@ -266,7 +266,7 @@ def _print_shifts(shifts: Sequence["Shift"]) -> None:
     if rows := [
         [
             row.analysis,
-            row.term + " (log scale)" * row.is_logarithm,
+            row.term + (" (log scale)" if row.is_logarithm else ""),
             *(number(getattr(row, key), 3) for key in figures),
             reading(row),
         ]

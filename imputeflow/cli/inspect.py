@@ -10,6 +10,7 @@ from imputeflow.cli.reading import Reading
 from imputeflow.cli.run import is_plan
 from imputeflow.cli.terminal import print_events, print_json, print_result_table, print_table, say
 from imputeflow.errors import name_some
+from imputeflow.wording import counted
 
 if TYPE_CHECKING:
     from imputeflow.missingness.result import Missingness
@@ -91,7 +92,7 @@ def _print_columns(path: Path, data: dict[str, Any], missingness: "Missingness")
 def _print_gaps(missingness: "Missingness") -> None:
     count = missingness.pattern_count
     print_table(
-        f"{count:,} pattern{'s' * (count > 1)}, {'' if missingness.monotone else 'not '}monotone"
+        f"{counted(count, 'pattern')}, {'' if missingness.monotone else 'not '}monotone"
         + (f"; the {_MOST_PATTERNS} commonest" if count > _MOST_PATTERNS else ""),
         ["Missing", "Rows"],
         [

@@ -83,7 +83,7 @@ def print_result_table(table: ResultTable, aside: bool = False) -> None:
         text_columns=max(1, len(list(takewhile(lambda column: column.form == "{text}", columns)))),
         aside=aside,
     )
-    more = [f"The report has all {len(rows)} rows."] * (table.folded and len(rows) > _FOLDED_ROWS)
+    more = [f"The report has all {len(rows)} rows."] if table.folded and len(rows) > _FOLDED_ROWS else []
     for note in (*more, *table.footnotes):
         say(fill(note, 100) + "\n", aside)
 

@@ -70,14 +70,20 @@ def sets_html(sets: ImputedSets) -> str:
             "Imputed values", [(counts[n], counts[n] / rows) for n in names], "{number} ({percent})"
         ),
         ResultColumn("Method", [sets.model.get("methods", {}).get(name) for name in names]),
-        *[ResultColumn("Largest R-hat", [max(each, default=None) for each in rhats], "{fixed}")] * any(rhats),
+        *(
+            [ResultColumn("Largest R-hat", [max(each, default=None) for each in rhats], "{fixed}")]
+            if any(rhats)
+            else []
+        ),
     ]
-    more = [f"These are the {len(names)} of {len(counts)} columns with the most."] * (
-        len(counts) > len(names)
+    more = (
+        [f"These are the {len(names)} of {len(counts)} columns with the most."]
+        if len(counts) > len(names)
+        else []
     )
     title = f"{len(sets)} imputed datasets of {rows:,} rows, seed {sets.seed}"
     more += filter(None, [sets.model.get("text")])
-    return _page(title, [ResultTable("", columns, more)] * bool(names), checks.findings, sets.events)
+    return _page(title, [ResultTable("", columns, more)] if names else [], checks.findings, sets.events)
 
 
 def fits_html(fits: Fits) -> str:

@@ -161,8 +161,8 @@ def details_beside(pooled: Pooled, fit: Fit) -> dict[str, object]:
 @one_blas_thread()
 def _second_fit(fits: Fits) -> SecondFit | None:
     analysis = fits.analysis
-    twin = analysis.model.second_fit(analysis.first_table(fits.sets))
-    return None if twin is None else second_fit(fits[0], twin)
+    given = analysis.model.second_fit(analysis.first_table(fits.sets))
+    return None if given is None else second_fit(fits[0], given)
 
 
 def _comparator(fits: Fits, name: str) -> Comparator:

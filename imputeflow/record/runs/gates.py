@@ -162,10 +162,10 @@ def result_gates(plan: Plan, dataset: Dataset, results: Results, baseline: Run |
     masked = _result_gates(plan, results, baseline, partial(mask_levels, dataset=dataset))
     named = _result_gates(plan, results, baseline, str)
     return [
-        gate.model_copy(update={"message_with_levels": twin.message})
-        if twin.message != gate.message
+        gate.model_copy(update={"message_with_levels": with_levels.message})
+        if with_levels.message != gate.message
         else gate
-        for gate, twin in zip(masked, named, strict=True)
+        for gate, with_levels in zip(masked, named, strict=True)
     ]
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
-from imputeflow.analysis.model import Presentation, Request, Twin
+from imputeflow.analysis.model import Presentation, Request, SecondFitInput
 from imputeflow.errors import AnalysisError
 from imputeflow.numerics.table import Table, table_of
 from imputeflow.pooling.fit import Fit
@@ -63,9 +63,9 @@ class RateRatio(FollowUpModel):
         )
         return replace(found, n=fit.n)
 
-    def second_fit(self, table: Table) -> Twin:
+    def second_fit(self, table: Table) -> SecondFitInput:
         sample = self.rows(table).sample
         fit, sample = CountFit(sample, self._start), sample.take(np.flatnonzero(sample.time > 0))
         arms = list(range(fit.first_of_x, fit.first_of_x + len(self.arms) - 1))
         arrays = {"y": sample.y, "x": fit.x, "offset": np.log(sample.time)}
-        return Twin("negative_binomial" if fit.dispersion else "poisson", arrays, arms)
+        return SecondFitInput("negative_binomial" if fit.dispersion else "poisson", arrays, arms)

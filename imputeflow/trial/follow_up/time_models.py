@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from imputeflow.analysis.model import Presentation, Request, Twin
+from imputeflow.analysis.model import Presentation, Request, SecondFitInput
 from imputeflow.analysis.pooled_curves import pooled_at_a_time
 from imputeflow.endpoint import Endpoint
 from imputeflow.errors import AnalysisError, PlanError
@@ -51,7 +51,7 @@ class HazardRatio(FollowUpModel):
         except AnalysisError:
             return None
 
-    def second_fit(self, table: Table) -> Twin:
+    def second_fit(self, table: Table) -> SecondFitInput:
         sample = self.rows(table).sample
         arrays = {
             "y": (sample.time, sample.y),
@@ -59,7 +59,7 @@ class HazardRatio(FollowUpModel):
             "strata": sample.stratum,
             "ties": self.options.ties,
         }
-        return Twin("cox", arrays, list(range(len(self.terms))))
+        return SecondFitInput("cox", arrays, list(range(len(self.terms))))
 
     def estimate(self, rows: Rows) -> Fit:
         self.require_events(rows)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from imputeflow.analysis.model import Comparators, Request, Twin
+from imputeflow.analysis.model import Comparators, Request, SecondFitInput
 from imputeflow.errors import AnalysisError
 from imputeflow.imputation.engine import Problem
 from imputeflow.imputation.sets import ImputedSets
@@ -100,12 +100,12 @@ class Ancova(TrialModel):
             cache[_LeastSquares] = identity, solver
         return solver
 
-    def second_fit(self, table: Table) -> Twin:
+    def second_fit(self, table: Table) -> SecondFitInput:
         """The differences at the last visit."""
         subjects = self.subjects(table)
         y, arms = self.responses(subjects.y), list(range(1, len(self.layout.arms)))
         rows = ~np.isnan(y[:, -1])
-        return Twin(
+        return SecondFitInput(
             "linear", {"y": y[rows, -1], "x": subjects.design(rows)[0]}, arms, (y.shape[1] - 1) * len(arms)
         )
 
