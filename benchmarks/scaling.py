@@ -50,6 +50,19 @@ def levels() -> None:
     print(f"A column of 10 and of 100 levels, m = 5: {times[0]:.2f} and {times[1]:.2f} s", flush=True)
 
 
+def very_many_levels() -> None:
+    rng, times = np.random.default_rng(0), []
+    for count in (80, 800):
+        table = pd.DataFrame(rng.normal(size=(8000, 6)) + rng.normal(size=(8000, 1))).add_prefix("c")
+        table["level"] = pd.qcut(table["c0"] + rng.normal(size=8000), count, labels=False)
+        keys = {"columns": {"level": {"type": "nominal"}}, "iterations": 5}
+        times.append(timed(table.mask(rng.random(table.shape) < 0.1), time.process_time, m=1, **keys))
+    print(
+        f"A column of 80 and of 800 levels, 8,000 rows, five iterations: {times[0]:.2f} and {times[1]:.1f} s",
+        flush=True,
+    )
+
+
 def workers() -> None:
     table = Workload(400_000, 20).tables()[1]
     compare_workers("pmm on 400,000 x 20", table, defaults={"continuous": "pmm"})
@@ -74,5 +87,6 @@ if __name__ == "__main__":
     skew_t()
     columns()
     levels()
+    very_many_levels()
     workers()
     rows()

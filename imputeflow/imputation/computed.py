@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from imputeflow.data.dataset import Column, Dataset
 from imputeflow.errors import name_some
@@ -209,12 +210,16 @@ def _bands_and_logarithms(search: _Search) -> Iterator[tuple[str, str]]:
     x = np.column_stack([values[name][:: len(values[name]) // _MOST_ROWS + 1] for name in names])
     x = np.nan_to_num((x - np.nanmean(x, axis=0)) / np.nanstd(x, axis=0))
     sizes = np.sqrt(np.vecdot(x.T, x.T))
-    for one, other in np.argwhere(np.abs(x.T @ x) > 0.25 * np.outer(sizes, sizes)):
+    is_related = np.abs(x.T @ x) > 0.25 * np.outer(sizes, sizes)
+    # Bands have few values, and only a positive column has a logarithm.
+    is_banded = np.array([pd.Series(values[name]).nunique() <= _MOST_BANDS for name in names])
+    is_positive = np.array([np.nanmin(values[name]) > 0 for name in names])
+    for one, other in np.argwhere(is_related & (is_banded[:, None] | is_positive)):
         name, source = names[one], names[other]
         if (
             one == other
             or name in search.inputs
-            or not {name, source} <= set(values)
+            or not {name, source} <= values.keys()
             or columns[source].is_categorical
         ):
             continue

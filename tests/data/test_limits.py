@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import imputeflow as imf
 from imputeflow.data.read import read_table
 from imputeflow.errors import DataError, PlanError
 from tests.data.forms import saved
@@ -70,3 +71,20 @@ def test_a_limit_is_adjustable(tmp_path, monkeypatch):
     monkeypatch.setenv("IMPUTEFLOW_MAX_COLUMNS", "many")
     with pytest.raises(PlanError, match="must be a whole number"):
         read_table(path)
+
+
+@pytest.mark.parametrize(
+    "keys, variable",
+    [
+        *(
+            ({"engine": each, "iterations": 6}, "ITERATIONS")
+            for each in ("srmi", "joint_normal", "multilevel")
+        ),
+        ({"methods": {"y": {"name": "skew_t", "burn_in": 6}}}, "ITERATIONS"),
+        ({"methods": {"y": {"name": "random_forest", "trees": 6}}}, "TREES"),
+    ],
+)
+def test_a_plan_cannot_ask_for_endless_work(keys, variable, monkeypatch):
+    monkeypatch.setenv(f"IMPUTEFLOW_MAX_{variable}", "5")
+    with pytest.raises(PlanError, match=f"past the limit of 5 .* IMPUTEFLOW_MAX_{variable}"):
+        imf.impute(pd.DataFrame({"x": [1.5, 2, 4, 3], "y": [0.5, None, 2, 7]}), **keys)

@@ -9,10 +9,13 @@ from scipy.linalg import lapack
 from imputeflow.imputation.conditional.clustered_levels import ClusteredKinds, ClusteredLevels
 from imputeflow.imputation.conditional.matched_residual import matched_about
 from imputeflow.imputation.conditional.model import CATEGORIES, NUMBERS, ConditionalModel
-from imputeflow.imputation.conditional.posterior import draw_on_interval
+from imputeflow.imputation.conditional.posterior import draw_on_interval, slice_step
 from imputeflow.imputation.conditional.predictive import NormalCells, Predictive
 from imputeflow.imputation.conditional.regression import Clusters, Predictors, Regression
+from imputeflow.numerics.groups import group_sums
 from imputeflow.section import Section
+
+_LOG_RATIOS = -12.0, 12.0
 
 
 class RandomInterceptOptions(Section):
@@ -24,9 +27,10 @@ class RandomIntercept(ConditionalModel):
     """y = x'b + u_g + e, with u_g ~ N(0, r s^2) and e ~ N(0, s^2); the priors are flat in b, log s and the
     intraclass correlation r / (1 + r).
 
-    With V^-1 = I - r / (1 + n_g r) 11' in each cluster, every draw is direct, so no inner chain is needed:
+    With V^-1 = I - r / (1 + n_g r) 11' in each cluster, b and u are integrated out of the first draw:
 
-    1. r from |V|^-1/2 |X'V^-1 X|^-1/2 RSS^-(n-p)/2, the restricted likelihood;
+    1. r from |V|^-1/2 |X'V^-1 X|^-1/2 RSS^-(n-p)/2, the restricted likelihood: on a grid at first, and in later
+       iterations by a step of slice sampling;
     2. s*^2 = RSS / chi2(n - p), and b* ~ N(GLS, s*^2 (X'V^-1 X)^-1);
     3. u_g ~ N(w_g sum_g(y - x'b*), w_g s*^2), with w_g = r / (1 + n_g r).
 
@@ -44,6 +48,7 @@ class RandomIntercept(ConditionalModel):
     def __init__(self, options: RandomInterceptOptions) -> None:
         super().__init__(options)
         self._levels, self._kinds = ClusteredLevels(), ClusteredKinds()
+        self._log_ratio: float | None = None
 
     def fit(self, regression: Regression, rng: np.random.Generator) -> Predictive:
         given, clusters = regression, regression.clusters
@@ -55,11 +60,12 @@ class RandomIntercept(ConditionalModel):
                 regression, clusters, rng
             )
         both = np.column_stack([regression.x_fit, (regression.y - regression.centre) / regression.scale])
-        products, sums = both.T @ both, _cluster_sums(both, clusters.fit, clusters.count)
+        products, sums = regression.products, group_sums(both, clusters.fit, clusters.count)
         sizes = sums[:, 0]
 
         def factor_at(ratio: float) -> np.ndarray:
-            within = products - (sums.T * (ratio / (1 + sizes * ratio))) @ sums
+            between = sums * np.sqrt(ratio / (1 + sizes * ratio))[:, None]
+            within = products - between.T @ between
             return np.linalg.cholesky(within + 1e-12 * np.diag(products.diagonal()))
 
         def log_density(log_ratio: float) -> float:
@@ -70,7 +76,11 @@ class RandomIntercept(ConditionalModel):
                 log_prior - np.log1p(sizes * ratio).sum() / 2 - pivots[:-1].sum() - regression.df * pivots[-1]
             )
 
-        ratio = math.exp(draw_on_interval(rng, log_density, -12.0, 12.0))
+        if self._log_ratio is None:
+            self._log_ratio = draw_on_interval(rng, log_density, *_LOG_RATIOS)
+        else:
+            self._log_ratio = slice_step(rng, log_density, self._log_ratio, *_LOG_RATIOS)
+        ratio = math.exp(self._log_ratio)
         regression.log.trace("intraclass_correlation", ratio / (1 + ratio))
         factor = factor_at(ratio)
         sd = factor[-1, -1] / math.sqrt(rng.chisquare(regression.df))
@@ -92,13 +102,9 @@ class OrdinalCodes(NominalCodes):
     takes_codes = "ordinal"
 
 
-def _cluster_sums(values: np.ndarray, cluster: np.ndarray, count: int) -> np.ndarray:
-    return np.column_stack([np.bincount(cluster, column, count) for column in values.T])
-
-
 def _with_cluster_means(regression: Regression, clusters: Clusters) -> Regression:
     x, cluster = np.vstack([regression.x_fit, regression.x_new]), np.r_[clusters.fit, clusters.new]
-    sums = _cluster_sums(x, cluster, clusters.count)
+    sums = group_sums(x, cluster, clusters.count)
     means = (sums / np.maximum(sums[:, :1], 1))[cluster]
     informative = np.flatnonzero((np.abs(x - means).max(axis=0) > 1e-9) & (np.ptp(means, axis=0) > 1e-9))
     # Each mean costs one of the clusters' degrees of freedom.

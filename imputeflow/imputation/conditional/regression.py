@@ -104,22 +104,31 @@ class Regression:
 
     def _independent_columns(self, products: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Drop each predictor that the earlier ones explain, then any beyond what the rows can bear."""
-        kept = np.arange(len(products))
+        kept: list[int] = []
+        waiting, left = np.arange(len(products)), products
         room = max(len(self.y) - 2, 1)
-        while True:
-            factor, failed = lapack.dpotrf(products[np.ix_(kept[:room], kept[:room])], lower=True)
+        while len(waiting) and len(kept) < room:
+            most = room - len(kept)
+            factor, failed = lapack.dpotrf(left[:most, :most], lower=True)
             sound = failed - 1 if failed else len(factor)
-            small = np.flatnonzero(factor.diagonal()[:sound] ** 2 <= COLLINEAR * sizes[kept[:sound]])
-            if not failed and not len(small):
-                break
+            small = np.flatnonzero(factor.diagonal()[:sound] ** 2 <= COLLINEAR * sizes[waiting[:sound]])
             first = small[0] if len(small) else sound
-            if first == 0:
+            kept += waiting[:first].tolist()
+            if not kept:
                 raise FitFailure("its predictors have grown beyond what can be computed")
-            self.log.note(*left_out("collinear_predictor", self.predictors.names[kept[first]]))
-            kept = np.delete(kept, first)
-        for column in kept[room:]:
+            if first == len(factor):
+                waiting = waiting[first:]
+                break
+            self.log.note(*left_out("collinear_predictor", self.predictors.names[waiting[first]]))
+            # The search goes on in what the kept columns leave of the later ones.
+            later = slice(first + 1, None)
+            explained = left[:first, later]
+            if explained.size:
+                explained = lapack.dtrtrs(factor[:first, :first], explained, lower=True)[0]
+            waiting, left = waiting[later], left[later, later] - explained.T @ explained
+        for column in waiting.tolist():
             self.log.note(*left_out("too_few_rows", self.predictors.names[column]))
-        return kept[:room]
+        return np.array(kept)
 
     def _only_kept(self, values: np.ndarray) -> np.ndarray:
         return values if self.kept is None else values[..., self.kept]
@@ -137,6 +146,14 @@ class Regression:
         if self.kept is None:
             return self.predictors
         return Predictors([self.predictors.names[i] for i in self.kept], self.predictors.units[self.kept])
+
+    @property
+    def products(self) -> np.ndarray:
+        """[X y]'[X y], for the standardised response."""
+        factor = np.zeros((self.size + 1, self.size + 1))
+        factor[:-1, :-1] = self.lower
+        factor[-1] = *self._rotated, math.sqrt(self.residual_squares)
+        return factor @ factor.T
 
     def fitted(self, coefficients: np.ndarray) -> np.ndarray:
         return self.x_fit @ coefficients

@@ -4,20 +4,20 @@ import math
 from typing import ClassVar
 
 import numpy as np
-from pydantic import Field
 
 from imputeflow.imputation.conditional.df_priors import DfPrior
 from imputeflow.imputation.conditional.model import ConditionalModel
 from imputeflow.imputation.conditional.predictive import Predictive, Sampled
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.skew_t_sampler import SkewTSampler
+from imputeflow.plan.limits import Iterations
 from imputeflow.section import Section
 
 
 class SamplerOptions(Section):
     df_prior: DfPrior = "jeffreys"
-    burn_in: int = Field(default=1000, ge=1)
-    steps: int = Field(default=30, ge=1)
+    burn_in: Iterations = 1000
+    steps: Iterations = 30
 
 
 class BurnIn:

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from pydantic import Field
 from scipy import special
 
 from imputeflow.imputation.conditional.model import ConditionalModel
@@ -11,6 +10,7 @@ from imputeflow.imputation.conditional.predictive import Categories, truncated_s
 from imputeflow.imputation.conditional.regression import Regression
 from imputeflow.imputation.conditional.skew_t import BurnIn, SamplerOptions
 from imputeflow.imputation.conditional.skew_t_sampler import SkewTSampler
+from imputeflow.plan.limits import Iterations
 
 # Gauss-Legendre nodes for the half-normal term, on its probability scale.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
@@ -73,8 +73,8 @@ class StrobitSampler:
 
 
 class StrobitOptions(SamplerOptions):
-    burn_in: int = Field(default=2000, ge=1)
-    steps: int = Field(default=100, ge=1)
+    burn_in: Iterations = 2000
+    steps: Iterations = 100
 
 
 class Strobit(ConditionalModel):

@@ -8,6 +8,7 @@ from imputeflow.autologging import without_autologging
 from imputeflow.imputation.conditional.model import CATEGORIES, NUMBERS, ConditionalModel
 from imputeflow.imputation.conditional.predictive import Pools, Predictive, Sampled, runs_of
 from imputeflow.imputation.conditional.regression import Regression
+from imputeflow.plan.limits import Trees
 from imputeflow.section import Section
 
 
@@ -16,7 +17,7 @@ class CartOptions(Section):
 
 
 class ForestOptions(CartOptions):
-    trees: int = Field(default=10, ge=1)
+    trees: Trees = 10
 
 
 class Cart(ConditionalModel):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import field_validator
 
 from imputeflow.errors import PlanError, require_columns
 from imputeflow.imputation.engine import Draw, Engine, Problem
@@ -22,13 +22,14 @@ from imputeflow.imputation.joint.stepwise import (
     projected_coefficients,
     require_numeric_gaps,
 )
+from imputeflow.plan.limits import Iterations
 from imputeflow.section import Section
 
 
 class AnteDependenceOptions(Section):
     order: int | Literal["full", "aic", "bic"] = "full"
     method: Literal["augmentation", "sequential"] = "augmentation"
-    iterations: int | None = Field(default=None, ge=1)
+    iterations: Iterations | None = None
     sequence: tuple[str, ...] = ()
 
     @field_validator("order", mode="before")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, field_validator
+from pydantic import field_validator
 from scipy.linalg import block_diag
 
 from imputeflow.errors import AnalysisError, DataError, ImputationError, PlanError, name_rows, require_columns
@@ -15,6 +15,7 @@ from imputeflow.imputation.joint.level import Level
 from imputeflow.imputation.joint.two_level import State, TwoLevelSampler
 from imputeflow.imputation.random_effects import covariance_traces, effect_names
 from imputeflow.numerics.random_effects import RandomEffects
+from imputeflow.plan.limits import Iterations
 from imputeflow.section import Section
 
 CLUSTER_KEY = ("imputation", "cluster")
@@ -25,7 +26,7 @@ class MultilevelOptions(Section):
     cluster: str | None = None
     fixed: str | None = None
     random: str | None = None
-    iterations: int = Field(default=200, ge=1)
+    iterations: Iterations = 200
 
     @field_validator("fixed", "random", mode="before")
     @classmethod

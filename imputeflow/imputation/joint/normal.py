@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from pydantic import Field
 
 from imputeflow.errors import PlanError
 from imputeflow.imputation.engine import Draw, Engine, Problem
@@ -11,11 +10,12 @@ from imputeflow.imputation.joint.chained import ChainedModel
 from imputeflow.imputation.joint.columns import JointColumns
 from imputeflow.imputation.joint.dropout import Dropout
 from imputeflow.imputation.joint.panel import Panel
+from imputeflow.plan.limits import Iterations
 from imputeflow.section import Section
 
 
 class JointNormalOptions(Section):
-    iterations: int | None = Field(default=None, ge=1)
+    iterations: Iterations | None = None
 
 
 class JointNormal(Engine):

@@ -40,6 +40,7 @@ from imputeflow.imputation.srmi.pilot import (
 )
 from imputeflow.imputation.srmi.predictors import PredictorChoice
 from imputeflow.imputation.srmi.refit import Refit
+from imputeflow.imputation.srmi.relevance import Relevance
 from imputeflow.imputation.srmi.rules import audit_observed, rules_for
 from imputeflow.imputation.srmi.schedule import Schedule
 from imputeflow.imputation.srmi.settling import FEWEST_SWEEPS, sweeps_to_settle
@@ -127,8 +128,8 @@ class Srmi(Engine):
         self._declare_blocks()
         design.finish()
         self._adjustments = read_adjustments(options, table, methods)
-        terms = {v.name: self._predictors(v, methods[v.name], candidates[v.name]) for v in order}
-        choice.end_screening()
+        relevance = Relevance(design, order)
+        terms = {v.name: self._predictors(v, methods[v.name], candidates[v.name], relevance) for v in order}
         if self._outcomes or any(is_shaped(methods[v.name]) or needs.has_default_method(v) for v in order):
             sweeps = (
                 _WEIGHTED_PILOT_SWEEPS if self._outcomes else 1 if design.width > _WIDE else _PILOT_SWEEPS
@@ -173,13 +174,17 @@ class Srmi(Engine):
             settled,
         )
 
-    def _predictors(self, variable: Variable, method: Method, candidates: list[Term]) -> list[Term]:
+    def _predictors(
+        self, variable: Variable, method: Method, candidates: list[Term], relevance: Relevance
+    ) -> list[Term]:
         clustering, rows = self._needs.clustering, self._learning_rows(variable)
         if clustering and (
             rows is not None or method is FROM_OUTCOME or method.plan.name == "random_intercept"
         ):
             candidates = [term for term in candidates if clustering.column not in term.sources]
-        terms = self._choice.screened(variable, candidates, len(variable.observed if rows is None else rows))
+        terms = self._choice.screened(
+            variable, candidates, len(variable.observed if rows is None else rows), relevance
+        )
         return terms if method.model_class.uses_predictors else []
 
     def _learning_rows(self, variable: Variable) -> np.ndarray | None:

@@ -7,6 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from imputeflow.imputation.conditional.model import MethodPlan
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.data import ColumnType
+from imputeflow.plan.limits import Iterations
 from imputeflow.section import Section, one_or_many
 
 EVERY_COLUMN = "*"
@@ -22,7 +23,7 @@ class Adjustment(Section):
 
 class SrmiOptions(Section):
     # None runs the chains until they have settled.
-    iterations: int | None = Field(default=None, ge=1, le=100_000)
+    iterations: Iterations | None = None
     methods: dict[str, MethodPlan] = {}
     defaults: dict[ColumnType, MethodPlan] = {}
     predictors: dict[str, tuple[str, ...]] = {}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-import numpy as np
 from scipy import special
 
 from imputeflow.errors import PlanError
@@ -10,6 +9,7 @@ from imputeflow.events import Event
 from imputeflow.imputation.demands import is_interaction_or_power
 from imputeflow.imputation.srmi.design import PredictorMatrix, Term
 from imputeflow.imputation.srmi.options import SrmiOptions
+from imputeflow.imputation.srmi.relevance import Relevance
 from imputeflow.imputation.srmi.survival import SurvivalTime
 from imputeflow.imputation.srmi.transformations import has_every_value, transformations
 from imputeflow.imputation.srmi.variables import Variable
@@ -29,7 +29,6 @@ class PredictorChoice:
         self.endpoints = self._endpoints(options)
         self.events: list[Event] = []
         self.most = options.max_predictors
-        self._known_and_squares: tuple[np.ndarray, np.ndarray] | None = None
         self._hazards = {endpoint: endpoint.terms(design) for endpoint in self.endpoints}
         covariates = {
             c for f in self.formulas.values() for t in f.terms for part in t for c in part.expression.columns
@@ -158,7 +157,7 @@ class PredictorChoice:
                 barred |= {gates[0]}
         return [term for term in dict.fromkeys(terms) if term.width and term.sources.isdisjoint(barred)]
 
-    def screened(self, target: Variable, terms: list[Term], rows: int) -> list[Term]:
+    def screened(self, target: Variable, terms: list[Term], rows: int, relevance: Relevance) -> list[Term]:
         """Screening starts at `max_predictors`, or when the features exceed half the observed `rows`.
 
         The analyses' variables stay. The rest are ranked by the z score of their correlation with the column
@@ -169,7 +168,7 @@ class PredictorChoice:
         is_crowded = width > max(rows / 2, 1)
         if target.name in self._declared or not (is_crowded or len(terms) > (self.most or len(terms))):
             return terms
-        score = dict(zip(terms, self._relevance(target, terms), strict=True))
+        score = dict(zip(terms, relevance.of(target, terms), strict=True))
         stays = {term: term in self._essential or term.sources <= self._analysed for term in terms}
         threshold = 0.0 if self.most or width <= rows - 3 else -special.ndtri(0.5 / width)
         kept: list[Term] = []
@@ -183,20 +182,3 @@ class PredictorChoice:
             message = "Screening left out its weakest predictors; the record lists those that stay."
             self.events.append(Event("predictors_screened", target.name, message, len(terms) - len(kept)))
         return kept
-
-    def _relevance(self, target: Variable, terms: Sequence[Term]) -> list[float]:
-        z = self.design.matrix
-        targets = np.column_stack([z[:, self.design.own[target.name].place], np.isnan(target.values)])
-        targets[:, -1] -= targets[:, -1].mean()
-        if self._known_and_squares is None or self._known_and_squares[0].shape != z.shape:
-            self._known_and_squares = (z != 0).astype(float), z**2
-        known, squares = self._known_and_squares
-        # Unknown cells are 0 in z, so each product runs over the rows that have both.
-        has_target = (targets != 0).T.astype(float)
-        sizes, pairs = (targets**2).T @ known * (has_target @ squares), has_target @ known
-        scores = (np.abs(targets.T @ z) * np.sqrt(pairs / np.maximum(sizes, 1e-300))).max(axis=0).tolist()
-        return [max(scores[term.place]) for term in terms]
-
-    def end_screening(self) -> None:
-        """Drop the screening's arrays, since the engine is pickled to each worker."""
-        self._known_and_squares = None

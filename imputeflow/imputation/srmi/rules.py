@@ -37,8 +37,8 @@ def rules_for(
         for term in terms
         if term.expression and reads_target(term.expression)
     ]
-    for other in table.variables.values():
-        if other is target or not other.has_rules:
+    for other in table.with_rules:
+        if other is target:
             continue
         if reads_target(other.derived):
             rules.append(

@@ -161,6 +161,10 @@ class CodedTable:
         if expression.key[:1] == ("imputation",):
             self.events += check_levels(expression, self._dataset)
 
+    @cached_property
+    def with_rules(self) -> list[Variable]:
+        return [variable for variable in self.variables.values() if variable.has_rules]
+
     def sources(self, names: Iterable[str], path: tuple[str, ...] = ()) -> frozenset[str]:
         """These columns, and all that they are derived from."""
         found: set[str] = set()

@@ -27,28 +27,34 @@ class Model(NamedTuple):
 
 @inner
 def logit_chances(
-    x: np.ndarray, lines: np.ndarray, parameters: np.ndarray, chances: np.ndarray
+    x: np.ndarray, lines: np.ndarray, parameters: np.ndarray, chances: np.ndarray, classes: np.ndarray
 ) -> np.ndarray:
-    """Fills in each equation's chances. Returns the log odds, and then the log chance, of the commonest class."""
+    """Fills in each equation's chances. Returns the log chance of each row's class; with no `classes`, the commonest's.
+
+    The log odds are kept in `chances` too: with hundreds of levels, fresh memory costs more than the arithmetic.
+    """
     count, size, rows = len(parameters) // len(lines), len(lines), x.shape[1]
-    logs, top, work = np.empty((count + 1, rows)), np.zeros(rows), np.empty(rows)
+    logs, top, work = np.zeros(rows), np.zeros(rows), np.empty(rows)
     for j in range(count):
         line = combine(x, lines, parameters[j * size : (j + 1) * size])
         for at in range(rows):
-            logs[j, at], top[at] = line[at], max(top[at], line[at] - 300.0)
+            chances[j, at], top[at] = line[at], max(top[at], line[at] - 300.0)
+    for at in range(len(classes)):
+        if classes[at] < count:
+            logs[at] = chances[classes[at], at]
     for at in range(rows):
         work[at] = max(-top[at], -_FAR)
     total = np.empty(rows)
     exp_of(work, total)
     for j in range(count):
         for at in range(rows):
-            work[at] = max(logs[j, at] - top[at], -300.0)
+            work[at] = max(chances[j, at] - top[at], -300.0)
         exp_of(work, chances[j])
         for at in range(rows):
             total[at] += chances[j, at]
     log_of(total, work)
     for at in range(rows):
-        logs[count, at], total[at] = -work[at] - top[at], 1 / total[at]
+        logs[at], total[at] = logs[at] - work[at] - top[at], 1 / total[at]
     for j in range(count):
         for at in range(rows):
             chances[j, at] *= total[at]
@@ -59,16 +65,14 @@ def logit_chances(
 def _logit(model: Model, parameters: np.ndarray, gradient: np.ndarray) -> float:
     x, classes, weights, chances = model.x, model.classes, model.weights, model.kept
     lines, residuals = span(0, len(x)), np.empty(len(weights))
-    logs = logit_chances(x, lines, parameters, chances)
-    own = logs[model.others]
+    logs = logit_chances(x, lines, parameters, chances, classes)
     for j in range(model.others):
         for at in range(len(weights)):
             is_chosen = 1.0 * (classes[at] == j)
-            own[at] += is_chosen * logs[j, at]
             residuals[at] = weights[at] * (is_chosen - chances[j, at])
         for k, total in enumerate(project(x, lines, residuals)):
             gradient[j * len(x) + k] = total
-    return dot(weights, own)
+    return dot(weights, logs)
 
 
 @inner

@@ -9,7 +9,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.multinomial import LogitLikelihood
 from imputeflow.imputation.conditional.ordinal import CumulativeLikelihood
-from imputeflow.imputation.conditional.posterior import Posterior, draw_on_interval
+from imputeflow.imputation.conditional.posterior import Posterior, draw_on_interval, slice_step
 from imputeflow.imputation.conditional.quasi_likelihood import QuasiLikelihood
 from imputeflow.imputation.conditional.regression import Predictors, Regression
 from imputeflow.numerics.likelihoods.quasi import Variance
@@ -99,3 +99,11 @@ def test_draws_under_separation_match_the_exact_posterior():
     log_mass = 30 * (high - np.logaddexp(0, low) - 2 * np.logaddexp(0, high)) - ((high - low) / 2.5) ** 2 / 2
     exact = special.softmax(log_mass.ravel()) @ special.expit(low.ravel())
     assert chances.mean() == pytest.approx(exact, abs=0.005) and sparse.log.events[0].code == "separation"
+
+
+def test_slice_steps_keep_a_skewed_law_and_forget_their_start():
+    rng, draws = np.random.default_rng(0), [0.0]
+    for _ in range(4000):
+        draws.append(slice_step(rng, lambda x: 2 * x - np.exp(x), draws[-1], -12, 12))
+    assert stats.kstest(np.exp(draws[::2]), stats.gamma(2).cdf).pvalue > 0.01
+    assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 0.2

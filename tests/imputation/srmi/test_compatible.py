@@ -156,3 +156,15 @@ def test_an_event_that_is_not_0_or_1_is_refused():
     table = with_gaps(WHOLE[["t", "x"]].assign(status=1 + (WHOLE["status"] == 1)), x=0.3)
     with pytest.raises(PlanError, match="must be 0 or 1"):
         impute(table, compatible_with={"model": "cox", "formula": "Surv(t, status) ~ x"})
+
+
+def test_a_missing_time_is_drawn_from_the_hazards_of_all_causes():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1500)
+    ends = [rng.uniform(0, 3, 1500), *rng.exponential([np.exp(-x), 2 * np.exp(x)])]
+    whole = pd.DataFrame({"x": x, "time": np.min(ends, axis=0), "cause": np.argmin(ends, axis=0)})
+    analysis = {"model": "cox", "formula": "Surv(time, cause == 1) ~ x", "competing": "cause == 2"}
+    table = whole.assign(time=whole["time"].mask(rng.random(1500) < 0.4))
+    sets = imf.impute(table, analyses={"a": analysis}, m=4, seed=1, iterations=10)
+    found = imf.pool(imf.analyse(sets, **analysis)).table.loc["x"]
+    assert abs(found["estimate"] - imf.analyse(whole, **analysis)[0].estimates[0]) < 2 * found["std_error"]

@@ -110,10 +110,10 @@ def _chances(model: Model, visit: Visit, drawn: np.ndarray, base: int) -> np.nda
                 out[j, at], below = within - below, within
         return out
     chances = np.empty((count + 1, cells))
-    logs = logit_chances(visit.opened, visit.places, drawn, chances)
+    logs = logit_chances(visit.opened, visit.places, drawn, chances, model.classes[:0])
     for at in range(cells):
-        logs[count, at] = max(logs[count, at], -300.0)
-    exp_of(logs[count], chances[count])
+        logs[at] = max(logs[at], -300.0)
+    exp_of(logs, chances[count])
     for j in range(count + 1):
         copy_into(out[j], chances[count if j == base else j - (j > base)])
     return out

@@ -50,6 +50,12 @@ class Outcome:
         return Factor("", self.response[0]).column
 
     @property
+    def strata_columns(self) -> set[str]:
+        """Those of its risk sets, and of the sampling strata."""
+        sampling = (each.sampling_strata.expression for each in self.demands if each.sampling_strata)
+        return {name for expression in (*self.strata, *sampling) for name in expression.columns}
+
+    @property
     def covariates(self) -> list[str]:
         return [name for term in self.terms for name in columns_of(term)]
 

@@ -8,6 +8,7 @@ from imputeflow.imputation.srmi.outcomes import families
 from imputeflow.imputation.srmi.outcomes.families import Rows
 from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
 from imputeflow.imputation.srmi.outcomes.posterior import derivatives
+from imputeflow.numerics.groups import group_sums
 
 _MOST_STEPS = 25
 # Before this many draws, every proposal is accepted: the start may lie where none would ever be.
@@ -69,8 +70,7 @@ class RandomEffects:
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         """Within each cluster, of an array with a line for each row."""
-        flat = values.reshape(len(values), -1).T
-        sums = np.column_stack([np.bincount(self._group, each, len(self.values)) for each in flat])
+        sums = group_sums(values.reshape(len(values), -1), self._group, len(self.values))
         return sums.reshape(-1, *values.shape[1:])
 
     def _at(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -125,7 +125,7 @@ class RandomEffects:
             return
         columns, priors = equations.columns[self._absorbed], equations.precisions[self._absorbed]
         weighted = self._precision @ parts
-        information = np.einsum("grk,grl->kl", parts, weighted) + np.diag(priors)
+        information = np.tensordot(parts, weighted, ((0, 1), (0, 1))) + np.diag(priors)
         gradient = np.einsum("grk,gr->k", weighted, self.values) - priors * coefficients[columns]
         noise = np.linalg.cholesky(information) @ rng.standard_normal(len(information))
         shift = np.linalg.solve(information, gradient + noise)

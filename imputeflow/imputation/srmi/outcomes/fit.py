@@ -53,10 +53,11 @@ class OutcomeFit:
         self.coefficients[:, 0] = model.intercepts
         self.effects = RandomEffects(model) if model.clustering else None
         self.hazard = np.zeros(1)
-        # The analyses' coefficients after each draw.
+        # The analyses' coefficients after each draw. Those of strata are no one's aim, and may not be identified.
         self.trace: list[np.ndarray] = []
         self._covariances: list[np.ndarray] = []
-        self._analysed = np.array([column for term in model.analysed for column in term.columns], np.intp)
+        traced = (term for term in model.analysed if not term.sources <= model.outcome.strata_columns)
+        self._analysed = np.array([column for term in traced for column in term.columns], np.intp)
 
     def draw(self, z: np.ndarray, values: Values) -> None:
         """The covariates start without the response, so the first parameters come from the rows that were observed."""

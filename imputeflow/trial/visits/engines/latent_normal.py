@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from pydantic import Field
 
 from imputeflow.errors import DataError, PlanError
 from imputeflow.events import Event
@@ -14,6 +13,7 @@ from imputeflow.imputation.engine import Draw, Engine, Problem
 from imputeflow.imputation.imputer import prepare
 from imputeflow.plan.data import Names, label
 from imputeflow.plan.imputation import ImputationPlan
+from imputeflow.plan.limits import Iterations
 from imputeflow.section import Section
 from imputeflow.trial.filling import Filling
 from imputeflow.trial.keys import Assumption
@@ -35,7 +35,7 @@ _SUBJECTS_AT_ONCE = 12_000
 
 class LatentOptions(Section):
     after_dropout: Assumption = "mar"
-    iterations: int = Field(default=200, ge=1, le=100_000)
+    iterations: Iterations = 200
     subgroups: Names = ()
 
 

@@ -20,6 +20,7 @@ from imputeflow.imputation.joint.panel import Panel
 from imputeflow.imputation.joint.regressions import Regressions
 from imputeflow.imputation.joint.stepwise import require_numeric_gaps
 from imputeflow.plan.data import Names
+from imputeflow.plan.limits import Iterations
 from imputeflow.section import Section
 from imputeflow.trial.keys import Assumption
 from imputeflow.trial.visits.engines.blocks import Block, columns_among, with_noise
@@ -41,7 +42,7 @@ _OF_JOINT_MODEL = {
 class McmcMonotoneOptions(Section):
     arms: Literal["shared", "separate"] = "shared"
     after_dropout: Assumption = "mar"
-    iterations: int | None = Field(default=None, ge=1)
+    iterations: Iterations | None = None
     retrieved: RetrievedPlan | None = None
     round_to: float | None = Field(default=None, ge=0, allow_inf_nan=False)
     subgroups: Names = ()
