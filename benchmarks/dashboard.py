@@ -10,11 +10,13 @@ import tempfile
 import zipfile
 from pathlib import Path
 from statistics import median
+from unittest import mock
 
 import numpy as np
 
 import imputeflow as imf
 from benchmarks.measure import IMPUTEFLOW, measure, unpack_release
+from imputeflow.record.store import files, ledger
 from imputeflow.record.store.files import sha256_of
 from imputeflow.record.store.ledger import Ledger, runs_in
 from imputeflow.record.store.workspace import Workspace, run_file
@@ -28,8 +30,8 @@ def made_up_workspace(home: Path, studies: int, cuts: int) -> Workspace:
     with zipfile.ZipFile(FIXTURE) as archive:
         archive.extractall(home)
     workspace, rng = Workspace.at(home), np.random.default_rng(1)
-    ledger = Ledger(workspace)
-    template = imf.load_run(runs_in(ledger.entries())[0]["run_id"], home=home)
+    own_ledger = Ledger(workspace)
+    template = imf.load_run(runs_in(own_ledger.entries())[0]["run_id"], home=home)
     sealed, results = template.report.with_name("manifest.json").read_text(), template.results
     for cut, study in np.ndindex(cuts, studies):
         run_id, name = rng.bytes(16).hex(), f"study {study + 1:02}"
@@ -41,11 +43,13 @@ def made_up_workspace(home: Path, studies: int, cuts: int) -> Workspace:
         (folder / "results.json").write_text(json.dumps(results))
         copy = json.loads(sealed.replace(template.run_id, run_id))
         copy["files"][run_file(run_id, "results.json")] = sha256_of(folder / "results.json")
-        started = ledger.append("started", name, run_id=run_id, cut=f"week-{cut + 1}.csv", experiment_id="1")
+        started = own_ledger.append(
+            "started", name, run_id=run_id, cut=f"week-{cut + 1}.csv", experiment_id="1"
+        )
         copy |= {"name": name, "reason": None, "lock": None}
         copy |= {"user": started["user"], "started": started["time"]}
         (manifest := folder / "manifest.json").write_text(json.dumps(copy))
-        ledger.append(
+        own_ledger.append(
             "finished", name, run_id=run_id, table_sha256=run_id, manifest_sha256=sha256_of(manifest)
         )
     return workspace
@@ -55,7 +59,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
         commands = {"0.1.0": unpack_release(RELEASE, root / "release"), "now": IMPUTEFLOW}
-        made_up_workspace(root / "home", STUDIES, CUTS)
+        # So that both can read it.
+        with mock.patch.object(files, "FORMAT", 1), mock.patch.object(ledger, "FORMAT", 1):
+            made_up_workspace(root / "home", STUDIES, CUTS)
         seconds: dict[str, list[float]] = {side: [] for side in commands}
         for _ in range(1 + ROUNDS):
             for side, command in commands.items():

@@ -35,7 +35,7 @@ def unpack_release(commit: str, folder: Path) -> list[str]:
     """Returns its command. It runs on this environment's libraries."""
     archive = subprocess.run(["git", "archive", commit], capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+        files.extractall(folder)
     return ["env", f"PYTHONPATH={folder}", *IMPUTEFLOW]
 
 

@@ -80,7 +80,7 @@ def run_plan(
                 stack.enter_context(tracking_block(tracking))
                 alarm = replace(alarm, workspace=connected(workspace, experiment))
                 alarm.report_dead_runs()
-                note_tick(workspace, alarm.name)
+                note_tick(alarm.workspace, alarm.name)
                 new_job = partial(
                     Job,
                     loaded,

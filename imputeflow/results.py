@@ -20,6 +20,8 @@ def plain(value: Any) -> Any:
     """JSON's own types, with None for a number that does not exist."""
     if value is None or type(value) in (str, int, bool):
         return value
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     if isinstance(value, BaseModel):
         value = value.model_dump(exclude_unset=True)
     elif is_dataclass(value):

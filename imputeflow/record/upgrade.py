@@ -253,12 +253,13 @@ def _with_run_info(manifest: Document) -> Document:
 
     The names follow from the manifest. A time need only lie in `period`, and a folder is where MLflow puts it.
     """
-    transcript, run_id = deepcopy(manifest["mlflow"]), manifest["run_id"]
+    runs = {key: dict(run) for key, run in manifest["mlflow"]["runs"].items()}
+    transcript, run_id = manifest["mlflow"] | {"runs": runs}, manifest["run_id"]
     user = transcript["runs"][run_id]["tags"].get("mlflow.user")
     info = {run_id: {"run_name": manifest["name"][:200], "user_id": "unknown"}}
     for number, child in enumerate(manifest["sets"], 1):
         info[child] = {"run_name": f"set {number}", "user_id": user}
-        transcript["runs"][child]["tags"] |= {"mlflow.parentRunId": run_id, "mlflow.user": user}
+        runs[child]["tags"] = runs[child]["tags"] | {"mlflow.parentRunId": run_id, "mlflow.user": user}
     began, ended = (datetime.fromisoformat(manifest[key]).timestamp() * 1000 for key in ("started", "ended"))
     experiment = {"name": manifest["name"][:400]}
     if not (transcript["address"] or transcript["uploaded"]):

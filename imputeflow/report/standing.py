@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from imputeflow.report.page import render_page
 
@@ -51,6 +52,8 @@ class Standing:
     signatures: Sequence[Signature] = ()
     problems: Sequence[str] | None = None
     links: Mapping[str, str] = field(default_factory=dict)
+    # Where its files are: in this workspace, on the team's server, or only with the worker that made it.
+    kept: Literal["here", "on the server", "elsewhere"] = "here"
 
     @property
     def deviations(self) -> Sequence[str]:

@@ -5,8 +5,11 @@ import os
 import shutil
 import socket
 import threading
+import time
+from datetime import timedelta
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import pytest
 
@@ -14,8 +17,10 @@ import imputeflow as imf
 from imputeflow.flows.launch import launch
 from imputeflow.plan.load import load_plan
 from imputeflow.record.runs.job import Job
+from imputeflow.record.store.rhythm import note_look
 from imputeflow.record.store.workspace import Workspace
 from imputeflow.record.tracking.local_store import TrackingError
+from imputeflow.record.tracking.studies import connected
 from imputeflow.record.tracking.tracker import PARENT_TAG, Tracker
 from tests.flows.services import TOKEN, TeamServer, needs_postgresql, postgresql
 from tests.flows.support import (
@@ -24,9 +29,12 @@ from tests.flows.support import (
     on_shared_prefect,
     prefect_get,
     runs_of,
+    table,
     tasks_of,
     write_plan,
+    write_table,
 )
+from tests.report.pages import chromium
 
 PASSWORD = "Sw0rdfish"
 
@@ -116,6 +124,39 @@ def test_a_tracking_server_that_goes_away_and_returns(study, server, monkeypatch
     tracker = Tracker(Workspace.at())
     assert tracker.find_run(failed["run_id"]).info.status == "FAILED"
     assert len(tracker.children(failed["experiment_id"], resumed.run_id)) == 3
+
+
+def test_the_dashboard_of_a_server_covers_every_workers_study_and_one_damaged_ledger_hides_no_other(
+    study, server, monkeypatch
+):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", server.address)
+    plans = {name: write_plan(study.folder / name, name=name) for name in ("north", "south", "west")}
+    first = imf.run(plans["north"], home="one")
+    write_table(table(80), study.folder / "north/table.csv")
+    second = imf.run(plans["north"], home="two")
+    edited = imf.run(plans["south"], home="three")
+    next(server.artifacts.rglob(f"{edited.run_id}/artifacts/report.html")).write_text("edited")
+    note_look(connected(Workspace.at("two")), "north", [{"seconds": 1}])
+    assert cli("lock", plans["west"], "--home", "four").status == 0
+    held = connected(Workspace.at("four")).server
+    held.add_line(held.open_ledger("west"), 2, b'{"name": "west"}')
+
+    monkeypatch.setattr("imputeflow.record.store.rhythm._LEAST_GRACE", timedelta(0))
+    time.sleep(2)
+    assert cli("dashboard", "--out", "site", "--home", "empty").status == 0
+    with chromium() as browser:
+        page = browser.new_page(viewport={"width": 800, "height": 900})
+        page.goto(Path("site/index.html").absolute().as_uri())
+        north, south = (page.locator(".study", has_text=name) for name in ("north", "south"))
+        assert "Overdue" in north.inner_text() and "results verified" in north.inner_text()
+        assert "does not verify" in south.inner_text() and "'west'" in page.inner_text(".verdict.failed")
+        assert north.get_by_text("MLflow", exact=True).get_attribute("href").startswith(server.address)
+        north.locator("h3 a").click()
+        assert page.locator("#primary .trend").first.locator("circle").count() == 2
+        page.get_by_text("What changed").click()
+        assert page.url.endswith(f"{first.run_id[:16]}-{second.run_id[:16]}.html")
+        assert "Subjects added\n20" in page.inner_text("#data")
+    assert not list(Path("empty").rglob("set.parquet"))
 
 
 def test_a_run_that_is_cancelled_in_prefect_stops_and_keeps_its_sets(study, mlflow, monkeypatch):

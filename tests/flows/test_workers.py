@@ -175,3 +175,15 @@ def test_what_was_changed_on_the_server_is_refused(study, team):
     change("DELETE FROM tags WHERE key = 'imputeflow.ledger_of'")
     with pytest.raises(RecordError, match="lost their ledger"):
         Job(run.plan, None, Workspace.at("c"))
+
+
+def test_the_dashboard_says_when_a_runs_files_are_in_another_workspace(study, team):
+    assert (
+        cli("lock", study.plan).status == 0
+    )  # The server takes over the ledger, but not the earlier run's files.
+    assert cli("dashboard", "--out", "site", "--home", "reader").status == 0
+    page = Path("site/index.html").read_text()
+    assert "only in the workspace that made it" in page and 'class="badge green"' not in page
+    assert cli("dashboard", "--out", "site", "--home", "reader", "--home", study.home).status == 0
+    page = Path("site/index.html").read_text()
+    assert page.count('<article class="study">') == 1 and 'class="key"' in page

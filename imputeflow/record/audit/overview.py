@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import takewhile
 from pathlib import Path
 
 from imputeflow.errors import ImputeflowError
@@ -45,13 +46,18 @@ class _Study:
     def __init__(self, record: Record, name: str, addresses: Addresses) -> None:
         self.record, self.name, self._addresses = record, name, addresses
         self.summaries = record.runs_of(name)[::-1]
-        self.locks = [each for each in record.entries if each["kind"] == "locked" and each["name"] == name]
+        self._entries = [entry for entry in record.entries if entry["name"] == name]
+        self.locks = [entry for entry in self._entries if entry["kind"] == "locked"]
         self.page = f"studies/{slug(name)}.html"
         self.place: str | None = None
 
     @cached_property
     def entry_hashes(self) -> set[str]:
-        return {entry["hash"] for entry in self.record.entries if entry["name"] == self.name}
+        return {entry["hash"] for entry in self._entries}
+
+    @property
+    def own_runs(self) -> int:
+        return sum(not self.record.is_foreign(summary) for summary in self.summaries)
 
     def tell_apart(self, place: str) -> None:
         """From a study of the same name in another workspace."""
@@ -65,7 +71,10 @@ class _Study:
         )
 
     def _lock_before(self, summary: Entry) -> Entry | None:
-        return next((lock for lock in reversed(self.locks) if lock["number"] < summary["number"]), None)
+        """By their order in the record, since a workspace and a server each number their own entries."""
+        first = self.record.entries_of[summary["run_id"]][0]
+        earlier = takewhile(lambda entry: entry is not first, self._entries)
+        return next(reversed([entry for entry in earlier if entry["kind"] == "locked"]), None)
 
     @cached_property
     def state(self) -> StudyState:
@@ -129,8 +138,8 @@ class Site:
             [
                 _Study(record, name, addresses)
                 for record, addresses in zip(records, workspaces.values(), strict=True)
-                if not record.ledger_problems
                 for name in dict.fromkeys(entry["name"] for entry in record.entries)
+                if not record.problems_of(name)
             ]
         )
         namesakes = Counter(study.name for study in self._studies)
@@ -144,7 +153,7 @@ class Site:
         heads = {
             place: record.entries[-1]["hash"]
             for record, place in places
-            if record.entries and place not in broken
+            if record.entries and place not in broken and not record.workspace.server
         }
         return render_overview([study.state for study in self._studies], self._time, broken, heads).encode()
 
@@ -166,7 +175,7 @@ class Site:
 def _without_copies(studies: Sequence[_Study]) -> list[_Study]:
     """A study that several workspaces hold is shown once, from the one that holds the most of it."""
     kept: list[_Study] = []
-    for study in sorted(studies, key=lambda each: -len(each.entry_hashes)):
+    for study in sorted(studies, key=lambda each: (len(each.entry_hashes), each.own_runs), reverse=True):
         if not any(other.name == study.name and study.entry_hashes <= other.entry_hashes for other in kept):
             kept.append(study)
     return kept

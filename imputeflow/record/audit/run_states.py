@@ -21,27 +21,30 @@ def read_run(
 ) -> tuple[RunState, Run | None]:
     """Its state, and the run itself if it is sealed and verifies. `lock` is the last one before it."""
     run_id = summary["run_id"]
-    if not summary.get("manifest_sha256"):
-        return _unsealed(record, summary, lock, addresses), None
+    if not summary.get("manifest_sha256") or record.is_elsewhere(summary):
+        return _from_the_ledger(record, summary, lock, addresses), None
     try:
-        if not (problems := record.run_problems(summary)):
-            run = Run(record, summary)
-            return _sealed(run, addresses), run
+        run = Run(record, summary)
+        return (_on_the_server if record.is_foreign(summary) else _sealed)(run, addresses), run
     except RecordError as error:
-        problems = [str(error)]
+        problems = record.run_problems(summary) or [str(error)]
     return RunState(Standing(run_id, problems=problems), summary["status"], summary["time"]), None
 
 
-def _unsealed(record: Record, summary: Entry, lock: Entry | None, addresses: Addresses) -> RunState:
+def _from_the_ledger(record: Record, summary: Entry, lock: Entry | None, addresses: Addresses) -> RunState:
     status, problem = summary["status"], public_problem(summary)
     is_last = summary is record.runs_of(summary["name"])[0]
     if status == "unfinished" and is_last and record.workspace.is_locked(f"plan-{slug(summary['name'])}"):
         status = "running"
+    elif status == "unfinished" and record.is_foreign(summary):
+        problem = "It has no ending. It is still running on another worker, or was killed there."
     standing = Standing(
         summary["run_id"],
         Lock(lock["time"], lock["user"], None) if lock else None,
         summary.get("reason"),
+        [Signature(**each) for each in summary["approvals"]],
         links=addresses.links(summary),
+        kept="elsewhere" if summary.get("manifest_sha256") else "here",
     )
     return RunState(
         standing,
@@ -51,6 +54,14 @@ def _unsealed(record: Record, summary: Entry, lock: Entry | None, addresses: Add
         stopped_by=[problem] if problem else [],
         unchanged_at=unchanged_at(record.workspace, summary["run_id"]),
     )
+
+
+def _on_the_server(run: Run, addresses: Addresses) -> RunState:
+    """Its report is fetched now, so that a changed one shows as damage."""
+    state = _sealed(run, addresses)
+    if state.has_report:
+        run.file(run_file(run.run_id, "report.html"))
+    return replace(state, standing=replace(state.standing, kept="on the server"))
 
 
 def _sealed(run: Run, addresses: Addresses) -> RunState:

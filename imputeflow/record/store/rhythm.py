@@ -1,6 +1,7 @@
 """When a scheduled plan is next due. A schedule that has fallen silent cannot say so itself."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from imputeflow.record.store.workspace import Workspace, slug
 
 # One of {"seconds": ...}, {"cron": ..., "timezone": ...} and {"rrule": ..., "timezone": ...}.
 Rhythm = Mapping[str, Any]
+_KEY = "schedule"
 # A look may come late by one period, within these bounds.
 _LEAST_GRACE, _MOST_GRACE = timedelta(minutes=1), timedelta(hours=1)
 
@@ -23,25 +25,31 @@ def rhythm_of(schedule: Any) -> Rhythm:
     return {kind: getattr(schedule, kind), "timezone": schedule.timezone or "UTC"}
 
 
-def rhythm_file(workspace: Workspace, name: str) -> Path:
+def _file(workspace: Workspace, name: str) -> Path:
     return workspace.home / "deployed" / f"rhythm-{slug(name)}.json"
 
 
-def note_look(
-    workspace: Workspace, name: str, rhythms: Sequence[Rhythm], time: str | None = None
-) -> dict[str, Any]:
-    """The plan's schedules have started, or have just looked for a cut. Returns the note."""
+def note_look(workspace: Workspace, name: str, rhythms: Sequence[Rhythm], time: str | None = None) -> None:
+    """The plan's schedules have started, or have just looked for a cut. A team's server is told too."""
     note = {"rhythms": list(rhythms), "looked": time or utc_now()}
     workspace.folder("deployed")
-    write_json(rhythm_file(workspace, name), note)
-    return note
+    write_json(_file(workspace, name), note)
+    if server := workspace.server:
+        server.keep_note(server.open_ledger(name), _KEY, json.dumps(note))
+
+
+def _notes(workspace: Workspace, name: str) -> Iterator[dict[str, Any]]:
+    if (file := _file(workspace, name)).exists():
+        yield read_json(file)
+    server = workspace.server
+    if server and name in server.ledger_ids and (text := server.note(server.ledger_ids[name], _KEY)):
+        yield json.loads(text)
 
 
 def overdue_since(workspace: Workspace, name: str, looks: Iterable[str]) -> str | None:
     """The tick that was missed, if one was. `looks` are the times of the plan's runs, scheduled or not."""
-    if not (file := rhythm_file(workspace, name)).exists():
+    if not (note := max(_notes(workspace, name), key=lambda each: each["looked"], default=None)):
         return None
-    note = read_json(file)
     last = datetime.fromisoformat(max(note["looked"], *looks, ""))
     missed = []
     for rhythm in note["rhythms"]:

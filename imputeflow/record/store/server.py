@@ -28,6 +28,12 @@ class Server(Protocol):
     def add_line(self, ledger_id: str, position: int, line: bytes) -> bool:
         """False if another line has taken that position. Of two callers at once, only one can succeed."""
 
+    def keep_note(self, ledger_id: str, key: str, text: str) -> None:
+        """Keep it beside the ledger, in place of any under that key. It is no part of the record."""
+
+    def note(self, ledger_id: str, key: str) -> str | None:
+        """The last that was kept under that key."""
+
     def upload(self, ledger_id: str, path: Path) -> None:
         """Keep a file with the ledger."""
 

@@ -127,6 +127,13 @@ class Studies:
         with self.tracker.talking():
             return self.tracker.client.get_run(ledger_id).data
 
+    def keep_note(self, ledger_id: str, key: str, text: str) -> None:
+        self.tracker.log(ledger_id, {}, {}, {key: text})
+
+    def note(self, ledger_id: str, key: str) -> str | None:
+        text: str | None = self.data_of(ledger_id).tags.get(key)
+        return text
+
     def upload(self, ledger_id: str, path: Path) -> None:
         self.tracker.upload(ledger_id, path, PurePosixPath())
 

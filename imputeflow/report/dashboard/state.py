@@ -51,7 +51,7 @@ class RunState:
     def is_clean(self) -> bool:
         standing = self.standing
         has_trouble = self.findings or standing.deviations or standing.objections or standing.problems
-        return self.status == "finished" and not has_trouble
+        return self.status == "finished" and standing.kept != "elsewhere" and not has_trouble
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,8 @@ class StudyState:
     @cached_property
     def cuts(self) -> list[RunState]:
         """Each table's last finished run, in the order in which those were made."""
-        last_of = {run.table: run for run in self.runs if run.status == "finished" and not run.is_damaged}
-        return [run for run in self.runs if last_of.get(run.table) is run]
+        last_of = {run.table: run for run in self.runs if run.status == "finished" and run.table}
+        return [run for run in self.runs if run.table and last_of.get(run.table) is run]
 
     @cached_property
     def earlier(self) -> dict[RunState, RunState]:
@@ -161,6 +161,9 @@ class StudyState:
             yield Attention("Overdue", text, "amber")
 
     def _of_the_result(self, run: RunState) -> Iterator[Attention]:
+        if run.standing.kept == "elsewhere":
+            text = f"The files of {run.cut} are only in the workspace that made it. Add that one with --home."
+            yield Attention("Not verified", text, "amber", run)
         for each in run.standing.objections:
             yield Attention("Objection", f"{each.signer} signed {run.cut} as “{each.meaning}”.", run=run)
         for deviation in run.standing.deviations:

@@ -252,7 +252,7 @@ def test_several_workspaces_with_a_copy_a_namesake_and_a_broken_ledger(tmp_path,
     homes = [word for name in ("oslo", "lima", "edited") for word in ("--home", tmp_path / name)]
     assert cli("dashboard", "--out", tmp_path / "site", *homes).status == 0
     page = visit(tmp_path / "site/index.html")
-    assert "The ledger of edited does not verify" in page.inner_text("main")
+    assert "A ledger of edited does not verify" in page.inner_text("main")
     assert page.locator(".study").count() == 3
     namesakes = page.locator(".study h3", has_text="study 01").all_text_contents()
     assert sorted(re.search(r"in (\w+)", text)[1] for text in namesakes) == ["lima", "oslo"]
