@@ -10,7 +10,8 @@ install: $(INSTALLED)
 $(INSTALLED): pyproject.toml setup.py constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
-	$(BIN)/python -m imputeflow.imputation.srmi.compiled
+	$(BIN)/python -m compileall -q imputeflow flows tasks
+	$(BIN)/imputeflow compile
 	touch $@
 
 demo: $(INSTALLED)
@@ -44,7 +45,7 @@ test-lowest:
 # Debian's r-cran-mice, r-cran-smcfcs, r-cran-jomo, r-cran-nnet and libopenblas0-pthread give the R peer.
 bench: $(INSTALLED)
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
-	for name in peers declared scaling analysis_speed survey_speed propensity fits trial_speed binary_visits estimands events exporting reading limits compare tracked_demo tracked_million dashboard; do \
+	for name in small_script peers declared scaling analysis_speed survey_speed propensity fits trial_speed binary_visits estimands events exporting reading limits compare tracked_demo tracked_million dashboard; do \
 		$(BIN)/python -m benchmarks.$$name || exit; done
 
 simulate: $(INSTALLED)

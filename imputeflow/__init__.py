@@ -39,7 +39,10 @@ __all__ = sorted(_HOME_OF)
 def __getattr__(name: str) -> Any:
     if name not in _HOME_OF:
         raise AttributeError(f"module 'imputeflow' has no attribute {name!r}")
-    return getattr(import_module(f"imputeflow.{_HOME_OF[name]}"), name)
+    from imputeflow.importing import collecting_seldom
+
+    with collecting_seldom():
+        return getattr(import_module(f"imputeflow.{_HOME_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -6,7 +6,6 @@ A terminal or a notebook gets one line that is rewritten; a log gets a new line 
 import io
 import os
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -69,16 +68,16 @@ class _Display:
     """Work within a step may count its parts, if its title is "STEP" or "STEP, PHASE". Other work shows nothing."""
 
     def __init__(self, report: Report) -> None:
-        self._report, self._title = report, ""
+        self.report, self._title = report, ""
 
     def __call__(self, title: str, *counts: int | None) -> None:
         self._title = title
-        self._report(title, *counts)
+        self.report(title, *counts)
 
     def within(self, title: str, *counts: int | None) -> None:
         step, comma, phase = title.partition(", ")
         if self._title.partition(":")[0] == step:
-            self._report(self._title + comma + phase, *counts)
+            self.report(self._title + comma + phase, *counts)
 
 
 _displays: list[_Display] = []
@@ -108,13 +107,7 @@ def counted(title: str, items: Iterable[T], total: int) -> Iterator[T]:
 
 
 @contextmanager
-def waiting(title: str) -> Iterator[None]:
-    """For work that cannot be counted, and may take no time at all."""
+def interruption() -> Iterator[Report]:
+    """Yields what shows work that any step may have to wait for, under a title of its own."""
     with shown_by():
-        timer = threading.Timer(_LOGGED[0] + 0.1, _displays[0], [title])
-        timer.daemon = True
-        timer.start()
-        try:
-            yield
-        finally:
-            timer.cancel()
+        yield _displays[0].report

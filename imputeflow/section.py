@@ -40,7 +40,7 @@ class _UnknownKey(ValueError):
 class Section(BaseModel):
     """A frozen group of plan keys. Engines and models declare their options as subclasses."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

@@ -13,6 +13,7 @@ import socket
 import stat
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -123,6 +124,18 @@ if sys.platform == "win32":
         what = ctypes.c_ulong(_ACCESS_LIST | _NOT_INHERITED)
         _security.SetNamedSecurityInfoW(str(path), _FILE_OBJECT, what, None, None, access_list, None)
         _free(descriptor)
+
+
+def own_temporary_folder(name: str) -> Path:
+    """The same in each process of this account, and closed to others. OSError if another account holds the name."""
+    if sys.platform == "win32":  # Each account has its own temporary files.
+        (folder := Path(tempfile.gettempdir(), name)).mkdir(exist_ok=True)
+        return folder
+    (folder := Path(tempfile.gettempdir(), f"{name}-{os.getuid()}")).mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
+        raise PermissionError(f"{folder} is not this account's alone.")
+    return folder
 
 
 def make_private_folders(folder: Path) -> None:

@@ -191,9 +191,12 @@ def simulate(design: Design, runs: int | None = None, seed: int = 1) -> pd.DataF
     for run in range(runs or design.runs):
         table = design.table(rng)
         for label, keys in design.plans.items():
+            compiled = {"compiled": True}  # Hundreds of small tables repay the kernels.
             # Two copies of the complete cases pool to their own fit, with a slightly smaller df.
             sets = (
-                [table.dropna()] * 2 if keys is None else imf.impute(table, seed=run, **design.shared, **keys)
+                [table.dropna()] * 2
+                if keys is None
+                else imf.impute(table, seed=run, **compiled, **design.shared, **keys)
             )
             pooled = imf.pool(imf.analyse(sets, design.formula, model=design.model)).table
             for term, truth in design.truth.items():

@@ -24,14 +24,19 @@ def test_the_source_hash_covers_the_flows_and_tasks_wherever_they_lie():
     assert {"api.py", "flows/analysis.py", "tasks/step.py", "record/store/load.py"} <= source_files().keys()
 
 
-def test_importing_loads_nothing_heavy_and_imputing_loads_no_framework():
-    script = (
-        "import sys, imputeflow as imf; assert 'numpy' not in sys.modules;"
-        "import pandas as pd; sets = imf.impute(pd.DataFrame({'y': [1, 2, 4, None]}), m=2);"
-        "imf.pool(imf.analyse(sets, 'y ~ 1'));"
-        "print([name for name in ('prefect', 'mlflow', 'great_expectations', 'numba') if name in sys.modules])"
-    )
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+def test_importing_loads_nothing_heavy_and_a_small_job_loads_no_framework_or_compiler():
+    script = """
+import gc, sys, imputeflow as imf
+assert "numpy" not in sys.modules
+thresholds = gc.get_threshold()
+table = imf.read_table("configs/data/pbc.csv")[["albumin", "age", "copper", "chol", "ascites"]]
+fits = imf.analyse(imf.impute(table, m=5), "albumin ~ age + log(copper)")
+assert len(imf.pool(fits).table) == 3 and gc.get_threshold() == thresholds and not gc.get_freeze_count()
+unused = ("prefect", "mlflow", "great_expectations", "numba", "scipy.stats", "scipy.sparse", "matplotlib", "ruamel")
+print([name for name in unused if name in sys.modules])
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout == "[]\n", done.stderr
 
 
 def test_a_worker_that_draws_chains_does_not_load_scipy_stats():

@@ -26,7 +26,7 @@ _COMMANDS = {
         *(f"sign:{name}" for name in ("lock", "approve", "keygen")),
         "qualify",
     ),
-    "Operate": tuple(f"operate:{name}" for name in ("up", "schedule", "dashboard")),
+    "Operate": (*(f"operate:{name}" for name in ("up", "schedule", "dashboard")), "compile"),
 }
 
 

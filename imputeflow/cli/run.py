@@ -98,7 +98,8 @@ def is_plan(file: Path) -> bool:
 
 
 def _plan_for(file: Path, formula: str | None, model: str | None, reading: Reading) -> "Plan":
-    from imputeflow.plan.load import anchor, load_plan
+    from imputeflow.plan.load import load_plan
+    from imputeflow.plan.paths import anchor
     from imputeflow.plan.schema import Plan
     from imputeflow.record.store.files import UsageError
     from imputeflow.section import parse_section

@@ -58,6 +58,9 @@ class Method:
         """The table of estimates and intervals, and the sets behind it (none, for a method that fills nothing)."""
         if self.imputation is not None:
             settings = self.imputation.model_copy(update={"seed": int(rng.integers(2**31))})
+            if settings.engine == "srmi" and plan.endpoint.follows_analyses:
+                # Hundreds of imputations repay the kernels, however small the table.
+                settings = settings.model_copy(update={"compiled": settings.options.get("compiled", True)})
             imputer = prepare(dataset, settings, plan.analyses, plan.endpoint)
             sets = imputer.sets(imputer.draw(range(m)))
             return pool(Analysis.of(sets, analysis).fit_all(sets)).table, sets

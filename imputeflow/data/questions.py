@@ -97,7 +97,8 @@ def _question_about(column: Column, values: pd.Series, known: KnownCodes) -> Que
         values = placeholders(values)
         found = set(values)
     else:
-        values = values[~values.isin([*known.real, column.otherwise])]
+        if settled := [code for code in (*known.real, column.otherwise) if code is not None]:
+            values = values[~values.isin(settled)]
         found = _suspects(column, values)
     if not (found := found - set(known.real)):
         return None

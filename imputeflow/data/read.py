@@ -27,7 +27,7 @@ from imputeflow.data.versions import needs_a_copy, require_no_as_of
 from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.errors import PlanError, require_columns
 from imputeflow.plan.data import ColumnPlan, DataPlan, Level
-from imputeflow.plan.load import anchor
+from imputeflow.plan.paths import anchor
 from imputeflow.plan.schema import Plan
 from imputeflow.section import Key, parse_section
 

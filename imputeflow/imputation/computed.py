@@ -207,8 +207,8 @@ def _bands_and_logarithms(search: _Search) -> Iterator[tuple[str, str]]:
     values, columns, names = search.values, search.columns, list(search.values)
     if len(names) < 2:
         return
-    x = np.column_stack([values[name][:: len(values[name]) // _MOST_ROWS + 1] for name in names])
-    x = np.nan_to_num((x - np.nanmean(x, axis=0)) / np.nanstd(x, axis=0))
+    some = np.column_stack([values[name][:: len(values[name]) // _MOST_ROWS + 1] for name in names])
+    x = np.nan_to_num((some - np.nanmean(some, axis=0)) / np.nanstd(some, axis=0))
     sizes = np.sqrt(np.vecdot(x.T, x.T))
     is_related = np.abs(x.T @ x) > 0.25 * np.outer(sizes, sizes)
     # Bands have few values, and only a positive column has a logarithm.
@@ -223,12 +223,23 @@ def _bands_and_logarithms(search: _Search) -> Iterator[tuple[str, str]]:
             or columns[source].is_categorical
         ):
             continue
+        if source not in search.wanted or not _may_be_a_function(some[:, one], some[:, other]):
+            continue
         is_known = ~np.isnan(values[name] + values[source])
-        if source in search.wanted and is_known.sum() >= 2 * _SPARE_ROWS:
+        if is_known.sum() >= 2 * _SPARE_ROWS:
             y, given = values[name][is_known], values[source][is_known]
             order = given.argsort()[:: len(given) // (50 * _MOST_ROWS) + 1]
             if text := _as_function(y[order], given[order], source):
                 yield name, text
+
+
+def _may_be_a_function(y: np.ndarray, x: np.ndarray) -> bool:
+    """Judged on some of the rows, since sorting them all for each pair of columns would take long."""
+    is_known = ~np.isnan(y + x)
+    y, x = y[is_known], x[is_known]
+    if len(np.unique(y)) <= _MOST_BANDS:
+        return True
+    return bool(x.min() > 0 and abs(np.corrcoef(y, np.log(x))[0, 1]) > 0.99)
 
 
 def _as_function(y: np.ndarray, x: np.ndarray, source: str) -> str | None:

@@ -11,21 +11,19 @@ from imputeflow.data.dataset import Dataset
 from imputeflow.data.formulas import settled
 from imputeflow.endpoint import PLAIN_TABLE, Endpoint
 from imputeflow.errors import DataError, ImputationError, PlanError, name_some, require_columns
+from imputeflow.importing import collecting_seldom
 from imputeflow.imputation.choosing import chosen_engine
 from imputeflow.imputation.engine import Draw, Engine, Problem, assumptions_of
 from imputeflow.imputation.groups import ByGroups
 from imputeflow.imputation.learning import KEY as LEARN_FROM
 from imputeflow.imputation.learning import LearningFrom
+from imputeflow.imputation.seeds import generator
 from imputeflow.imputation.separate import SeparateModels
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.imputation.suitability import omissions
 from imputeflow.numerics.threads import one_blas_thread
 from imputeflow.plan.analysis import AnalysisPlan
 from imputeflow.plan.imputation import ImputationPlan
-
-
-def generator(seed: int, index: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +109,7 @@ def prepare(
         return engine
 
     may_separate = endpoint.follows_analyses and not plan.learn_from
-    with one_blas_thread():
+    with collecting_seldom(), one_blas_thread():  # The pilot chains load the kernels.
         groups = engine_class.sharing_groups(problem, options) if may_separate else []
         engine = SeparateModels(problem, (groups, serve)) if len(groups) > 1 else serve(problem)
     return Imputer(engine, secrets.randbits(31) if plan.seed is None else plan.seed, endpoint, analyses, plan)

@@ -7,6 +7,7 @@ negative ones.
 import numpy as np
 from numpy import uint64
 
+from imputeflow.numerics.algebra_kernels import copy_into
 from imputeflow.numerics.compiling import inner
 
 # Keys are first dealt into piles of about 2^10, each of which is then sorted within the fastest caches.
@@ -42,6 +43,23 @@ def bit_length(number: int) -> int:
 
 
 @inner
+def _finish_by_insertion(keys: np.ndarray, low: int) -> bool:
+    """A stable sort on the bits from `low`. False if it gave up, after as many moves as there are keys."""
+    moves = 0
+    for at in range(1, len(keys)):
+        key, place = keys[at], at
+        while place and keys[uint64(place - 1)] >> low > key >> low:
+            keys[uint64(place)] = keys[uint64(place - 1)]
+            place -= 1
+        if place < at:
+            keys[uint64(place)] = key
+            moves += at - place
+            if moves > len(keys):
+                return False
+    return True
+
+
+@inner
 def _sort(keys: np.ndarray, spare: np.ndarray, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
     """A stable radix sort on bits `low` to `high`. Returns both arrays, the sorted one first."""
     size = bit_length(len(keys))
@@ -51,17 +69,26 @@ def _sort(keys: np.ndarray, spare: np.ndarray, low: int, high: int) -> tuple[np.
     if top:
         _deal(keys, spare, high - top, pile_ends)
         keys, spare = spare, keys
-    passes = -(-(high - top - low) // (_MOST_DIGIT_BITS if size > _PILE_BITS else size))
-    width = -(-(high - top - low) // passes)
-    ends, first = np.empty(1 << width, np.uint32), 0
+    most = _MOST_DIGIT_BITS if size > _PILE_BITS else size
+    passes = -(-(high - top - low) // most)
+    width, first = -(-(high - top - low) // passes), 0
+    # Spread-out scores are nearly sorted without their lowest digit.
+    skipped = int(passes > 2 and size > _PILE_BITS)
+    ends = np.empty(1 << width, np.uint32)
     for pile in range(len(pile_ends)):
         last = int(np.int64(pile_ends[pile]))
         source, target = keys[first:last], spare[first:last]
-        for done in range(passes * (last > first)):
+        for done in range(skipped, passes * (last > first)):
             _deal(source, target, low + done * width, ends)
             source, target = target, source
+        if skipped and not _finish_by_insertion(source, low):
+            for done in range(passes):
+                _deal(source, target, low + done * width, ends)
+                source, target = target, source
+            if passes % 2:
+                copy_into(target, source)
         first = last
-    return (spare, keys) if passes % 2 else (keys, spare)
+    return (spare, keys) if (passes - skipped) % 2 else (keys, spare)
 
 
 @inner

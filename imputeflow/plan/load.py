@@ -13,6 +13,7 @@ from imputeflow.plan.data import IN_MEMORY, DataPlan
 from imputeflow.plan.document import PlanFileError, read_document
 from imputeflow.plan.estimands import EstimandEntry
 from imputeflow.plan.function import functions_in, with_functions
+from imputeflow.plan.paths import anchor, resolve_path
 from imputeflow.plan.schema import Plan
 from imputeflow.section import parse_section
 
@@ -114,21 +115,6 @@ def locate(error: PlanError, path: str | os.PathLike[str]) -> PlanError:
         return read_document(Path(path)).locate(error)
     except PlanError:
         return error
-
-
-def anchor(plan: Plan, folder: Path) -> Plan:
-    """The plan with its tables' paths made absolute."""
-    return plan.with_paths(
-        lambda source, _: source.path if source.is_url else resolve_path(source.path, folder)
-    )
-
-
-def resolve_path(written: str, folder: Path) -> str:
-    """An absolute path from one that may be relative, start with ~, or have Windows' separators."""
-    path = folder / os.path.expanduser(written)  # noqa: PTH111  Path.expanduser raises on an unknown user.
-    if "\\" in written and not os.path.exists(path):  # noqa: PTH110  Path.exists raises on a long name.
-        path = folder / written.replace("\\", "/")
-    return os.path.realpath(path.parent) + os.sep + path.name
 
 
 def _refuse_functions(plan: Plan) -> None:

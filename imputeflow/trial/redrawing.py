@@ -7,7 +7,8 @@ import numpy as np
 
 from imputeflow.errors import PlanError
 from imputeflow.imputation.engine import Draw
-from imputeflow.imputation.imputer import generator, prepare
+from imputeflow.imputation.imputer import prepare
+from imputeflow.imputation.seeds import generator
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.plan.imputation import ImputationPlan
 

@@ -72,3 +72,14 @@ def test_the_compiled_ordering_gives_numpys_integers(seed, count, recipients, sp
     arguments = donors, rng.choice(kinds, recipients), min(window, count), (count + recipients).bit_length()
     for found, wanted in zip(compiled_ordering(*arguments), order_donors(*arguments), strict=True):
         assert np.array_equal(found, wanted)
+
+
+@pytest.mark.parametrize("outlier", [0, 2**39, 2**44])
+def test_many_donors_are_ordered_as_numpy_does_also_where_an_outlier_crowds_the_rest(outlier):
+    rng = np.random.default_rng(1)
+    donors, recipients = np.split(rng.normal(size=20_000) * (2**8 if outlier else 2**30), [16_000])
+    donors[0] += outlier
+    for ours, numpys in zip(
+        *(f(donors, recipients, 5, 15) for f in (compiled_ordering, order_donors)), strict=True
+    ):
+        assert np.array_equal(ours, numpys)

@@ -40,9 +40,10 @@ class Chain:
     all the others. Each update of a column draws parameters, then values.
     """
 
-    def __init__(self, schedule: Schedule, rng: np.random.Generator) -> None:
+    def __init__(self, schedule: Schedule, rng: np.random.Generator, may_compile: bool = True) -> None:
         self.schedule, self.rng, self._seeded = schedule, rng, rng.bit_generator.state
-        self._start(schedule.compiled)
+        self._may_compile = may_compile
+        self._start(schedule.compiled if may_compile else None)
 
     def _start(self, compiled: CompiledSteps | None) -> None:
         schedule, likelihoods = self.schedule, None
@@ -55,7 +56,7 @@ class Chain:
         if schedule.outcomes:
             from imputeflow.imputation.srmi.outcomes.fit import outcome_fits
 
-            likelihoods, self.outcomes = outcome_fits(schedule.outcomes, self.rng)
+            likelihoods, self.outcomes = outcome_fits(schedule.outcomes, self.rng, self._may_compile)
         self._compiled = compiled and CompiledVisits(
             compiled, self.matrix.z.T, self.matrix.products, likelihoods, self.rng
         )

@@ -14,6 +14,7 @@ from imputeflow.imputation.conditional.predictive import (
     first_accepted,
 )
 from imputeflow.imputation.conditional.regression import FitFailure
+from imputeflow.imputation.srmi.resampling import choose_by_weight
 from imputeflow.imputation.srmi.steps import Case, Step
 from imputeflow.imputation.srmi.variables import Values, View
 
@@ -198,8 +199,6 @@ class CellDrawer:
 
     def _resample(self, fills: np.ndarray, cells: np.ndarray, tries: np.ndarray, adapts: bool) -> np.ndarray:
         """Choose by weight among new proposals and the current value. Returns the cells where none is possible."""
-        from imputeflow.imputation.srmi.resampling import choose_by_weight
-
         counts, current = tries + 1, fills[cells]
         at, firsts = cells.repeat(counts), counts.cumsum() - counts
         candidates = self._propose(at)

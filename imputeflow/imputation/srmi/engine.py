@@ -12,6 +12,7 @@ from imputeflow.imputation.computed import with_computed_columns
 from imputeflow.imputation.conditional.model import Method, MethodPlan
 from imputeflow.imputation.conditional.scales import Scale
 from imputeflow.imputation.engine import ColumnDesign, Draw, Engine, Problem
+from imputeflow.imputation.seeds import set_number
 from imputeflow.imputation.srmi.adjustments import read_adjustments
 from imputeflow.imputation.srmi.assumed import assumptions_of
 from imputeflow.imputation.srmi.chain import Chain
@@ -172,6 +173,7 @@ class Srmi(Engine):
             self._needs.clustering,
             self._evidence,
             settled,
+            self._options.compiled,
         )
 
     def _predictors(
@@ -207,7 +209,7 @@ class Srmi(Engine):
         return ()
 
     def draw(self, rng: np.random.Generator) -> Draw:
-        draw = Chain(self.schedule, rng).run()
+        draw = Chain(self.schedule, rng, may_compile=set_number(rng) >= self.schedule.sets_in_numpy).run()
         fills = {}
         for name, rows in self.cells.items():
             fills[name] = self._table.variables[name].values[rows]

@@ -34,6 +34,8 @@ class SrmiOptions(Section):
     cluster: str | None = None
     compatible_with: str | AnalysisPlan | Literal[False] | None = None
     mnar: dict[str, tuple[Adjustment, ...]] = {}
+    # None leaves a small table's first sets to NumPy.
+    compiled: bool | None = None
 
     @property
     def named_columns(self) -> set[str]:

@@ -42,7 +42,7 @@ def as_proposals(method: Method) -> Method:
 
 
 def run_pilot(pilot: Schedule) -> Chain:
-    chain = Chain(pilot, np.random.default_rng(0))
+    chain = Chain(pilot, np.random.default_rng(0), may_compile=not pilot.sets_in_numpy)
     # The real chains will say why they fail. One column alone needs no pilot to complete its predictors.
     with suppress(ImputationError):
         if len(pilot.steps) > 1 or pilot.outcomes:

@@ -26,7 +26,8 @@ def sweeps_to_settle(schedule: Schedule) -> int:
     fits_imputed_rows = any(case.fits_all_rows for step in schedule.steps for case in step.cases)
     if not (schedule.outcomes or fits_imputed_rows or lacking.max(initial=0) > 1):
         return FEWEST_SWEEPS
-    chain, needed = Chain(replace(schedule, sweeps=_LENGTHS[-1]), np.random.default_rng(0)), 0.0
+    pilot, needed = replace(schedule, sweeps=_LENGTHS[-1]), 0.0
+    chain = Chain(pilot, np.random.default_rng(0), may_compile=not pilot.sets_in_numpy)
     # The real chains will say why they fail.
     with suppress(ImputationError):
         for length in _LENGTHS:

@@ -3,7 +3,6 @@
 from contextlib import suppress
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import cho_solve
 
 from imputeflow.errors import AnalysisError
@@ -38,6 +37,8 @@ class RandomInterceptLikelihood(Likelihood):
         self._offset = offset
         self._is_count = is_count
         self._ridge = ridge + np.zeros(x.shape[1] + 1)
+        from scipy import sparse
+
         self._members = sparse.csr_array((np.ones(len(y)), (cluster, np.arange(len(y)))), (clusters, len(y)))
         self._nodes, weights = np.polynomial.hermite_e.hermegauss(points)
         self._log_weights = np.log(weights) + self._nodes**2 / 2

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -46,8 +45,7 @@ def both_ways(frame, seed=0, **keys):
     """The schedule and the two draws, after a check that they agree."""
     schedule = imf.impute(frame, m=1, seed=1, **keys).engine.schedule
     compiled, plain = (
-        Chain(each, np.random.default_rng(seed)).run()
-        for each in (schedule, replace(schedule, may_compile=False))
+        Chain(schedule, np.random.default_rng(seed), may_compile).run() for may_compile in (True, False)
     )
     assert compiled.events == plain.events
     for name, fills in plain.fills.items():
@@ -152,8 +150,8 @@ def test_weighted_draws_have_the_law_of_numpys(restarts):
     analysis = {"formula": "c3 ~ log(c0) * c1 + c2"}
     schedule = imf.impute(frame, m=1, iterations=10, analyses={"main": analysis}).engine.schedule
     compiled, plain = (
-        [Chain(each, np.random.default_rng([seed, each.may_compile])).run() for seed in range(25)]
-        for each in (schedule, replace(schedule, may_compile=False))
+        [Chain(schedule, np.random.default_rng([seed, may_compile]), may_compile).run() for seed in range(25)]
+        for may_compile in (True, False)
     )
     assert schedule.compiled.is_whole and not restarts
     for name in ("c0", "c1", "c2"):
@@ -175,8 +173,7 @@ def test_many_levels_get_nearly_the_fills_of_scipys_optimiser(restarts):
     frame.loc[:599, "x5"] = np.nan
     schedule = imf.impute(frame, m=1, iterations=1).engine.schedule
     compiled, plain = (
-        Chain(each, np.random.default_rng(0)).run()
-        for each in (schedule, replace(schedule, may_compile=False))
+        Chain(schedule, np.random.default_rng(0), may_compile).run() for may_compile in (True, False)
     )
     assert schedule.compiled.is_whole and not restarts
     assert compiled.events == plain.events and compiled.events[0].code == "many_levels"
@@ -210,7 +207,7 @@ def test_an_interrupt_at_any_moment_is_an_exception_and_no_crash():
     script = """
 import signal, numpy as np, pandas as pd, imputeflow as imf
 frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 2)), columns=["a", "b"]).mask(np.eye(20, 2) > 0)
-engine, interrupted = imf.impute(frame, m=1).engine, 0
+engine, interrupted = imf.impute(frame, m=1, compiled=True).engine, 0
 signal.signal(signal.SIGALRM, signal.default_int_handler)
 for seconds in np.linspace(2e-5, 6e-4, 1500):
     try:
@@ -223,3 +220,19 @@ print(interrupted)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0 and int(done.stdout) > 1000, done.stderr
+
+
+def test_a_small_tables_first_sets_are_numpys_and_the_later_ones_compiled(monkeypatch):
+    frame, made, make = table(["plain", "skewed", "binary"], 80, 11), [], runner.CompiledVisits.make
+    monkeypatch.setattr(runner.CompiledVisits, "make", lambda *given: (made.append(1), make(*given)))
+    keys = {"seed": 1, "iterations": 50, "analyses": {"main": {"formula": "c0 ~ c1 + c2"}}}
+    few = imf.impute(frame, m=2, **keys)
+    first_compiled = few.engine.schedule.sets_in_numpy
+    assert first_compiled > 2 and not made
+    more = imf.impute(frame, m=first_compiled + 1, **keys)
+    assert made and more[1].equals(few[1])
+    made.clear()
+    imf.impute(frame, m=first_compiled + 1, compiled=False, **keys)
+    assert not made
+    imf.impute(frame, m=1, compiled=True, **keys)
+    assert made

@@ -10,6 +10,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import imputeflow as imf
 from imputeflow.imputation.srmi.chain import Chain
+from imputeflow.imputation.srmi.outcomes import plain_posterior
+from imputeflow.imputation.srmi.outcomes.fit import outcome_fits
 
 ROWS, DRAWS = 1500, 300
 
@@ -58,20 +60,51 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize("analysis", FITS)
-def test_the_draws_have_the_mean_and_sd_of_statsmodels_fit(analysis):
+def schedule_of(analysis, iterations):
     formula, model = analysis.split("; ")
     table = TABLE[
         [name for name in TABLE if name in formula.translate(str.maketrans("(),", "   ")).split()]
     ].copy()
     table.loc[0, "w"] = np.nan
     declared = {"main": {"formula": formula, "model": model}}
-    schedule = imf.impute(table, m=1, seed=1, iterations=DRAWS, analyses=declared).engine.schedule
+    return imf.impute(table, m=1, seed=1, iterations=iterations, analyses=declared).engine.schedule
+
+
+@pytest.mark.parametrize("analysis", FITS)
+def test_the_draws_have_the_mean_and_sd_of_statsmodels_fit(analysis):
+    schedule, model = schedule_of(analysis, DRAWS), analysis.split("; ")[1]
     chain = Chain(schedule, np.random.default_rng(1))
     chain.advance(DRAWS)
     (fit,) = chain.outcomes
     unit = fit.model.standard[1] if model in ("linear", "mixed") else 1
-    drawn, reference = np.array(fit.trace)[20:, 0] * unit / table["x"].std(ddof=0), FITS[analysis]()
+    drawn, reference = np.array(fit.trace)[20:, 0] * unit / TABLE["x"].std(ddof=0), FITS[analysis]()
     estimate, error = (each[0] if model == "cox" else each["x"] for each in (reference.params, reference.bse))
     assert abs(drawn.mean() - estimate) < 0.3 * error
     assert drawn.std() == pytest.approx(error, rel=0.17)
+
+
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        *(each for each in FITS if not each.endswith("cox")),
+        "grade ~ x + w; multinomial",
+        "n ~ x + w; linear",  # Its errors are far from normal.
+    ],
+)
+def test_numpy_draws_the_parameters_and_gives_the_weights_of_the_kernels(analysis):
+    schedule, fits = schedule_of(analysis, 3), []
+    chain = Chain(schedule, np.random.default_rng(1))
+    chain.advance(3)
+    for may_compile in (True, False):
+        (fit,) = outcome_fits(schedule.outcomes, np.random.default_rng(2), may_compile)[1]
+        for _ in range(3):
+            fit.draw(chain.matrix.z, chain.values)
+        fits.append(fit)
+    compiled, plain = fits
+    assert plain.routines.draw_parameters is plain_posterior.draw_parameters is not compiled.routines[0]
+    # Central differences leave a weakly determined dispersion few digits.
+    assert plain.coefficients == pytest.approx(compiled.coefficients, rel=1e-3, abs=1e-4)
+    rows = np.arange(ROWS)
+    linear = compiled.predict(chain.matrix.z, rows) + np.linspace(-15, 15, ROWS)
+    plain._limits[:] = compiled._limits
+    assert plain.log_densities(rows, linear) == pytest.approx(compiled.log_densities(rows, linear), rel=1e-4)

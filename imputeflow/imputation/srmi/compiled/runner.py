@@ -2,13 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from imputeflow import progress
 from imputeflow.imputation.conditional import matched_residual, pmm, posterior
 from imputeflow.imputation.conditional.log import ColumnLog
 from imputeflow.imputation.conditional.regression import left_out
@@ -22,7 +19,6 @@ from imputeflow.imputation.srmi.steps import Step
 
 # Cells of the matrix times visits in one call, during which Ctrl-C waits.
 _WORK_PER_CALL = 20_000_000
-COMPILING = "Compiling the imputation, which takes about a minute once after each installation"
 _NOTES = {
     layout.SEPARATION: posterior.note_on("separation"),
     layout.SPARSE_DATA: posterior.note_on("sparse_data"),
@@ -33,11 +29,6 @@ _NOTES = {
 }
 _NO_OUTCOMES = Likelihoods(np.empty((0, 3), np.int64), *[np.empty((0, POINTS))] * 5)
 _DROPS = {layout.COLLINEAR_PREDICTOR: "collinear_predictor", layout.TOO_FEW_ROWS: "too_few_rows"}
-
-
-def while_compiling(kernel: Any) -> AbstractContextManager[object]:
-    """Tells the user of the wait, if this is the kernel's first call in the process."""
-    return nullcontext() if kernel.signatures else progress.waiting(COMPILING)
 
 
 class NeedsCare(Exception):
@@ -122,7 +113,7 @@ class CompiledVisits:
     def make(self, first: int, end: int) -> None:
         notes = np.empty(((end - first) * self.shared.notes_per_visit + 1, 3), np.int64)
         notes[0] = 0
-        with while_compiling(self._kernel), self._lent() as rng:
+        with self._lent() as rng:
             is_done = self._kernel(self.shared.program, self._state, self._outcomes, first, end, notes, rng)
         if not is_done:
             raise NeedsCare

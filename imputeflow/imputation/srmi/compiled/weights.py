@@ -11,12 +11,36 @@ from imputeflow.imputation.srmi.compiled.layout import Program, State
 from imputeflow.imputation.srmi.compiled.numbers import Proposals, propose
 from imputeflow.imputation.srmi.outcomes.densities import log_densities
 from imputeflow.imputation.srmi.outcomes.families import Likelihoods
-from imputeflow.imputation.srmi.resampling import choose_by_weight
+from imputeflow.imputation.srmi.resampling import MOST_TRIES
 from imputeflow.numerics.algebra_kernels import copy_into, span
 from imputeflow.numerics.compiling import inner
 
 # Candidates are weighed in stretches that stay in the fastest caches.
 _STRETCH = 2048
+
+
+@inner
+def choose_by_weight(
+    log_weights: np.ndarray, counts: np.ndarray, uniforms: np.ndarray, tries: np.ndarray, adapts: bool
+) -> np.ndarray:
+    """The twin of the one in `resampling.py`."""
+    chosen, first = np.empty(len(uniforms), np.int64), 0
+    for cell in range(len(uniforms)):
+        end, top, total = first + counts[cell], -math.inf, 0.0
+        for at in range(first, end):
+            top = log_weights[at] if log_weights[at] > top else top
+        for at in range(first, end):
+            total += math.exp(log_weights[at] - top) if log_weights[at] > top - 40 else 0.0
+            log_weights[at] = total
+        chosen[cell] = -1
+        for at in range(first, end):
+            if log_weights[at] > uniforms[cell] * total:
+                chosen[cell] = at
+                break
+        if adapts and total < 1.6:
+            tries[cell] = min(tries[cell] * (4 if total < 1.2 else 2), MOST_TRIES)
+        first = end
+    return chosen
 
 
 @inner
@@ -78,8 +102,9 @@ def draw_allowed(
     for batch in BATCHES:
         tries = max(1, min(batch, MOST_CANDIDATES // len(pending)))
         cells = np.empty(len(pending) * tries, np.int64)
-        for at in range(len(cells)):
-            cells[at] = pending[at // tries]
+        for at in range(len(pending)):
+            for each in range(tries):
+                cells[at * tries + each] = pending[at]
         candidates = propose(step, proposals, cells, rng)
         if not step.is_checked:
             copy_into(fills, candidates)

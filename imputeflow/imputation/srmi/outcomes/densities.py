@@ -5,11 +5,8 @@ import math
 import numpy as np
 
 from imputeflow.imputation.srmi.outcomes import families
-from imputeflow.imputation.srmi.outcomes.families import POINTS, REACH
+from imputeflow.imputation.srmi.outcomes.families import LEAST_LOG_DISPERSION, LEAST_LOG_SPREAD, POINTS, REACH
 from imputeflow.numerics.compiling import inner, kernel
-
-LEAST_LOG_SPREAD = -9.0
-LEAST_LOG_DISPERSION = -7.0
 
 
 @inner

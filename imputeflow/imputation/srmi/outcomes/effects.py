@@ -1,5 +1,7 @@
 """An outcome model's random effects, drawn in the chain. Given them the rows are independent."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from imputeflow.imputation.random_effects import effect_names
@@ -7,9 +9,10 @@ from imputeflow.imputation.srmi.design import Term
 from imputeflow.imputation.srmi.outcomes import families
 from imputeflow.imputation.srmi.outcomes.families import Rows
 from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
-from imputeflow.imputation.srmi.outcomes.posterior import derivatives
 from imputeflow.numerics.groups import group_sums
 
+# Gives each row's log density, with its slope and bend in one equation.
+Derivatives = Callable[..., tuple[np.ndarray, np.ndarray, np.ndarray]]
 _MOST_STEPS = 25
 # Before this many draws, every proposal is accepted: the start may lie where none would ever be.
 _FREE_DRAWS = 4
@@ -24,7 +27,8 @@ class RandomEffects:
     4. S from its inverse Wishart law.
     """
 
-    def __init__(self, model: OutcomeModel) -> None:
+    def __init__(self, model: OutcomeModel, derivatives: Derivatives) -> None:
+        self._derivatives = derivatives
         assert model.clustering is not None
         self._model, self._cluster = model, model.clustering.numbers
         self.columns = [0, *(column for term in model.slopes for column in term.columns)]
@@ -76,7 +80,7 @@ class RandomEffects:
     def _at(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's log density, slope and bend."""
         self._linear[0] = self._fixed + np.vecdot(self._w, effects[self._group])
-        return derivatives(self._model.kind, self._rows.responses, self._rows.sizes, self._linear, 0)
+        return self._derivatives(self._model.kind, self._rows.responses, self._rows.sizes, self._linear, 0)
 
     def _draw_effects(self, rng: np.random.Generator) -> None:
         w, mode, is_exact = self._w, self.values, self._model.kind == families.NUMBER

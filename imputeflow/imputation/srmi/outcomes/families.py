@@ -20,6 +20,10 @@ KINDS = {
 }
 # The errors' log density is tabulated at this many points, from -REACH to REACH standard deviations.
 POINTS, REACH = 481, 12.0
+LEAST_LOG_SPREAD = -9.0
+LEAST_LOG_DISPERSION = -7.0
+# Half the width of a central difference.
+NUDGE = 1e-4
 
 
 class Likelihoods(NamedTuple):

@@ -1,22 +1,19 @@
 """One chain's outcome models: their parameters, drawn once in each iteration, and the weights that they give."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from imputeflow.imputation.conditional.regression import FitFailure
 from imputeflow.imputation.random_effects import covariance_traces
-from imputeflow.imputation.srmi.compiled.runner import while_compiling
-from imputeflow.imputation.srmi.outcomes import families
-from imputeflow.imputation.srmi.outcomes.densities import log_densities
-from imputeflow.imputation.srmi.outcomes.effects import RandomEffects
+from imputeflow.imputation.srmi.outcomes import families, plain_densities, plain_posterior
+from imputeflow.imputation.srmi.outcomes.effects import Derivatives, RandomEffects
 from imputeflow.imputation.srmi.outcomes.families import Likelihoods, Rows
 from imputeflow.imputation.srmi.outcomes.model import OutcomeModel
-from imputeflow.imputation.srmi.outcomes.posterior import draw_parameters
 from imputeflow.imputation.srmi.variables import Values, Variable, View
-from imputeflow.numerics.generators import lent
 from imputeflow.numerics.likelihoods.cox import AtRisk, RiskSets, Steps
-from imputeflow.numerics.likelihoods.cox_kernels import steps_of
 
 # Gibbs rounds in the first iteration, which starts from nothing; and in later ones where equations lean on each other.
 _FIRST_ROUNDS, _ROUNDS = 8, 2
@@ -26,8 +23,28 @@ _NO_RISK_SETS = (
 )
 
 
+class Routines(NamedTuple):
+    """The kernels, or their NumPy twins. `lent` gives a generator in the form in which they take it."""
+
+    draw_parameters: Callable[..., int]
+    derivatives: Derivatives
+    log_densities: Callable[..., np.ndarray]
+    lent: Callable[[np.random.Generator], AbstractContextManager[Any]]
+
+
+def _routines(kind: int, may_compile: bool) -> Routines:
+    if not may_compile and kind != families.HAZARD:
+        densities = plain_densities.derivatives, plain_densities.log_densities
+        return Routines(plain_posterior.draw_parameters, *densities, nullcontext)
+    from imputeflow.imputation.srmi.outcomes.densities import log_densities
+    from imputeflow.imputation.srmi.outcomes.posterior import derivatives, draw_parameters
+    from imputeflow.numerics.generators import lent
+
+    return Routines(draw_parameters, derivatives, log_densities, lent)
+
+
 def outcome_fits(
-    models: Sequence[OutcomeModel], rng: np.random.Generator
+    models: Sequence[OutcomeModel], rng: np.random.Generator, may_compile: bool
 ) -> tuple[Likelihoods, list["OutcomeFit"]]:
     """Each fit keeps its parameters in its own part of the arrays, which the compiled updates read."""
     ends = np.cumsum([0, *(len(model.intercepts) for model in models)], dtype=np.int64)
@@ -40,18 +57,21 @@ def outcome_fits(
         np.empty((len(models), rows)),
         np.full((len(models), families.POINTS), np.nan),
     )
-    return shared, [OutcomeFit(model, shared, at, rng) for at, model in enumerate(models)]
+    return shared, [OutcomeFit(model, shared, at, rng, may_compile) for at, model in enumerate(models)]
 
 
 class OutcomeFit:
-    def __init__(self, model: OutcomeModel, shared: Likelihoods, at: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, model: OutcomeModel, shared: Likelihoods, at: int, rng: np.random.Generator, may_compile: bool
+    ) -> None:
         self.model = model
+        self.routines = _routines(model.kind, may_compile)
         self._rng = rng
         equations = slice(*shared.kinds[at, 1:])
         self.coefficients, self._limits = shared.coefficients[equations], shared.limits[equations]
         self.y, self.sizes, self._table = shared.responses[at], shared.sizes[at], shared.tables[at]
         self.coefficients[:, 0] = model.intercepts
-        self.effects = RandomEffects(model) if model.clustering else None
+        self.effects = RandomEffects(model, self.routines.derivatives) if model.clustering else None
         self.hazard = np.zeros(1)
         # The analyses' coefficients after each draw. Those of strata are no one's aim, and may not be identified.
         self.trace: list[np.ndarray] = []
@@ -95,6 +115,8 @@ class OutcomeFit:
         y, sets = self.y[numbers], self.risk_sets
         at_risk, steps = _NO_RISK_SETS
         if sets:
+            from imputeflow.numerics.likelihoods.cox_kernels import steps_of
+
             at_risk = AtRisk(sets.entries[numbers], sets.exits[numbers], sets.opens)
             steps = steps_of(at_risk, y, y, False)
         return Rows(numbers.astype(np.uint32), y, self.sizes[numbers], np.zeros(len(numbers)), at_risk, steps)
@@ -105,8 +127,10 @@ class OutcomeFit:
             rows.offsets[:] = self.effects.of(z[:, self.effects.columns][rows.numbers], rows.numbers)
         table = self._table if model.has_smooth_errors else self._table[:0]
         arrays = self.coefficients, linear, self.hazard, table
-        with while_compiling(draw_parameters), lent(self._rng) as rng:
-            status = draw_parameters(model.kind, z.T, rows, model.equations, *arrays, rounds, rng)
+        with self.routines.lent(self._rng) as rng:
+            status = self.routines.draw_parameters(
+                model.kind, z.T, rows, model.equations, *arrays, rounds, rng
+            )
         if status < 0:
             raise FitFailure("the model of the analysis's response did not converge")
         if self.risk_sets:
@@ -130,7 +154,7 @@ class OutcomeFit:
 
     def log_densities(self, rows: np.ndarray, linear: np.ndarray) -> np.ndarray:
         kind, linear = self.model.kind, self.within_limits(linear)
-        return log_densities(kind, self.y[rows], self.sizes[rows], linear, self._table, True)
+        return self.routines.log_densities(kind, self.y[rows], self.sizes[rows], linear, self._table, True)
 
 
 class Weigher:

@@ -9,8 +9,22 @@ from typing import Any
 import numpy as np
 
 from imputeflow.imputation.srmi.outcomes import families
-from imputeflow.imputation.srmi.outcomes.densities import LEAST_LOG_SPREAD, log_densities
-from imputeflow.imputation.srmi.outcomes.families import POINTS, REACH, Equations, Rows
+from imputeflow.imputation.srmi.outcomes.densities import log_densities
+from imputeflow.imputation.srmi.outcomes.families import (
+    LEAST_LOG_SPREAD,
+    NUDGE,
+    POINTS,
+    REACH,
+    Equations,
+    Rows,
+)
+from imputeflow.imputation.srmi.outcomes.plain_posterior import (
+    COLLINEAR,
+    CONVERGED,
+    MOST_STEPS,
+    NOT_NORMAL,
+    PINNED,
+)
 from imputeflow.numerics.algebra_kernels import (
     combine,
     copy_into,
@@ -27,15 +41,6 @@ from imputeflow.numerics.algebra_kernels import (
 from imputeflow.numerics.compiling import inner, kernel, sources_hash
 from imputeflow.numerics.generators import Lent
 from imputeflow.numerics.likelihoods.cox_kernels import risk_set_means, sizes_and_hazards
-
-_NUDGE = 1e-4
-# Newton stops when the squared step, in standard errors, is below this. That last step is still taken.
-_CONVERGED = 0.5
-_MOST_STEPS = 60
-# Central differences leave the information about eight digits.
-_COLLINEAR, _PINNED = 1e-7, 1e12
-# Jarque and Bera's (1980) statistic at 1%.
-_NOT_NORMAL = 9.21
 
 
 @inner
@@ -78,16 +83,16 @@ def derivatives(kind: int, y: np.ndarray, sizes: np.ndarray, linear: np.ndarray,
     normal, held, is_whole = np.full(1, np.nan), linear[equation].copy(), equation == 1
     centre = log_densities(kind, y, sizes, linear, normal, is_whole)
     for at in range(len(y)):
-        linear[equation, at] = held[at] + _NUDGE
+        linear[equation, at] = held[at] + NUDGE
     slopes = log_densities(kind, y, sizes, linear, normal, is_whole)
     for at in range(len(y)):
-        linear[equation, at] = held[at] - _NUDGE
+        linear[equation, at] = held[at] - NUDGE
     bends = log_densities(kind, y, sizes, linear, normal, is_whole)
     copy_into(linear[equation], held)
     for at in range(len(y)):
         above, below = slopes[at], bends[at]
-        slopes[at] = (above - below) / (2 * _NUDGE)
-        bends[at] = max((2 * centre[at] - above - below) / _NUDGE**2, 1e-10)
+        slopes[at] = (above - below) / (2 * NUDGE)
+        bends[at] = max((2 * centre[at] - above - below) / NUDGE**2, 1e-10)
     return centre, slopes, bends
 
 
@@ -115,10 +120,10 @@ def _factor_information(square: np.ndarray, sizes: np.ndarray, precisions: np.nd
     """A column that the earlier ones determine is pinned where it is."""
     count = len(precisions)
     is_free = np.zeros(count, np.bool_)
-    for k in factorise(square, plus(np.zeros(count), sizes, _COLLINEAR), count, lower):
+    for k in factorise(square, plus(np.zeros(count), sizes, COLLINEAR), count, lower):
         is_free[k] = True
     for k in range(count):
-        square[k, k] += precisions[k] if is_free[k] else _PINNED
+        square[k, k] += precisions[k] if is_free[k] else PINNED
     return len(factorise(square, np.zeros(count), count, lower)) == count
 
 
@@ -159,7 +164,7 @@ def _draw_equation(
     count, lower, step = len(b), np.empty((len(b), len(b))), np.zeros(len(b))
     value = _log_posterior(kind, rows, linear, equation, block, b)
     is_stale, previous = True, math.inf
-    for number in range(_MOST_STEPS + 1):
+    for number in range(MOST_STEPS + 1):
         _, slopes, bends = derivatives(kind, rows.responses, rows.sizes, linear, equation)
         if is_stale:
             square, sizes = products(x, count, bends), np.empty(count)
@@ -174,7 +179,7 @@ def _draw_equation(
             gradient[k] -= precisions[k] * (b[k] - centres[k])
         step = solve_upper(lower, solve_lower(lower, gradient))
         decrement, least = dot(gradient, step), value - 1e-10 * abs(value)
-        is_found = decrement < _CONVERGED or number == _MOST_STEPS
+        is_found = decrement < CONVERGED or number == MOST_STEPS
         if is_found:
             noise = _noise(kind, x, slopes, bends, lower, precisions, rng)
             least -= dot(noise, noise) + 4
@@ -217,7 +222,7 @@ def _tabulate_errors(y: np.ndarray, linear: np.ndarray, table: np.ndarray, rng: 
         counts[int(min(max((error + REACH) / spacing + 0.5, 0.0), POINTS - 1.0))] += weight
         total += weight
     skewness, excess = third / second * math.sqrt(len(y) / second), fourth * len(y) / second**2 - 3
-    if not len(y) / 6 * (skewness**2 + excess**2 / 4) > _NOT_NORMAL:
+    if not len(y) / 6 * (skewness**2 + excess**2 / 4) > NOT_NORMAL:
         table[0] = math.nan
         return
     quartiles, below, density = np.zeros(3), 0.0, np.zeros(POINTS)

@@ -26,8 +26,6 @@ _SUSPECT = 1.0
 
 
 def widened(fit: "OutcomeFit", z: np.ndarray) -> OutcomeModel:
-    from imputeflow.imputation.srmi.outcomes.posterior import derivatives
-
     model, rows, design = fit.model, fit.rows, fit.model.design
     some = slice(None, None, -(-len(rows.numbers) // _MOST_ROWS))
     z, linear = (
@@ -35,7 +33,7 @@ def widened(fit: "OutcomeFit", z: np.ndarray) -> OutcomeModel:
         np.ascontiguousarray(fit.predict(z[rows.numbers[some]], rows.numbers[some])),
     )
     y, sizes = rows.responses[some].copy(), fit.sizes[rows.numbers[some]]
-    _, slopes, bends = derivatives(model.kind, y, sizes, linear, 0)
+    _, slopes, bends = fit.routines.derivatives(model.kind, y, sizes, linear, 0)
     curves = {
         each: each.function(*(z[:, part.place.start] for part in each.parts)) for each in _candidates(fit)
     }
