@@ -1,6 +1,6 @@
-"""Tracked runs, in turns with those of the first release: python -m benchmarks.tracked_demo
+"""Tracked runs, in turns with those of 0.1.0: python -m benchmarks.tracked_demo
 
-Both run that release's plans with its methods, on this environment's libraries. It needs this repository's history.
+Both run that release's plans, on this environment's libraries. It needs this repository's history.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import time
 from collections import defaultdict
+from itertools import product
 from pathlib import Path
 from statistics import median
 
@@ -16,9 +17,8 @@ import yaml
 
 from benchmarks.measure import IMPUTEFLOW, measure, unpack_release, without_settings
 
-RELEASE = "20fce53ea75774844a7a4f3a17e1e0d06399fd3b"
-SAME_METHODS = {"defaults": {"continuous": "pmm", "count": "pmm"}, "compatible_with": False}
-TARGETS = {"new workspace": 1.6, "used workspace": 1.7, "again under --watch": 4, "trial at m = 1000": 2.5}
+RELEASE = "a914fc4"
+CASES = ("new workspace", "used workspace", "again under --watch", "trial at m = 1000")
 
 
 def variant(source: Path, label: str, **imputation: object) -> Path:
@@ -28,9 +28,9 @@ def variant(source: Path, label: str, **imputation: object) -> Path:
     return target
 
 
-def again_under_watch(plan: Path, folder: Path) -> float:
+def again_under_watch(program: list[str], plan: Path, folder: Path) -> float:
     """From saving the plan with another seed, so that every set is drawn anew, to the sealed run's last line."""
-    command = [*IMPUTEFLOW, "run", str(variant(plan, "watched", seed=2)), "--watch"]
+    command = [*program, "run", str(variant(plan, "watched", seed=2)), "--watch"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, cwd=folder, env=without_settings(), **pipes) as process:
         try:
@@ -56,27 +56,25 @@ def main() -> None:
         root = Path(name)
         commands = {"release": unpack_release(RELEASE, root / "release"), "now": IMPUTEFLOW}
         pbc, pmdd = (root / "release" / "configs" / f"{each}.yaml" for each in ("pbc", "pmdd"))
-        plans = {"release": pbc, "now": variant(pbc, "now", **SAME_METHODS)}
         trial = variant(pmdd, "large", m=1000)
         for side, command in commands.items():  # Compiles bytecode and kernels.
-            measure([*command, "run", str(plans[side]), "--home", f"first-{side}"], root)
-        for repeat in range(parser.parse_args().repeats):
-            for case in TARGETS:
-                for side, command in commands.items():
-                    (folder := root / f"{side}-{repeat}").mkdir(exist_ok=True)
-                    if "watch" not in case:
-                        plan = trial if "trial" in case else plans[side]
-                        spent = measure([*command, "run", str(plan), "--force"], folder).seconds
-                    elif side == "now":
-                        spent = again_under_watch(plans[side], folder)
-                    else:
-                        spent = seconds["used workspace", side][-1]
-                    seconds[case, side].append(spent)
-    for case, target in TARGETS.items():
+            measure([*command, "run", str(pbc), "--home", f"first-{side}"], root)
+        for repeat, case, side in product(range(parser.parse_args().repeats), CASES, commands):
+            (folder := root / f"{side}-{repeat}").mkdir(exist_ok=True)
+            if "watch" in case:
+                seconds[case, side].append(again_under_watch(commands[side], pbc, folder))
+                continue
+            run = measure([*commands[side], "run", str(trial if "trial" in case else pbc), "--force"], folder)
+            seconds[case, side].append(run.seconds)
+            seconds[f"{case}, in CPU", side].append(run.cpu_seconds)
+            if "trial" in case:
+                steps = [spent for step, spent in run.steps.items() if step.startswith("Record the sets")]
+                seconds["recording its sets", side].append(sum(steps))
+    for case in dict.fromkeys(case for case, _ in seconds):
         before, now = seconds[case, "release"], seconds[case, "now"]
         ratios = ", ".join(f"{one / other:.2f}" for one, other in zip(before, now, strict=True))
         times = f"{median(before):.1f} s then, {median(now):.1f} s now"
-        print(f"{case}: {times}: {median(before) / median(now):.2f} times ({ratios}; target {target})")
+        print(f"{case}: {times}: {median(before) / median(now):.2f} times as fast ({ratios})")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Starts the tracked flow, unless its work is done already or its plan is bad."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import date
@@ -187,14 +188,32 @@ def _run_flow(job: Job, on_loaded: Callable[[], None]) -> Run:
 
     start_early(job.workspace)
     job.progress("Check the plan")
-    from imputeflow.flows.precheck import check_with_data
+    from imputeflow.flows.precheck import check_suite, check_with_data
 
     check_with_data(job)
-    job.workspace.create()
-    with frameworks(job, on_loaded), in_full():
-        from imputeflow.flows.analysis import run_job
+    with _head_start(job):
+        check_suite(job.suite)
+        job.workspace.create()
+        with frameworks(job, on_loaded), in_full():
+            from imputeflow.flows.analysis import run_job
 
-        return run_job(job)
+            return run_job(job)
+
+
+@contextmanager
+def _head_start(job: Job) -> Iterator[None]:
+    from imputeflow.record.runs.head_start import HeadStart, is_worth_a_head_start
+    from imputeflow.study.steps import first_m
+
+    part = job.parts[1][0] if job.parts else None
+    has_time = "imputeflow.flows.analysis" not in sys.modules and job.runner == "local" and job.workers != 1
+    if has_time and part and part.imputer and is_worth_a_head_start(part.imputer):
+        job.head_start = HeadStart(part.imputer, first_m(part.plan))
+    try:
+        yield
+    finally:
+        if job.head_start:
+            job.head_start.stop()
 
 
 def frameworks(job: Job, on_loaded: Callable[[], None]) -> AbstractContextManager[None]:

@@ -24,6 +24,11 @@ def check_without_data(plan: Plan, suite: Suite | None) -> None:
             for name, analysis in part.analyses.items():
                 if analysis.formula:
                     outline_of(analysis.formula, ("analyses", name, "formula"))
+    check_suite(suite)
+
+
+def check_suite(suite: Suite | None) -> None:
+    """It imports Great Expectations, which takes seconds."""
     if suite:
         build_expectations(rules_of(suite))
 
@@ -42,8 +47,6 @@ def check_with_data(job: Job) -> None:
         # A bad cut is left to the flow, which meets the same fault, and records and announces it.
         if not job.is_a_new_cut() and not _fails_its_expectations(job, dataset):
             raise
-    if job.suite:
-        build_expectations(rules_of(job.suite))
 
 
 def _fails_its_expectations(job: Job, dataset: Dataset | None) -> bool:

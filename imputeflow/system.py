@@ -58,6 +58,13 @@ def room_for_workers() -> int:
     return max(1, min(loky.cpu_count(), 1 + copies))
 
 
+def release_freed_memory() -> None:
+    """glibc keeps what was freed between blocks that are still in use, which after a large table's checks is much."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # Another C library.
+            ctypes.CDLL(None).malloc_trim(0)
+
+
 def sync(path: Path) -> None:
     """Wait until a file, or a folder's list of names, is on disk."""
     if sys.platform == "win32" and path.is_dir():

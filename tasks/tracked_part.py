@@ -23,6 +23,7 @@ from imputeflow.servers.runners import Drawer, open_drawer
 from imputeflow.study import analyses
 from imputeflow.study.parts import Part
 from imputeflow.study.pooled import Analyses, AnalysisResult
+from imputeflow.system import release_freed_memory
 from imputeflow.tasks.arguments import full_name
 from imputeflow.tasks.step import as_task, batches, log
 from imputeflow.validation import completed
@@ -106,12 +107,15 @@ class TrackedPart:
 
     def _draw(self, staging: Staging, drawer: Drawer, m: int) -> None:
         if wanted := [index for index in range(m) if index not in staging.done]:
-            with closing(drawer(wanted)) as draws:
+            release_freed_memory()
+            head_start = self._run.job.head_start
+            ready = head_start.sets_of(staging.imputer) if head_start else []
+            with closing(drawer([index for index in wanted if index >= len(ready)])) as draws:
 
                 def draw(batch: Sequence[int]) -> None:
                     for index in batch:
                         self._run.progress(f"Impute{self._which}", len(staging.done), m)
-                        staging.add(index, next(draws))
+                        staging.add(index, ready[index] if index < len(ready) else next(draws))
 
                 for batch, label in batches(wanted, "sets"):
                     as_task(f"Impute {label}{self._which}", partial(draw, batch), name="Impute a batch")

@@ -138,6 +138,12 @@ def results_by_step(results: Results, stages: Collection[Stage] = get_args(Stage
     return {step.key: step.result.model_validate(value) for step, value in found if value is not None}
 
 
+def first_m(plan: Plan) -> int:
+    """How many sets the first round has. Only `m: auto` has others."""
+    settings = plan.imputation
+    return min(_FIRST_AUTO_M, settings.max_m) if settings.m == "auto" else settings.m
+
+
 def check_m(plan: Plan) -> None:
     for name, part in plan.parts().items():
         with in_estimand(plan, name):
@@ -253,7 +259,7 @@ class Study:
     def rounds(self) -> Iterator[int]:
         """The m of each round, in which the caller imputes and pools. Only `m: auto` has several."""
         settings = self.plan.imputation
-        m = min(_FIRST_AUTO_M, settings.max_m) if settings.m == "auto" else settings.m
+        m = first_m(self.plan)
         yield m
         while (
             settings.m == "auto"

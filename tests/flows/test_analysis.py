@@ -355,3 +355,20 @@ def test_a_plan_needs_only_a_path_and_its_table_need_not_have_gaps(study, frame)
     assert [
         cli(*command, "latest").status for command in (["reproduce"], ["export", "--format", "mice"])
     ] == [0, 0]
+
+
+def test_sets_that_were_drawn_during_the_imports_are_taken_only_under_their_own_seed(study):
+    from dataclasses import replace
+
+    from imputeflow.flows.launch import launch
+    from imputeflow.plan.load import load_plan
+    from imputeflow.record.runs.head_start import HeadStart
+    from imputeflow.record.runs.job import Job
+    from imputeflow.record.store.workspace import Workspace
+
+    for seed, is_taken in ((7, True), (8, False)):
+        job = Job(load_plan(study.plan), study.plan, Workspace.at(), force=True)
+        (part,) = job.prepared(job.opened.table())[1]
+        job.head_start = HeadStart(replace(part.imputer, seed=seed), 2)
+        assert fills_of(launch(job)) == fills_of(imf.load_run(study.run_id))
+        assert bool(job.head_start.sets_of(part.imputer)) == is_taken

@@ -9,7 +9,7 @@ import imputeflow as imf
 from imputeflow.data.infer import describe_frame
 from imputeflow.data.read import load_dataset
 from imputeflow.errors import ImputationError, PlanError
-from imputeflow.plan.data import ColumnPlan
+from imputeflow.plan.data import ColumnPlan, DataPlan
 from imputeflow.plan.load import load_plan
 from imputeflow.validation import completed
 from imputeflow.validation.check import build_expectations, check_frame, validate_input
@@ -120,3 +120,35 @@ def test_great_expectations_is_shown_the_one_bad_cell_wherever_it_lies(monkeypat
     monkeypatch.setattr(completed, "check_set", lambda *_: [])
     with pytest.raises(ImputationError, match=f"In set 2, column '{name}'"):
         completed.validate_sets(replace(sets, draws=draws))
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
+def test_a_suite_has_the_verdict_of_great_expectations_on_the_same_file(tmp_path, suffix):
+    import great_expectations as gx
+
+    frame = table().assign(
+        age=np.arange(20, 80, dtype="int32"),
+        sex=["MALE ", *["female", "male"] * 29, "male"],
+        score=pd.array([1, 2, None] * 20, dtype="Int64"),
+        visit=pd.date_range("2024-01-01", periods=60).strftime("%Y-%m-%d"),
+    )
+    path, is_text = tmp_path / f"table{suffix}", suffix == ".csv"
+    (frame.to_csv if is_text else frame.to_parquet)(path, index=False)
+    context = gx.get_context(mode="ephemeral")
+    context.variables.progress_bars = {"globally": False}
+    asset = context.data_sources.add_pandas("files").add_dataframe_asset("table")
+    stored = pd.read_csv(path) if is_text else pd.read_parquet(path)
+    batch = asset.add_batch_definition_whole_dataframe("whole").get_batch({"dataframe": stored})
+    rules = [
+        rule("column_values_to_be_in_set", column="sex", value_set=["male", "female"]),
+        rule("column_value_lengths_to_be_between", column="sex", min_value=4, max_value=6),
+        rule("column_values_to_be_of_type", column="age", type_="int32"),
+        rule("column_values_to_be_of_type", column="age", type_="int64"),
+        rule("column_values_to_be_of_type", column="score", type_="float64"),
+        rule("column_values_to_be_of_type", column="visit", type_="str"),
+        rule("column_values_to_match_strftime_format", column="visit", strftime_format="%Y-%m-%d"),
+        rule("column_values_to_match_regex", column="score", regex="^[0-9]$"),
+    ]
+    theirs = [batch.validate(each).success for each in build_expectations(rules)]
+    ours = validate_input(load_dataset(DataPlan(path=str(path))), [], {"expectations": rules})
+    assert [each["success"] for each in ours.results[: len(rules)]] == theirs and set(theirs) == {True, False}

@@ -30,6 +30,7 @@ from imputeflow.record.tracking.tracker import Tracker, callers_run
 from imputeflow.validation.suites import suite_of
 
 if TYPE_CHECKING:
+    from imputeflow.record.runs.head_start import HeadStart
     from imputeflow.study.parts import Part
 
 Progress = Callable[..., None]
@@ -49,7 +50,7 @@ class Job:
     __slots__ = (
         *("plan", "name", "folder", "workspace", "force", "reason", "workers", "runner", "progress"),
         *("tracker", "suite", "sources", "fingerprint", "parts", "is_deployed"),
-        *("named_cut", "experiment", "parent"),
+        *("named_cut", "experiment", "parent", "head_start"),
     )
 
     def __init__(
@@ -99,6 +100,7 @@ class Job:
         self.fingerprint: str | None = None
         # What the checks before a run have worked out already; the flow does not repeat it.
         self.parts: tuple[Plan, list[Part]] | None = None
+        self.head_start: HeadStart | None = None
         if not opens_later:
             self.open(frame)
 

@@ -259,8 +259,11 @@ class Recorder:
         is_shared = sets_per_child(m) > 1
         if place not in self._children:
             name = f"sets {first} to {last}" if last > first else f"set {first}"
+            tags = {"mlflow.user": self.manifest["user"]}
+            if not is_shared:
+                tags["set_sha256"] = sha256_of(sets[0].path)
             self._children[place] = self._mlflow.start_child(
-                f"{estimand}: {name}" if estimand else name, {"mlflow.user": self.manifest["user"]}
+                f"{estimand}: {name}" if estimand else name, tags
             )
         child = self._children[place]
         folders = [run_file(child, f"{staged.number}/" if is_shared else "") for staged in sets]
@@ -271,8 +274,7 @@ class Recorder:
             steps = {staged.number: fit_metrics(staged.fits) for staged in sets}
             self._mlflow.log_steps(child, steps, params | {"first_set": str(first), "last_set": str(last)})
         else:
-            tags = {"set_sha256": self._files[f"{folders[0]}set.parquet"]}
-            self._mlflow.log(child, fit_metrics(sets[0].fits), params | {"set": str(first)}, tags)
+            self._mlflow.log(child, fit_metrics(sets[0].fits), params | {"set": str(first)})
         self._mlflow.publish(folder + name for folder in folders for name in _SET_FILES)
         self._mlflow.end_child(child)
         self.manifest["sets"] += [child] * len(sets)

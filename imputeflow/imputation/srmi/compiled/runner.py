@@ -49,7 +49,7 @@ class CompiledSteps:
         self.program, self.completed = program_for(design, steps, outcomes, sweeps, keeps_products)
         program, models = self.program, self.program.steps["model"].tolist()
         self.names, self.is_whole, self.is_empty = design.names, all(models), not any(models)
-        self._known = np.array([design.table.variables[name].values for name in self.completed], float)
+        self._known = [design.table.variables[name].values for name in self.completed]
         self._tries = np.repeat([step.tries for step in steps], np.diff(program.steps["missing"])[:, 0])
         self.spans: list[list[int]] = program.steps["missing"].tolist()
         # For each step, the end of the run of compiled ones that it starts; its own number if NumPy makes it.
@@ -80,7 +80,7 @@ class CompiledSteps:
             products,
             np.empty(len(program.missing)),
             self._tries.astype(np.int64),
-            self._known.reshape(-1, z.shape[1]).copy(),
+            np.array(self._known, float).reshape(-1, z.shape[1]),
             np.full((count, len(layout.STATISTICS), program.sweeps), np.nan),
             np.empty(self._estimates),
             np.zeros((count, 3), np.int64),
