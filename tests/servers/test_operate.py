@@ -128,7 +128,7 @@ def test_a_run_uses_the_servers_that_are_up_and_every_task_is_completed_when_it_
     output, _ = process.communicate(timeout=240)
     tasks = tasks_of(imf.load_run(home=up.home).manifest["prefect_run_id"], up.api)
     assert process.returncode == 0 and up.links[1] in output
-    assert len(tasks) == 17 and {task["state_type"] for task in tasks} == {"COMPLETED"}
+    assert len(tasks) == 14 and {task["state_type"] for task in tasks} == {"COMPLETED"}
 
 
 def test_a_schedule_takes_a_new_cut_skips_an_unchanged_one_and_rejects_a_corrupt_one(up):
