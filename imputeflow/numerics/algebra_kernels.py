@@ -15,12 +15,15 @@ _LONG_STRETCH = 2048
 
 @inner
 def gather(z: np.ndarray, lines: np.ndarray, rows: np.ndarray, room: np.ndarray) -> np.ndarray:
-    """z[lines][:, rows], in `room`."""
-    out = room[: len(lines) * len(rows)].reshape((len(lines), len(rows)))
-    for k in range(len(lines)):
-        line = uint64(lines[k])
+    """z[lines][:, rows], in `room`. Four lines share each row's number."""
+    out, last = room[: len(lines) * len(rows)].reshape((len(lines), len(rows))), len(lines) - 1
+    for first in range(0, len(lines), 4):
+        i, j = uint64(first), uint64(min(first + 1, last))
+        k, m = uint64(min(first + 2, last)), uint64(min(first + 3, last))
+        a, b, c, d = uint64(lines[i]), uint64(lines[j]), uint64(lines[k]), uint64(lines[m])
         for at in range(len(rows)):
-            out[k, at] = z[line, rows[at]]
+            row = rows[at]
+            out[i, at], out[j, at], out[k, at], out[m, at] = z[a, row], z[b, row], z[c, row], z[d, row]
     return out
 
 

@@ -111,37 +111,27 @@ def _pack(donors: np.ndarray, recipients: np.ndarray, bits: int, keys: np.ndarra
 
 
 @inner
-def _separate(
-    keys: np.ndarray, origin: int, bits: int, count: int, recipients: np.ndarray, donors_below: np.ndarray
-) -> None:
+def _separate(keys: np.ndarray, origin: int, bits: int, count: int, recipients: np.ndarray) -> None:
     """Move the `count` donors to the front. Each key is written to both lists, and only its own list moves
     on, since a branch would often be mispredicted."""
     seen = 0
     for at in range(len(keys)):
         key = keys[at] + (origin << bits)
         keys[uint64(seen)] = recipients[uint64(at - seen)] = key
-        donors_below[uint64(at - seen)] = seen
         seen += (key & (1 << bits) - 1) < count
 
 
 @inner
 def _find_windows(
-    keys: np.ndarray,
-    recipients: np.ndarray,
-    donors_below: np.ndarray,
-    window: int,
-    bits: int,
-    start: np.ndarray,
+    keys: np.ndarray, recipients: np.ndarray, window: int, bits: int, start: np.ndarray
 ) -> None:
-    """A bisection among the windows that reach the recipient."""
+    """The recipients are in order, so the window only moves up."""
+    low, last = 0, len(keys) - window
     for at in range(len(start)):
-        key, below = recipients[at], int(np.int64(donors_below[at]))
-        low = max(below - window, 0)
-        size = min(below, len(keys) - window) - low
-        while size > 0:
-            middle = low + size // 2
-            ends = (keys[uint64(middle)] >> bits) + (keys[uint64(middle + window)] >> bits)
-            low, size = low + (ends < 2 * (key >> bits)) * (size - size // 2), size // 2
+        key = recipients[at]
+        twice = 2 * (key >> bits)
+        while low < last and (keys[uint64(low)] >> bits) + (keys[uint64(low + window)] >> bits) < twice:
+            low += 1
         start[uint64((key & (1 << bits) - 1) - len(keys))] = low
 
 
@@ -161,9 +151,9 @@ def ordered(
     keys = np.empty(total, np.int64)
     origin, span = _pack(donors, recipients, bits, keys)
     keys, spare = _sort(keys, np.empty(total, np.int64), bits, min(bits + max(bit_length(span), 1), 63))
-    donors_below, start = np.empty(len(recipients) + 1, np.uint32), np.empty(len(recipients), np.int64)
-    _separate(keys, origin, bits, count, spare, donors_below)
+    start = np.empty(len(recipients), np.int64)
+    _separate(keys, origin, bits, count, spare)
     keys, repeats = keys[:count], np.empty(count + 1, np.bool_)
-    _find_windows(keys, spare, donors_below, window, bits, start)
+    _find_windows(keys, spare, window, bits, start)
     _mark_repeats(keys, bits, repeats)
     return keys, start, repeats

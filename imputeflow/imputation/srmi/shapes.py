@@ -320,18 +320,17 @@ def curves_in(term: Term, design: PredictorMatrix) -> Iterator[Curve]:
     yield Curve(f"cube of {term.name}", (term,), partial(_bent, 3, 1.65), None, square)
     name, centre, scale = next(iter(term.sources)), term.centre[0], term.scale[0]
     if centre < 2 * scale and name not in design.scales and term is design.own[name]:
-        least = np.fmin.reduce(design.table.variables[name].values)
+        least = design.table.variables[name].lowest.value
         if least >= 0:
             zero = 0.0 if least > 0 else -centre / 10
             function = partial(_logged, (zero - centre) / scale, (least - centre) / scale)
             spelling = None if zero else f"I(log(`{name}`))"
             yield Curve(f"logarithm of {term.name}", (term,), function, spelling, is_logarithm=True)
     if name not in design.scales and term is design.own[name]:
-        values = design.table.variables[name].values
-        least = np.fmin.reduce(values)
-        if np.count_nonzero(values == least) > _HEAP * len(values) and (values > least).any():
+        least, share, following = design.table.variables[name].lowest
+        if share > _HEAP and following is not None:
             # Halfway to the next value, so that rounding cannot move a row across.
-            edge = (least + values[values > least].min()) / 2
+            edge = (least + following) / 2
             yield Curve(
                 f"{term.name} above its least", (term,), partial(_above, (edge - centre) / scale), None
             )

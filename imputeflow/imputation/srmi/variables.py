@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,14 @@ from imputeflow.section import Key
 
 Rows = np.ndarray | slice
 EVERY_ROW = slice(None)
+
+
+class Lowest(NamedTuple):
+    """A column's least value, the share of all rows that have it, and the next value if there is one."""
+
+    value: float
+    share: float
+    following: float | None
 
 
 @dataclass(eq=False)
@@ -43,6 +51,13 @@ class Variable:
         self.values = np.where(np.isnan(self.values), values, self.values)
         self.missing = np.flatnonzero(np.isnan(self.values))
         vars(self).pop("observed", None)
+        vars(self).pop("lowest", None)
+
+    @cached_property
+    def lowest(self) -> Lowest:
+        least = np.fmin.reduce(self.values)
+        above = self.values[self.values > least]
+        return Lowest(least, float(np.mean(self.values == least)), above.min() if len(above) else None)
 
     @cached_property
     def observed(self) -> np.ndarray:

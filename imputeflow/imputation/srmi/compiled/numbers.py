@@ -179,9 +179,11 @@ def _shift(
 ) -> None:
     heap, spreads, smoothing = step.first_heap, proposals.spreads, proposals.smoothing
     factor = proposals.inflation / math.hypot(1.0, smoothing)
+    # In a loop of their own, these reads from all over the table wait for memory together.
+    lines = _scaled_rows(proposals.line, donors, step.scale)
     for at in range(len(cells)):
         given, mean = drawn[at], proposals.means[cells[at]]
-        fitted = step.centre + step.scale * proposals.line[donors[at]]
+        fitted = step.centre + lines[at]
         if step.is_scaled and not step.is_log:
             beyond, typical = given - heap, step.centre - heap
             room, wanted = (fitted - heap) / typical, (mean - heap) / typical
