@@ -41,7 +41,7 @@ _QQ_ERRORS = {
 def checks() -> list[Check]:
     return [
         *ordered_strobit_against_weighting(),
-        *_deletion_rates(),
+        *deletion_rates(),
         *_quantile_errors(),
         *_residual_check_power(),
         *skew_t_coverage(),
@@ -66,7 +66,7 @@ def chapter_4_table(rng: np.random.Generator, rows: int, mechanism: str) -> tupl
     return pd.DataFrame(y, columns=names), pd.DataFrame(gapped, columns=names)
 
 
-def _deletion_rates() -> list[Check]:
+def deletion_rates() -> list[Check]:
     whole, gapped = chapter_4_table(np.random.default_rng(4), 400_000, "MAR")
     missing = [*(100 * gapped.isna().mean().iloc[1:]), 100 * gapped.isna().any(axis=1).mean()]
     shifts = (whole.mean() - gapped.mean()).iloc[1:]

@@ -7,6 +7,7 @@ from imputeflow.imputation.diagnostics import diagnose
 from imputeflow.qualification.cases import von_maltitz, zhu
 from imputeflow.qualification.cases.case import failures
 from simulations.coverage import DESIGNS, PMM, simulate
+from simulations.theses.von_maltitz import deletion_rates
 from tests.imputation.tables import impute
 
 
@@ -41,9 +42,9 @@ def test_boys_keeps_bmi_consistent_and_converges(reference_file):
     )
 
 
-@pytest.mark.parametrize("thesis", [von_maltitz, zhu])
-def test_the_quick_cases_of_each_thesis_hold(thesis):
-    checks = thesis.quick()
+@pytest.mark.parametrize("cases", [(von_maltitz.quick, deletion_rates), (zhu.quick,)])
+def test_the_quick_cases_of_each_thesis_hold(cases):
+    checks = [check for case in cases for check in case()]
     assert len(checks) > 15 and failures(checks) == []
 
 

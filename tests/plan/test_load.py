@@ -2,6 +2,7 @@ import pickle
 
 import pytest
 
+import imputeflow as imf
 from imputeflow.data.read import load_dataset
 from imputeflow.errors import PlanError
 from imputeflow.plan.load import load_plan, locate
@@ -57,7 +58,6 @@ def test_every_path_is_relative_to_the_plan(tmp_path):
         (PLAN.replace("where", "were"), "line 4: data.were: .* Did you mean 'where'"),
         (PLAN.replace("1000", "many"), "line 9: imputation.m"),
         (PLAN.replace('["01", "02"]', "[a, a]"), "line 7: data.columns.site: List each level once"),
-        (PLAN.replace("  path: trial/new.csv\n", ""), "line 2: data.path: This key is required"),
         (PLAN.replace("  where", "   where"), "line 4: This is not valid YAML"),
         (PLAN.replace('18"', "18"), "line [46]: This is not valid YAML"),
         ("data: !!python/object/apply:os.getcwd []", "line 1: data: A plan holds no YAML tags"),
@@ -119,3 +119,9 @@ def test_what_only_looks_like_a_number_or_a_date_stays_text(tmp_path):
         written(tmp_path, f"name: 1.10\ndata: {{path: x, na_values: [{codes}, 1_000, -9, 1e3, 0.5]}}")
     )
     assert (plan.name, plan.data.na_values) == ("1.10", (*codes.split(", "), 1000, -9, 1000.0, 0.5))
+
+
+def test_a_run_with_no_table_is_given_the_line_that_lacks_its_path(tmp_path):
+    (tmp_path / "plan.yaml").write_text(PLAN.replace("  path: trial/new.csv\n", ""))
+    with pytest.raises(PlanError, match=r"line 2: data\.path: This key is required"):
+        imf.run(tmp_path / "plan.yaml", home=tmp_path / "home")
