@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from imputeflow.findings import Finding, finding
+from imputeflow.imputation.random_effects import is_negligible
 from imputeflow.imputation.sets import ImputedSets
 from imputeflow.numerics.threads import one_blas_thread
 
@@ -79,6 +80,8 @@ def _unsettled(halves: Mapping[tuple[str, str], np.ndarray]) -> Iterator[Finding
         value = rhat(chains)
         # A sampler's own parameters may wander slowly while the fills, which are what matter, have settled.
         if column in reported or math.isnan(value) or statistic.split(" in group")[0] in ("df", "skewness"):
+            continue
+        if is_negligible(statistic, chains):
             continue
         level = _FALSE_ALARMS / (2 * len(halves))
         ratio = length * (value**2 - (length - 1) / length)

@@ -6,19 +6,23 @@ from itertools import combinations
 import numpy as np
 
 _MARK = " of the random effect"
-# With more effects than this, their correlations are too many to look at.
-_MOST_CORRELATED = 6
+# With more effects than this, their covariances are too many to look at.
+_MOST_PAIRED = 6
+_NEGLIGIBLE = 0.1
 
 
 def covariance_traces(covariances: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """From a matrix for each iteration: each effect's SD, and their correlations."""
-    sds = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
-    traces = {f"SD{_MARK} {name}": sd for name, sd in zip(names, sds.T, strict=True)}
-    if len(names) <= _MOST_CORRELATED:
+    """From a matrix for each iteration, on the scale of a standardised response and standardised predictors."""
+    traces = {f"variance{_MARK} {name}": covariances[:, at, at] for at, name in enumerate(names)}
+    if len(names) <= _MOST_PAIRED:
         for one, other in combinations(range(len(names)), 2):
-            correlations = covariances[:, one, other] / (sds[:, one] * sds[:, other])
-            traces[f"correlation{_MARK}s {names[one]} and {names[other]}"] = correlations
+            traces[f"covariance{_MARK}s {names[one]} and {names[other]}"] = covariances[:, one, other]
     return traces
+
+
+def is_negligible(statistic: str, chains: np.ndarray) -> bool:
+    """A variance near 0 wanders slowly, but too little to move an imputed value."""
+    return _MARK in statistic and chains.std() < _NEGLIGIBLE
 
 
 def effect_names(response: str, slopes: Sequence[str]) -> list[str]:

@@ -91,23 +91,26 @@ def test_the_traces_of_random_effects_find_their_covariance(keys):
         with_gaps(pd.DataFrame({"site": site, "x": x, "y": y}), "y"), m=2, seed=1, iterations=40, **keys
     )
     traces = sets.draws[0].traces["site"]
-    intercept, slope, correlation = (values[20:].mean() for values in traces.values())
-    assert slope / intercept == pytest.approx(effects[:, 1].std() / effects[:, 0].std(), abs=0.05)
+    intercept, slope, covariance = (values[20:].mean() for values in traces.values())
+    correlation = covariance / np.sqrt(intercept * slope)
+    assert np.sqrt(slope / intercept) == pytest.approx(effects[:, 1].std() / effects[:, 0].std(), abs=0.05)
     assert correlation == pytest.approx(np.corrcoef(effects.T)[0, 1], abs=0.1)
     assert list(diagnose(sets)["convergence"]["site"]) == list(traces)
     titles = [axes.get_title("left") for axes in sets.plot("random_effects").axes[::2]]
-    assert titles == ["SD of y", "SD of y:x", "correlation of y and y:x"]
+    assert titles == ["variance of y", "variance of y:x", "covariance of y and y:x"]
 
 
-def test_random_effects_that_have_not_mixed_are_a_finding():
+@pytest.mark.parametrize("size, findings", [(1, 1), (0.01, 0)])
+def test_random_effects_that_have_not_mixed_are_a_finding_unless_they_are_near_zero(size, findings):
     sets, rng = (
         imf.impute(with_gaps(study()[["x", "y"]], "y"), engine="joint_normal", **QUICK),
         np.random.default_rng(0),
     )
     stuck = (level + np.cumsum(rng.normal(0, 0.01, (50, 1, 1)), axis=0) for level in (1, 2))
     sets.draws[:] = [
-        Draw(draw.fills, traces={"site": covariance_traces(each, ["y"])})
+        Draw(draw.fills, traces={"site": covariance_traces(size * each, ["y"])})
         for draw, each in zip(sets.draws, stuck, strict=True)
     ]
-    (found,) = diagnose(sets)["findings"]
-    assert found["code"] == "not_converged" and "SD of the random effect y" in found["problem"]
+    found = diagnose(sets)["findings"]
+    assert [each["code"] for each in found] == ["not_converged"] * findings
+    assert all("variance of the random effect y" in each["problem"] for each in found)

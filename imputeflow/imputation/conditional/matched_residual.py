@@ -57,10 +57,12 @@ class MatchedResidual(ConditionalModel):
     def objection(self, observed: np.ndarray) -> str | None:
         return "values above 0 for `log`" if self.options.log and observed.min() <= 0 else None
 
-    def window(self, rows: int) -> int:
-        return _window(rows)
+    @staticmethod
+    def window(rows: int) -> int:
+        return min(math.ceil(2 * math.sqrt(rows)), rows)
 
-    def smoothing(self, support: Support) -> float:
+    @staticmethod
+    def smoothing(support: Support) -> float:
         """The SD of normal noise on a donor's residual, as a share of the residuals' SD."""
         return 0.0
 
@@ -122,15 +124,13 @@ class MatchedResidual(ConditionalModel):
 class MatchedProposals(MatchedResidual):
     """For draws that are then weighted by an outcome's likelihood, which needs more values to choose from."""
 
-    def window(self, rows: int) -> int:
-        return max(super().window(rows), rows // 3)
+    @staticmethod
+    def window(rows: int) -> int:
+        return max(MatchedResidual.window(rows), rows // 3)
 
-    def smoothing(self, support: Support) -> float:
+    @staticmethod
+    def smoothing(support: Support) -> float:
         return 0.0 if support.heaps or support.is_short_scale else 0.3
-
-
-def _window(rows: int) -> int:
-    return min(math.ceil(2 * math.sqrt(rows)), rows)
 
 
 def matched_about(
@@ -140,17 +140,22 @@ def matched_about(
     rng: np.random.Generator,
     is_log: bool = False,
     spreads: tuple[np.ndarray, np.ndarray] | None = None,
+    like: type[MatchedResidual] = MatchedResidual,
 ) -> Predictive:
-    """Matched residuals about another model's drawn predictions, which are for the standardised response or its log."""
+    """Matched residuals about another model's drawn predictions, which are for the standardised response or its log.
+
+    The donors' window and the smoothing are `like` those of that model.
+    """
     resolution = score_resolution(len(fitted) + len(means))
-    matching = Matching(fitted * resolution, means * resolution, _window(len(fitted)))
+    matching = Matching(fitted * resolution, means * resolution, like.window(len(fitted)))
     matching.use_half_sample(rng)
     z = np.log(regression.y) if is_log else regression.y
     centre, scale = (float(z.mean()), float(z.std())) if is_log else (regression.centre, regression.scale)
     line = _Line(z, centre, scale, fitted, centre + scale * means, is_log)
-    return _ResidualCells(
-        matching, regression.y, regression.log, regression.support, line, _Noise(1.0, None, spreads)
-    )
+    share = like.smoothing(regression.support)
+    smoothing = np.full(len(means), share * np.std(z - scale * fitted)) if share else None
+    noise = _Noise(1 / math.hypot(1, share), smoothing, spreads)
+    return _ResidualCells(matching, regression.y, regression.log, regression.support, line, noise)
 
 
 def _spreads(regression: Regression, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

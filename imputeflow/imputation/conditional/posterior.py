@@ -178,7 +178,7 @@ def slice_step(
     rng: np.random.Generator, log_density: Callable[[float], float], start: float, low: float, high: float
 ) -> float:
     """A move that keeps the density, by stepping out and shrinking (Neal 2003). With one peak it all but forgets
-    its start, for an eighth of the grid's evaluations."""
+    its start."""
     level = log_density(start) - rng.standard_exponential()
     left = start - _SLICE_WIDTH * rng.random()
     right = left + _SLICE_WIDTH

@@ -97,13 +97,12 @@ class Chain:
                 self._iterate(sweeps)
 
     def traces(self) -> Iterator[np.ndarray]:
-        """The columns' statistics, the analysed coefficients and the random effects, after the first iteration."""
+        """Each column's statistics and each analysed coefficient, for the iterations so far except the first."""
         done = self._position // len(self.schedule.steps)
         for log in self.logs.values():
             yield from (log.traces[name][1:done] for name in STATISTICS if name in log.traces)
         for fit in self.outcomes:
             yield from np.transpose(fit.trace)
-            yield from (trace[1:] for trace in fit.effect_traces().values())
 
     def _iterate(self, sweeps: int) -> None:
         steps, compiled = self.schedule.steps, self._compiled

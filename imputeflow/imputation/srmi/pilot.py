@@ -12,7 +12,8 @@ from imputeflow.imputation.conditional.matched_residual import (
     MatchedProposals,
     MatchedResidual,
 )
-from imputeflow.imputation.conditional.model import Method, MethodPlan
+from imputeflow.imputation.conditional.model import ConditionalModel, Method, MethodPlan
+from imputeflow.imputation.conditional.random_intercept import RandomIntercept, RandomInterceptProposals
 from imputeflow.imputation.conditional.regression import FitFailure
 from imputeflow.imputation.conditional.two_part import TwoPartOptions
 from imputeflow.imputation.srmi.chain import Chain
@@ -38,7 +39,11 @@ def is_shaped(method: Method) -> bool:
 
 
 def as_proposals(method: Method) -> Method:
-    return replace(method, model_class=MatchedProposals) if method.model_class is MatchedResidual else method
+    proposing: dict[type[ConditionalModel], type[ConditionalModel]] = {
+        MatchedResidual: MatchedProposals,
+        RandomIntercept: RandomInterceptProposals,
+    }
+    return replace(method, model_class=proposing.get(method.model_class, method.model_class))
 
 
 def run_pilot(pilot: Schedule) -> Chain:

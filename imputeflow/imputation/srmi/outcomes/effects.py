@@ -119,8 +119,11 @@ class RandomEffects:
         places = np.arange(equations.starts[1]) if self._absorbed is None else self._absorbed
         x = z[:, equations.columns[places]][self._rows.numbers]
         squares = self._sums(w[:, :, None] * w[:, None, :]) + 1e-10 * np.eye(w.shape[1])
-        parts = np.linalg.solve(squares, self._sums(w[:, :, None] * x[:, None, :]))
-        is_absorbed = np.abs(np.vecmat(w, parts[self._group]) - x).max(axis=0) < 1e-5
+        sums = self._sums(w[:, :, None] * x[:, None, :])
+        parts = np.linalg.inv(squares) @ sums
+        # What the clusters' own regressions leave of each column's sum of squares.
+        totals = np.einsum("ik,ik->k", x, x)
+        is_absorbed = totals - np.einsum("grk,grk->k", parts, sums) < 1e-8 * totals
         if self._model.kind == families.HAZARD:
             is_absorbed &= places > 0
         self._absorbed, parts = places[is_absorbed], parts[:, :, is_absorbed]
