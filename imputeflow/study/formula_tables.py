@@ -46,7 +46,9 @@ class FormulaTables(AnalysisTables):
         yield from self._balance_and_medians()
 
     def _subject(self, measure: str) -> str:
-        return f"{measure.removesuffix(' (SE)').title()}s"
+        """In the plural: "Odds Ratios", "Ratios of Means"."""
+        head, of, rest = measure.removesuffix(" (SE)").partition(" of ")
+        return f"{head.title()}s{of}{rest.title()}"
 
     def _table(self, first_heading: str, measure: str, rows: Sequence[Row]) -> ResultTable:
         table = ResultTable.of_rows([first_heading, measure, self.limits, "p-value"], rows, self.footnotes)
