@@ -40,7 +40,7 @@ def reference_file():
 
 def pytest_collection_modifyitems(items):
     """The long files go first, so that neither worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.parent.name not in ("flows", "servers", "submission"))
+    items.sort(key=lambda item: item.path.parent.name not in ("flows", "servers"))
 
 
 @pytest.fixture(scope="module", autouse=True)

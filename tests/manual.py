@@ -68,7 +68,8 @@ class ThisProcess:
 
 def _printed_by(line, reader):
     if "FIRST_RUN" in line:
-        line = line.replace("FIRST_RUN", runs_of(None)[0]["run_id"])
+        first = next(run for run in runs_of(None) if not run["name"].endswith("(blinded)"))
+        line = line.replace("FIRST_RUN", first["run_id"])
     status, out, errors = reader.command(line)
     assert status == int([*re.findall(r"# exits with (\d)", line), 0][0]), f"{line}\n{out}\n{errors}"
     return out + errors * bool(status)

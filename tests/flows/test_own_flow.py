@@ -1,6 +1,7 @@
 """The public tasks in a flow of the caller's own, with and without a recording."""
 
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -219,7 +220,8 @@ def test_prefect_neither_stores_a_frame_nor_looks_into_it(study):
     wait_until(lambda: events_of(run.manifest["prefect_run_id"], "imputeflow.run.finished"), 30)
     stored = b"".join(path.read_bytes() for path in PREFECT_WORKSPACE.home.glob("prefect/prefect.db*"))
     assert run.run_id.encode() in stored and "wombat" in str(run.results) and looked_into == []
-    assert [cell for cell in (b"wombat", b"Numbat", b"876543") if cell in stored] == []
+    # The number's digits also occur by chance, within ids and as the microseconds of a time.
+    assert re.findall(rb".{0,30}(?:wombat|Numbat|(?<![0-9a-f.])876543(?![0-9a-f]))", stored) == []
 
 
 def test_the_logged_dataset_loads_also_when_the_run_that_first_logged_it_is_deleted(study, mlflow):

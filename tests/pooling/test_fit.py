@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 import imputeflow as imf
 from imputeflow.errors import AnalysisError, DataError
-from imputeflow.pooling.fit import Fit, Term
+from imputeflow.pooling.fit import Fit, Part, Term
 from tests.analysis.tables import fit, study
 from tests.trial.trials import TRIAL, whole_trial
 
@@ -26,13 +26,16 @@ def test_a_trials_terms_know_their_arm_and_visit_whatever_those_are_called():
 
 
 def test_a_formulas_terms_know_their_columns():
-    assert fit(study(), "event ~ C(grade, reference=1) + h:log(z)", "logistic").described[:5:2] == (
-        Term("Intercept", "nuisance"),
-        Term(
-            "C(grade, reference=1)[T.2]", "effect", "log_ratio", columns=("grade",), factors=(("grade", "2"),)
-        ),
-        Term("h[u]:log(z)", "effect", "log_ratio", columns=("h", "z")),
+    intercept, grade, product = fit(
+        study(), "event ~ C(grade, reference=1) + h:log(z)", "logistic"
+    ).described[:5:2]
+    assert intercept == Term("Intercept", "nuisance")
+    level = Part("C(grade, reference=1)", "grade", level="2", reference="1")
+    assert grade == Term(
+        "C(grade, reference=1)[T.2]", "effect", "log_ratio", columns=("grade",), parts=(level,)
     )
+    assert (product.label, product.columns) == ("h[u]:log(z)", ("h", "z"))
+    assert [(part.name, part.level) for part in product.parts] == [("h", "u"), ("log(z)", None)]
 
 
 def test_labels_alone_still_make_a_fit():
