@@ -44,7 +44,7 @@ def edit_a_file_that_nothing_reads(study):
 @pytest.mark.parametrize("damage", [edit_the_ledger, edit_a_file_that_nothing_reads])
 def test_nothing_is_shown_or_exported_from_a_record_that_does_not_verify(study, damage):
     assert cli("dashboard", "--out", "site").status == 0
-    assert 'class="key"' in Path("site/index.html").read_text()
+    assert 'class="key"' in Path("site/index.html").read_text("utf-8")
     damage(study)
     with pytest.raises(RecordError):
         imf.load_run()
@@ -54,7 +54,7 @@ def test_nothing_is_shown_or_exported_from_a_record_that_does_not_verify(study, 
     assert history.status == 4 and "finished" not in history.out
     assert cli("diff", "latest", "latest").status == 4 and not Path("out").exists()
     cli("dashboard", "--out", "site")
-    page = Path("site/index.html").read_text()
+    page = Path("site/index.html").read_text("utf-8")
     assert (
         "does not verify" in page and 'class="key"' not in page and not list(Path("site/reports").iterdir())
     )

@@ -192,11 +192,11 @@ def test_a_run_says_whether_it_followed_the_locked_plan(study):
     assert cli("lock", write_plan(study.folder, **sections), "--reason", "before unblinding").status == 0
     Path("cuts").mkdir()
     shutil.copy2("table.csv", "cuts/first.csv")
-    assert "This run followed the locked plan" in imf.run(study.plan).report.read_text()
+    assert "This run followed the locked plan" in imf.run(study.plan).report.read_text("utf-8")
     run = imf.run(write_plan(study.folder, **sections, analyses={"primary": {"formula": "y ~ x"}}))
     assert run.manifest["lock"]["deviations"] == ['analyses.primary.formula: "y ~ x + w" -> "y ~ x"']
-    assert "deviates from the locked plan" in run.report.read_text()
-    assert "analyses.primary.formula" in run.report.read_text()
+    assert "deviates from the locked plan" in run.report.read_text("utf-8")
+    assert "analyses.primary.formula" in run.report.read_text("utf-8")
     (study.home / "artifacts" / run.manifest["lock"]["file"]).write_text("{}")
     assert_named("artifacts/plans/")
 
